@@ -1,0 +1,34 @@
+"""The one kind of cache in use, so that none grows without bound."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+
+class BoundedCache(Generic[K, V]):
+    """Forgets its oldest entries when their weights exceed the capacity. Reading takes no lock."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._values: dict[K, V] = {}
+        self._weights: dict[K, int] = {}
+        self._weight = 0
+        self._lock = threading.Lock()
+        self.get = self._values.get
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def put(self, key: K, value: V, weight: int = 1) -> None:
+        with self._lock:
+            self._weight += weight - self._weights.get(key, 0)
+            self._values[key], self._weights[key] = value, weight
+            while self._weight > self._capacity:
+                oldest = next(iter(self._values))
+                del self._values[oldest]
+                self._weight -= self._weights.pop(oldest)

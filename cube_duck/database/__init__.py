@@ -1,0 +1,1 @@
+"""DuckDB as a source: its names, its types, its connections, and reading its tables."""

@@ -1,0 +1,33 @@
+"""Quoting, and names as DuckDB reads them."""
+
+from __future__ import annotations
+
+import re
+import string
+
+_PART = r'\s*(?:"((?:[^"]|"")+)"|([^."]+?))\s*'
+_QUALIFIED = re.compile(rf"{_PART}(?:\.{_PART})?(?:\.{_PART})?")
+_LONGEST_NAME = 1000
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+
+
+def quote(*parts: str) -> str:
+    return ".".join('"' + part.replace('"', '""') + '"' for part in parts)
+
+
+def quote_text(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def fold(name: str) -> str:
+    """DuckDB ignores the case of ASCII letters only: "É" and "é" are different names."""
+    return name.lower() if name.isascii() else name.translate(_ASCII_LOWER)
+
+
+def split_name(name: str) -> tuple[str, ...]:
+    """`db."my.table"` as its parts. Text that is no such name is one part."""
+    match = _QUALIFIED.fullmatch(name) if len(name) <= _LONGEST_NAME else None
+    if not match:
+        return (name,)
+    pairs = zip(match.groups()[::2], match.groups()[1::2], strict=True)
+    return tuple(bare or quoted.replace('""', '"') for quoted, bare in pairs if quoted or bare)

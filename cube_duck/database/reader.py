@@ -1,0 +1,190 @@
+"""Reading a table for training: whole-table marginals and a bounded sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database import catalog
+from cube_duck.database.marginals import count_marginal, summarise
+from cube_duck.database.names import fold, quote
+from cube_duck.database.ties import PILOT_ROWS, TieRule, find_ties, number_sql
+from cube_duck.database.types import ColumnType, Family, find_type
+from cube_duck.database.values import Values
+from cube_duck.errors import InvalidOption, TrainingError, UnknownColumn, suggest
+from cube_duck.model.marginal import Marginal
+from cube_duck.model.sample import ABSENT, TableSample
+from cube_duck.model.table import Column, Tie
+
+MAX_COLUMNS = 256
+MAX_TEXT_BYTES = 4_096
+_SAMPLE_ROWS = 2_000_000
+_SAMPLE_VALUES = 16_000_000  # a wide table's sample has fewer rows, to keep memory flat
+_FEWEST_SAMPLE_ROWS = 200_000
+_FEWEST_ROWS_WITH_TIES = 1_000  # a smaller table is learned row by row
+
+
+@dataclass(frozen=True)
+class TableScan:
+    """A table, and the columns of it to model."""
+
+    sql: str
+    label: str
+    row_count: int
+    column_names: tuple[str, ...]
+    types: dict[str, ColumnType]
+    notes: tuple[str, ...]
+
+
+def plan_scan(
+    connection: Connection,
+    table_sql: str,
+    label: str,
+    wanted: Sequence[str] | None,
+    keys: Sequence[str] = (),
+) -> TableScan:
+    """Choose the columns. One that cannot be modelled is left out, or refused if it is wanted."""
+    declared = catalog.describe(connection, table_sql)
+    names = list(declared) if wanted is None else resolve_columns(wanted, list(declared), label)
+    types = {name: kind for name in names if (kind := find_type(declared[name]))}
+    if len(types) > MAX_COLUMNS:
+        raise InvalidOption(
+            f"A model holds at most {MAX_COLUMNS} columns, and {label!r} has {len(types)}. "
+            "Choose some with the columns option."
+        )
+    obstacles = {
+        name: f"its type {declared[name]} is not supported" for name in names if name not in types
+    }
+    texts = [name for name, kind in types.items() if kind.family is Family.TEXT]
+    measures = ["count(*)", *(f"max(strlen({quote(name)}))" for name in texts)]
+    [(row_count, *longest)] = connection.execute(
+        f"SELECT {', '.join(measures)} FROM {table_sql}"
+    ).fetchall()
+    if not row_count:
+        raise TrainingError(f"{label!r} is empty, so there is nothing to learn. Load rows first.")
+    for name, length in zip(texts, longest, strict=True):
+        if length and length > MAX_TEXT_BYTES:
+            obstacles[name] = f"it holds text of {length} bytes, over the limit of {MAX_TEXT_BYTES}"
+            del types[name]
+    needed = names if wanted is not None or not types else resolve_columns(keys, names, label)
+    for name in needed:
+        if name in obstacles:
+            raise TrainingError(
+                f"Cannot model column {name!r} of {label!r}: {obstacles[name]}. "
+                "Leave it out, or train on a view that casts it."
+            )
+    notes = tuple(f"Left out {label}.{name}: {reason}." for name, reason in obstacles.items())
+    return TableScan(table_sql, label, row_count, tuple(declared), types, notes)
+
+
+def resolve_columns(wanted: Sequence[str], known: Sequence[str], label: str) -> list[str]:
+    """The table's own spelling of each name, once each."""
+    spellings = {fold(name): name for name in known}
+    found = []
+    for name in wanted:
+        spelling = spellings.get(fold(name)) or spellings.get(fold(name.strip('"')))
+        if spelling is None:
+            raise UnknownColumn(f"{label!r} has no column {name!r}.{suggest(name, known)}")
+        found.append(spelling)
+    return list(dict.fromkeys(found))
+
+
+def default_sample_rows(scan: TableScan) -> int:
+    return max(min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(scan.types)), _FEWEST_SAMPLE_ROWS)
+
+
+def read_rows(
+    connection: Connection, scan: TableScan, expressions: Sequence[str], rows: int, seed: int
+) -> pa.Table:
+    """Evaluate expressions on about `rows` rows, the same ones for the same seed.
+
+    Each run of consecutive rows gives one at random, so sorted or clustered data is covered
+    evenly. DuckDB's own USING SAMPLE repeats only on one thread.
+    """
+    selected = ", ".join(f"{sql} AS c{number}" for number, sql in enumerate(expressions))
+    query = f"SELECT {selected} FROM {scan.sql}"
+    if scan.row_count > rows:
+        place = f"(row_number() OVER () - 1)::DOUBLE * {rows / scan.row_count!r}::DOUBLE"
+        offset = f"hash(hash(floor(place)::BIGINT, {seed})) / 18446744073709551616"
+        query = (
+            f"SELECT * EXCLUDE (place) FROM (SELECT {selected}, {place} AS place FROM {scan.sql}) "
+            f"WHERE ((place - floor(place) + {offset}) % 1) < {rows / scan.row_count!r}::DOUBLE"
+        )
+    return connection.sql(query).to_arrow_table()
+
+
+def read_sample(
+    connection: Connection,
+    scan: TableScan,
+    rows: int,
+    seed: int,
+    ties: Sequence[TieRule] = (),
+    extras: Sequence[str] = (),
+) -> tuple[TableSample, list[pa.ChunkedArray]]:
+    """The sample, and the value of each extra SQL expression in its rows."""
+    names = list(scan.types)
+    exports = [kind.export_sql(quote(name)) for name, kind in scan.types.items()]
+    conditions = [rule.condition for rule in ties]
+    arrays = read_rows(connection, scan, [*exports, *conditions, *extras], rows, seed).columns
+    if not len(arrays[0]):
+        raise TrainingError(f"The sample of {scan.label!r} is empty. Raise sample_rows.")
+
+    def encode(name: str, sample: Values, condition: str = "true") -> tuple[Marginal, np.ndarray]:
+        if scan.row_count <= rows:
+            marginal = summarise(*sample.tally())
+        else:
+            rows_sql = f"{scan.sql} WHERE {condition}"
+            marginal = count_marginal(connection, rows_sql, quote(name), scan.types[name], sample)
+        return marginal, sample.ranks(marginal).astype(np.min_scalar_type(-scan.row_count))
+
+    columns, ranks, tied_values = [], [], {}
+    for name, kind in scan.types.items():
+        values = Values.decode(arrays.pop(0), kind)
+        marginal, column_ranks = encode(name, values)
+        is_text = kind.family is Family.TEXT
+        collation = catalog.collation(connection, scan.sql, name) if is_text else ""
+        columns.append(Column(name, kind.sql, collation, marginal))
+        ranks.append(column_ranks)
+        if any(name in (rule.first, rule.second) for rule in ties):
+            tied_values[name] = values
+
+    found = []
+    for rule in ties:
+        is_tied = arrays.pop(0).to_numpy()
+        pair, untied = (rule.first, rule.second), f"NOT {rule.condition}"
+        tied = [encode(name, tied_values[name].where(is_tied), rule.condition) for name in pair]
+        free = [encode(name, tied_values[name].where(~is_tied), untied) for name in pair]
+        first, second = map(names.index, pair)
+        marginals = (tied[0][0], tied[1][0]), (free[0][0], free[1][0])
+        found.append(Tie((first, second), len(ranks), *marginals, shares=np.empty(0)))
+        ranks[first], ranks[second] = (_scatter(part, ~is_tied) for _, part in free)
+        ranks.append(_scatter(tied[0][1], is_tied))
+
+    totals = {column.marginal.total_rows for column in columns}
+    totals |= {
+        tie.tied[side].total_rows + tie.free[0].total_rows for tie in found for side in (0, 1)
+    }
+    if len(totals) > 1:
+        raise TrainingError(
+            f"{scan.label!r} changed while it was being read. Train again, or on a copy of it."
+        )
+    return TableSample(tuple(columns), tuple(ranks), tuple(found)), arrays
+
+
+def read_ties(connection: Connection, scan: TableScan, seed: int) -> list[TieRule]:
+    numbers = {name: sql for name, kind in scan.types.items() if (sql := number_sql(name, kind))}
+    if len(numbers) < 2 or scan.row_count <= _FEWEST_ROWS_WITH_TIES:
+        return []
+    pilot = read_rows(connection, scan, list(numbers.values()), PILOT_ROWS, seed)
+    columns = [column.to_numpy() for column in pilot.columns]
+    return find_ties(dict(zip(numbers, columns, strict=True)), numbers)
+
+
+def _scatter(ranks: np.ndarray, present: np.ndarray) -> np.ndarray:
+    scattered = np.full(len(present), ABSENT, dtype=ranks.dtype)
+    scattered[present] = ranks
+    return scattered

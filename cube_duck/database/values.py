@@ -1,0 +1,69 @@
+"""A column read through Arrow, as sorted distinct keys and a code per row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cube_duck.database.types import TEXTS, ColumnType, Family, float_keys
+from cube_duck.model.marginal import Marginal
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    keys: np.ndarray  # int64, or Python objects for text and wide integers
+    codes: np.ndarray  # each row's place in `keys`; len(keys) for NULL
+
+    @classmethod
+    def decode(cls, column: pa.ChunkedArray, kind: ColumnType) -> Values:
+        """Read the result of `kind.export_sql`."""
+        present = column.drop_null()
+        if kind.family in TEXTS or kind.is_wide:
+            keys, places = _sort_objects(present, wide_integers=kind.is_wide)
+        elif kind.family is Family.FLOAT:
+            keys, places = np.unique(float_keys(present.to_numpy()), return_inverse=True)
+        else:
+            steps = present.cast(pa.int32() if kind.family is Family.DATE else pa.int64())
+            keys, places = np.unique(steps.to_numpy().astype(np.int64), return_inverse=True)
+        codes = np.full(len(column), len(keys), dtype=np.int32)
+        codes[pc.is_valid(column).to_numpy()] = places
+        return cls(keys, codes)
+
+    @classmethod
+    def decode_all(cls, columns: Sequence[pa.ChunkedArray], kind: ColumnType) -> Values:
+        """Several columns end to end, so that equal values get equal codes."""
+        chunks = [chunk for column in columns for chunk in column.chunks]
+        return cls.decode(pa.chunked_array(chunks, columns[0].type), kind)
+
+    def where(self, chosen: np.ndarray) -> Values:
+        return Values(self.keys, self.codes[chosen])
+
+    def tally(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, int]:
+        """The keys that occur, the rows of each, and the rows that are NULL."""
+        rows = np.bincount(self.codes, weights, minlength=len(self.keys) + 1).astype(np.int64)
+        occurs = rows[:-1] > 0
+        return self.keys[occurs], rows[:-1][occurs], int(rows[-1])
+
+    def ranks(self, marginal: Marginal) -> np.ndarray:
+        """For each row, the first rank of the marginal's piece that holds its value."""
+        kept = np.array(marginal.keys, dtype=self.keys.dtype)
+        pieces = np.searchsorted(kept, self.keys) + np.searchsorted(kept, self.keys, side="right")
+        first_ranks = marginal.boundaries[np.append(pieces, 2 * len(kept))]
+        return first_ranks.clip(max=max(marginal.total_rows - 1, 0))[self.codes]
+
+
+def _sort_objects(column: pa.ChunkedArray, wide_integers: bool) -> tuple[np.ndarray, np.ndarray]:
+    encoded = column.cast(pa.large_string()).combine_chunks().dictionary_encode()
+    distinct = encoded.dictionary.to_numpy(zero_copy_only=False)
+    if wide_integers:
+        distinct = np.array([int(text) for text in distinct], dtype=object)
+        order = np.argsort(distinct)
+    else:
+        order = pc.sort_indices(encoded.dictionary).to_numpy()
+    places = np.empty(len(order), dtype=np.int32)
+    places[order] = np.arange(len(order))
+    return distinct[order], places[encoded.indices.to_numpy()]

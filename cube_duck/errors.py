@@ -1,0 +1,94 @@
+"""Every error that cube-duck raises on purpose."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+_EXCERPT_CHARACTERS = 60
+
+
+class CubeError(Exception):
+    """Base class of all cube-duck errors."""
+
+
+class UnknownModel(CubeError):
+    """No stored model has this name, or covers this table."""
+
+
+class UnknownTable(CubeError):
+    """The name is neither a table nor a view."""
+
+
+class UnknownColumn(CubeError):
+    """The table or model has no such column."""
+
+
+class InvalidOption(CubeError):
+    """An argument has the wrong type, or a value out of range."""
+
+
+class DeviceError(CubeError):
+    """The GPU asked for is missing or too small."""
+
+
+class TrainingError(CubeError):
+    """The source cannot be learned, for example because it is empty."""
+
+
+class StorageError(CubeError):
+    """A model cannot be written to the database."""
+
+
+class DamagedModel(CubeError):
+    """A model's stored rows are incomplete, altered or from a newer release."""
+
+
+class InvalidSQL(CubeError):
+    """The text is not valid SQL. `position` counts characters from 1, where it is known."""
+
+    def __init__(self, message: str, position: int | None = None) -> None:
+        super().__init__(message)
+        self.position = position
+
+    @classmethod
+    def at(cls, text: str, offset: int, problem: str) -> InvalidSQL:
+        rest = text[offset:].strip()
+        place = f"near {excerpt(rest)}" if rest else "the end of the text"
+        return cls(f"{problem} at position {offset + 1} ({place})", offset + 1)
+
+
+class UnsupportedSQL(CubeError):
+    """The text is valid SQL that cube-duck cannot estimate."""
+
+
+class LimitExceeded(UnsupportedSQL):
+    """The text is too long, too deeply nested or expands to too many boxes."""
+
+
+class CubeWarning(UserWarning):
+    """The call worked, but a column was left out, a model is stale, or the like."""
+
+
+def excerpt(text: str) -> str:
+    """Quote the user's text for a one-line message."""
+    line = " ".join(text[: 10 * _EXCERPT_CHARACTERS].split())
+    if len(line) > _EXCERPT_CHARACTERS:
+        line = line[:_EXCERPT_CHARACTERS] + "..."
+    return f"`{line}`"
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence to append to a message, with the known names nearest to a wrong one."""
+    spellings = {candidate.lower(): candidate for candidate in known}
+    if not spellings:
+        return ""
+    wrong = name[:_EXCERPT_CHARACTERS].lower()
+    nearest = difflib.get_close_matches(wrong, spellings, cutoff=0.5)
+    nearest = nearest or difflib.get_close_matches(wrong, spellings, cutoff=0)
+    return " Nearest: " + ", ".join(spellings[match] for match in nearest) + "."
+
+
+def first_line(error: BaseException) -> str:
+    """The cause of a library's error, without the query dump that DuckDB appends."""
+    return " ".join(str(error).split("\n\n")[0].split("\nLINE ")[0].split())

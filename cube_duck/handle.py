@@ -1,0 +1,191 @@
+"""The Python interface: one method per SQL function."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, overload
+
+import numpy as np
+import pyarrow as pa
+
+from cube_duck.errors import InvalidOption
+from cube_duck.operations import (
+    compare,
+    estimate,
+    models,
+    options,
+    predicates,
+    refresh,
+    selectivity,
+    train,
+    train_join,
+)
+from cube_duck.operations.analysis import analyse
+from cube_duck.operations.compare import CompareRow
+from cube_duck.operations.models import ModelRow
+from cube_duck.operations.predicates import EdgeRow, PredicateRow
+from cube_duck.operations.session import Call
+from cube_duck.query.parameters import Parameters
+
+
+class Cube:
+    """Trains and queries the models of one connection. Get it from `cube_duck.register`."""
+
+    def __init__(self, call: Call, device: str = "auto") -> None:
+        self._call = call
+        self._device = device
+
+    def train(
+        self,
+        source: Any,
+        name: str | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+        components: int | None = None,
+        sample_rows: int | None = None,
+        max_seconds: float | None = None,
+        seed: int | None = None,
+        device: str | None = None,
+        method: str | None = None,
+        workload: str | None = None,
+    ) -> str:
+        """Learn a table, store the model in place of any other of its name, and return the name.
+
+        Args:
+            source: the name of a table or view; or a frame, Arrow table or relation.
+            name: by default the source's.
+            columns: by default every column of a supported type.
+            components: the size of the mixture; by default 1,000, or fewer for a small table.
+            sample_rows: how many rows the joint distribution is learned from.
+            max_seconds: stop fitting after about this long.
+            seed: the same seed and data give the same model.
+            device: 'auto', 'cpu', 'cuda', 'cuda:N' or 'mps'.
+            method: 'data', 'query', 'hybrid' or 'paper'.
+            workload: for 'query' and 'hybrid', a table with the columns query and true_count.
+        """
+        recipe = options.make_recipe(
+            columns=columns,
+            components=components,
+            sample_rows=sample_rows,
+            max_seconds=max_seconds,
+            seed=seed,
+            device=device or self._device,
+            method=method,
+            workload=workload,
+        )
+        return train.train(self._call, source, name, recipe)
+
+    def train_join(
+        self,
+        name: str,
+        joins: Sequence[str] | None = None,
+        *,
+        strategy: str | None = None,
+        columns: Sequence[str] | None = None,
+        components: int | None = None,
+        sample_rows: int | None = None,
+        max_seconds: float | None = None,
+        seed: int | None = None,
+        device: str | None = None,
+    ) -> str:
+        """Learn several tables and the joins between them. Other options are as in `train`.
+
+        Args:
+            joins: equalities such as 'a.x = b.y'; by default the declared foreign keys.
+            strategy: 'keys', a model per table; or 'global', one of the full outer join.
+            columns: written 'table.column'. The keys are always included.
+        """
+        recipe = options.make_join_recipe(
+            joins,
+            strategy,
+            columns=columns,
+            components=components,
+            sample_rows=sample_rows,
+            max_seconds=max_seconds,
+            seed=seed,
+            device=device or self._device,
+        )
+        return train_join.train_join(self._call, name, recipe)
+
+    def refresh(self, name: str) -> str:
+        """Bring a model up to date with its tables, starting from what it has learned."""
+        return refresh.refresh(self._call, options.text("name", name))
+
+    @overload
+    def selectivity(self, model: str, predicate: str) -> float: ...  # type: ignore[overload-overlap]
+    @overload
+    def selectivity(self, model: str, predicate: Iterable[str | None]) -> np.ndarray: ...
+    def selectivity(self, model: str, predicate: Any) -> Any:
+        """The share of rows that pass a WHERE clause's text, or an array for many such texts."""
+        return self._estimate_filters(model, predicate, as_share=True)
+
+    @overload
+    def cardinality(self, model: str, predicate: str) -> float: ...  # type: ignore[overload-overlap]
+    @overload
+    def cardinality(self, model: str, predicate: Iterable[str | None]) -> np.ndarray: ...
+    def cardinality(self, model: str, predicate: Any) -> Any:
+        """Like `selectivity`, in rows. Not rounded, and not floored at 1."""
+        return self._estimate_filters(model, predicate, as_share=False)
+
+    def estimate(
+        self,
+        query: str,
+        parameters: Parameters = None,
+        *,
+        model: str | None = None,
+        check_stale: bool = False,
+    ) -> float:
+        """The rows that a SELECT's FROM and WHERE produce.
+
+        Args:
+            model: the one to use; by default it is found from the tables.
+            check_stale: warn if the tables have changed since training. This scans them.
+        """
+        analysis = analyse(self._call, query, parameters, model, fresh=check_stale)
+        return estimate.estimate(analysis, bool(check_stale))
+
+    def join_cardinality(self, model: str, relations: str, predicate: str) -> float:
+        """The rows of a FROM clause's text under a WHERE clause's, by the model named."""
+        return self.estimate(estimate.join_query(relations, predicate), model=model)
+
+    def rewrite(
+        self, query: str, parameters: Parameters = None, *, model: str | None = None
+    ) -> str:
+        """SQL that returns `estimate(query)` through explicit cube_* calls."""
+        return estimate.rewrite(analyse(self._call, query, parameters, model))
+
+    def predicates(
+        self, query: str, parameters: Parameters = None, *, model: str | None = None
+    ) -> list[PredicateRow]:
+        """A row for each filter anywhere in the query, modelled or not."""
+        return predicates.list_predicates(analyse(self._call, query, parameters, model))
+
+    def edges(self, query: str, parameters: Parameters = None) -> list[EdgeRow]:
+        """A row for each equality that joins two of the query's relations."""
+        return predicates.list_edges(analyse(self._call, query, parameters))
+
+    def compare(
+        self, query: str, parameters: Parameters = None, *, model: str | None = None
+    ) -> list[CompareRow]:
+        """CUBE's, DuckDB's and the true rows of each relation and join. Runs the join."""
+        return compare.compare(analyse(self._call, query, parameters, model))
+
+    def models(self, name: str | None = None) -> list[ModelRow]:
+        """A row for each model, or for the one named. Checking `stale` scans their tables."""
+        return models.list_models(self._call, None if name is None else options.text("name", name))
+
+    def drop(self, name: str) -> str:
+        """Remove a model, and return its name."""
+        return models.drop(self._call, options.text("name", name))
+
+    def _estimate_filters(self, model: Any, predicate: Any, as_share: bool) -> Any:
+        if model is None or predicate is None:
+            return None  # NULL in, NULL out
+        options.text("model", model)
+        if isinstance(predicate, str):
+            return selectivity.estimate_one(self._call, model, predicate, as_share)
+        if isinstance(predicate, pa.Array | pa.ChunkedArray):
+            predicate = predicate.to_pylist()
+        if not isinstance(predicate, Iterable):
+            raise InvalidOption(f"predicate must be text or a sequence of it, not {predicate!r}.")
+        return selectivity.estimate_many(self._call, model, predicate, as_share, self._device)

@@ -1,0 +1,60 @@
+"""What a model was trained on, and how."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table or view as it was at training time."""
+
+    database: str  # empty for the database that holds the model, whatever it is attached as
+    schema: str  # empty for a frame or relation, which cannot be found again
+    name: str
+    column_names: tuple[str, ...]  # all of them
+    modelled: tuple[str, ...]  # the columns that the model depends on
+    types: tuple[str, ...]  # of those columns
+    row_count: int
+    fingerprint: str  # of the modelled columns' contents
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The settings that a model was trained with. None stands for "chosen by training"."""
+
+    method: str = "data"
+    columns: tuple[str, ...] | None = None
+    components: int | None = None
+    sample_rows: int | None = None
+    max_seconds: float | None = None
+    seed: int = 0
+    device: str = "auto"
+    workload: str | None = None
+    strategy: str | None = None
+    joins: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a training went."""
+
+    trained_at: datetime  # UTC
+    train_seconds: float
+    q_error_p50: float
+    q_error_p95: float
+    components: int
+    sample_rows: int
+    device: str
+    notes: tuple[str, ...]  # columns left out, workload rows skipped, and the like
+
+
+@dataclass(frozen=True)
+class Description:
+    """Everything about a model except its parameters."""
+
+    name: str
+    sources: tuple[Source, ...]
+    recipe: Recipe
+    report: Report

@@ -1,0 +1,73 @@
+"""The `global` strategy (section 3.2 of the paper): one model of the full outer join."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from cube_duck.errors import UnsupportedSQL
+from cube_duck.model import region as regions
+from cube_duck.model.joins.schema import JoinQuery, Key, take_filter
+from cube_duck.model.region import Box
+from cube_duck.model.table import Column, TableModel
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalModel:
+    joined: TableModel  # the columns of all tables, side by side
+    column_counts: tuple[int, ...]
+    keys: tuple[Key, ...]
+    # Corollary 2's G. For each connected set of tables, as a bit mask: the rows of their inner
+    # join that each component stands for, once indicators and fan-outs are allowed for.
+    subset_rows: dict[int, np.ndarray]
+
+    @cached_property
+    def _offsets(self) -> list[int]:
+        return [0, *accumulate(self.column_counts)]
+
+    @property
+    def table_columns(self) -> list[tuple[Column, ...]]:
+        return [self.joined.columns[start:end] for start, end in pairwise(self._offsets)]
+
+    def join_rows(self, query: JoinQuery, memo: object = None) -> float:
+        if len(set(query.tables)) < len(query.tables):
+            raise UnsupportedSQL(
+                "The global strategy cannot estimate a self-join. Train with strategy 'keys'."
+            )
+        filters: list[Sequence[Box]] = [
+            [
+                {self._offsets[table] + column: region for column, region in box.items()}
+                for box in boxes
+            ]
+            for table, boxes in zip(query.tables, query.filters, strict=True)
+        ]
+        for meeting in query.meetings:
+            self._carry_key_filters(filters, query, meeting.keys)
+        # Filters on different tables are on different columns of a flat mixture, so they multiply.
+        rows = self.subset_rows[sum(1 << table for table in query.tables)].astype(np.float64)
+        for boxes in filters:
+            rows *= self.joined.component_shares(boxes)
+        return float(rows.sum())
+
+    def _carry_key_filters(
+        self, filters: list[Sequence[Box]], query: JoinQuery, keys: dict[int, int]
+    ) -> None:
+        """Move all filters on equal columns to one of them, or they would count twice."""
+        places = {
+            relation: [self._offsets[query.tables[relation]] + c for c in self.keys[key].columns]
+            for relation, key in keys.items()
+        }
+        first, *others = places
+        for relation in others:
+            for source, target in zip(places[relation], places[first], strict=True):
+                if self.joined.columns[source].type == self.joined.columns[target].type:
+                    filters[relation], region = take_filter(filters[relation], source)
+                    if region != regions.EVERYTHING:
+                        filters[first] = [
+                            {**box, target: regions.intersection(box.get(target, region), region)}
+                            for box in filters[first]
+                        ]

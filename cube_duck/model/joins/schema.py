@@ -1,0 +1,119 @@
+"""Which columns hold the same keys, and the shape that a query gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple, TypeVar
+
+from cube_duck.errors import UnsupportedSQL
+from cube_duck.model import region as regions
+from cube_duck.model.region import Box, Region
+
+T = TypeVar("T", bound=Hashable)
+
+Place = tuple[int, int]  # a relation of the query, and a column of its table
+
+
+class Key(NamedTuple):
+    """Columns of one table. All keys of one *link* hold the same kind of value, in like order."""
+
+    table: int
+    columns: tuple[int, ...]
+    link: int
+
+
+class Meeting(NamedTuple):
+    """Relations whose keys a query sets equal."""
+
+    link: int
+    keys: dict[int, int]  # by relation, its key's place in the schema
+
+
+@dataclass(frozen=True)
+class JoinQuery:
+    tables: Sequence[int]  # by relation, sorted so that the order of writing does not matter
+    filters: Sequence[Sequence[Box]]  # by relation
+    meetings: Sequence[Meeting]  # which, with the relations, form a tree
+
+
+class UntrainedEdge(UnsupportedSQL):
+    def __init__(self, first: Place, second: Place) -> None:
+        super().__init__("The model was not trained on one of the query's equalities.")
+        self.places = first, second
+
+
+def equivalence_classes(pairs: Iterable[tuple[T, T]]) -> list[set[T]]:
+    """The sets that the pairs link up, in order of first mention."""
+    classes: list[set[T]] = []
+    for pair in pairs:
+        touched = [members for members in classes if not members.isdisjoint(pair)]
+        if not touched:
+            classes.append(set(pair))
+            continue
+        touched[0].update(pair, *touched[1:])
+        classes = [members for members in classes if not any(members is t for t in touched[1:])]
+    return classes
+
+
+def find_meetings(
+    keys: Sequence[Key], tables: Sequence[int], equalities: Sequence[tuple[Place, Place]]
+) -> list[Meeting]:
+    """Arrange a connected query's equalities, and those they imply, as a tree of trained keys."""
+    variables = [dict(members) for members in equivalence_classes(equalities)]
+    if sum(map(len, variables)) < len({place for pair in equalities for place in pair}):
+        raise _cyclic()  # two columns of one relation are equal
+
+    candidates = []
+    for a, b in combinations(range(len(tables)), 2):
+        shared = sorted((v[a], v[b]) for v in variables if a in v and b in v)
+        if shared:
+            trained = _trained_keys(keys, tables[a], tables[b], shared)
+            candidates.append((-len(shared), trained is None, a, b, shared, trained))
+
+    # The query is acyclic if a heaviest spanning tree accounts for every equality.
+    part_of = list(range(len(tables)))
+    tree = []
+    for _, _, a, b, shared, trained in sorted(candidates, key=lambda candidate: candidate[:4]):
+        if part_of[a] != part_of[b]:
+            part_of = [part_of[a] if part == part_of[b] else part for part in part_of]
+            tree.append((a, b, shared, trained))
+    if sum(len(shared) for _, _, shared, _ in tree) < sum(len(v) - 1 for v in variables):
+        raise _cyclic()
+
+    pairs = []
+    for a, b, shared, trained in tree:
+        if trained is None:
+            lone = [p for p in shared if not _trained_keys(keys, tables[a], tables[b], [p])]
+            first, second = (lone or shared)[0]
+            raise UntrainedEdge((a, first), (b, second))
+        pairs.append(((a, trained[0]), (b, trained[1])))
+    meetings = [dict(sorted(members)) for members in equivalence_classes(pairs)]
+    return [Meeting(keys[min(members.values())].link, members) for members in meetings]
+
+
+def take_filter(boxes: Sequence[Box], column: int) -> tuple[Sequence[Box], Region]:
+    """Split off the filter on one column, if it applies to all the boxes alike."""
+    found = {box.get(column) for box in boxes}
+    if len(found) != 1 or (region := found.pop()) is None:
+        return boxes, regions.EVERYTHING
+    return [{c: r for c, r in box.items() if c != column} for box in boxes], region
+
+
+def _trained_keys(
+    keys: Sequence[Key], first: int, second: int, column_pairs: Sequence[tuple[int, int]]
+) -> tuple[int, int] | None:
+    for i, a in enumerate(keys):
+        for j, b in enumerate(keys):
+            is_pair = (a.table, b.table, a.link) == (first, second, b.link)
+            if is_pair and sorted(zip(a.columns, b.columns, strict=True)) == list(column_pairs):
+                return i, j
+    return None
+
+
+def _cyclic() -> UnsupportedSQL:
+    return UnsupportedSQL(
+        "Cannot estimate a cyclic join: its equalities form a loop. "
+        "Leave one of them out for an upper bound."
+    )

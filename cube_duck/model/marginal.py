@@ -1,0 +1,152 @@
+"""A column's own distribution, which turns values into ranks.
+
+Sorting a column's rows gives each value an interval of ranks, from the rows before it to the rows
+up to and including it. That is the paper's continuity correction with no precision to guess.
+NULLs take the last ranks.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cube_duck.model import region as regions
+from cube_duck.model.region import Cut, Key, Region
+
+Spans = list[float]  # sorted ranks, read in pairs as intervals
+
+_INTERPOLATED_CHARACTERS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """Kept values with their row counts, and what lies in the gaps between them.
+
+    A column with few enough values keeps them all, and its gaps are empty. The least and the
+    greatest value are always kept.
+    """
+
+    keys: list[Key]
+    rows: np.ndarray
+    gap_rows: np.ndarray  # rows strictly between a kept value and the one before it
+    gap_values: np.ndarray  # distinct values among those rows
+    null_rows: int
+
+    @cached_property
+    def boundaries(self) -> np.ndarray:
+        """Ranks that delimit the *pieces*: gap 0, value 0, gap 1, value 1, ..., NULL."""
+        pieces = np.column_stack([self.gap_rows, self.rows]).ravel()
+        return np.concatenate([[0], pieces, [self.null_rows]]).cumsum(dtype=np.int64)
+
+    @cached_property
+    def _boundaries(self) -> list[int]:
+        return self.boundaries.tolist()  # a list is several times faster to index
+
+    @property
+    def total_rows(self) -> int:
+        return int(self.boundaries[-1])
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.gap_rows.any()
+
+    def rank(self, cut: Cut) -> float:
+        """The number of rows below a cut."""
+        boundaries = self._boundaries
+        if len(cut) == 1:
+            return 0 if cut == regions.BOTTOM else boundaries[-2 if cut == regions.TOP else -1]
+        _, key, side = cut
+        index = bisect_left(self.keys, key)
+        if index == len(self.keys):
+            return boundaries[-2]
+        if self.keys[index] == key:
+            return boundaries[2 * index + 1 + side]
+        start, end = boundaries[2 * index], boundaries[2 * index + 1]
+        if start == end:
+            return start
+        # A gap's rows are shared equally by as many slots as it has distinct values, and a literal
+        # owns the slot it falls in. So equality with a value that was not kept has a fair size.
+        slots = int(self.gap_values[index])
+        return start + (end - start) * (self._slot(index, key, slots) + side) / slots
+
+    def spans(self, region: Region) -> Spans:
+        """The ranks of a region's rows."""
+        if len(region) == 2:
+            low, high = self.rank(region[0]), self.rank(region[1])
+            return [low, high] if low < high else []
+        spans: Spans = []
+        for low_cut, high_cut in regions.intervals(region):
+            low, high = self.rank(low_cut), self.rank(high_cut)
+            if low >= high:
+                continue
+            if spans and low <= spans[-1]:
+                spans[-1] = max(high, spans[-1])
+            else:
+                spans += low, high
+        return spans
+
+    def region_of(self, matches: np.ndarray, null_matches: bool) -> Region:
+        """The region that holds the kept values flagged in `matches`.
+
+        A gap goes with the rarer of the values around it, which is the better sample of its rows.
+        """
+        pieces = np.repeat(matches, 2)
+        if len(matches) > 1:
+            rarer = np.where(self.rows[:-1] < self.rows[1:], matches[:-1], matches[1:])
+            pieces[2::2] = np.where(self.gap_rows[1:] > 0, rarer, matches[:-1] & matches[1:])
+        changes = np.flatnonzero(np.diff(np.concatenate([[False], pieces, [False]])))
+        values = tuple(self._cut_below(piece) for piece in changes.tolist())
+        return regions.union([values, regions.NULL]) if null_matches else values
+
+    def _cut_below(self, piece: int) -> Cut:
+        if piece == 0:
+            return regions.BOTTOM
+        if piece == 2 * len(self.keys):
+            return regions.TOP
+        index = (piece - 1) // 2
+        return regions.before(self.keys[index]) if piece % 2 else regions.after(self.keys[index])
+
+    def _slot(self, index: int, key: Key, slots: int) -> int:
+        low, high = self.keys[index - 1], self.keys[index]
+        if isinstance(key, str):
+            shared = next((n for n, letter in enumerate(low) if letter != high[n]), len(low))
+            low, key, high = (self._text_as_number(text[shared:]) for text in (low, key, high))
+        return int(min(max((key - low - 1) * slots // max(high - low - 1, 1), 0), slots - 1))
+
+    def _text_as_number(self, text: str) -> int:
+        """Read text as digits over the column's own alphabet, which spreads it evenly."""
+        alphabet = self._alphabet
+        base = len(alphabet) + 2
+        number = 0
+        for place, character in enumerate(text[:_INTERPOLATED_CHARACTERS]):
+            digit = bisect_left(alphabet, character)
+            number += (digit + 1) * base ** (_INTERPOLATED_CHARACTERS - 1 - place)
+            if alphabet[digit : digit + 1] != character:
+                break  # what follows a foreign character would break the order
+        return number
+
+    @cached_property
+    def _alphabet(self) -> str:
+        return "".join(sorted(set("".join(self.keys))))
+
+
+def span_rows(spans: Spans) -> float:
+    return sum(spans[1::2]) - sum(spans[::2])
+
+
+def overlap(first: Spans, second: Spans) -> Spans:
+    """The ranks that two lists of spans share."""
+    shared: Spans = []
+    i = j = 0
+    while i < len(first) and j < len(second):
+        low, high = max(first[i], second[j]), min(first[i + 1], second[j + 1])
+        if low < high:
+            shared += low, high
+        if first[i + 1] < second[j + 1]:
+            i += 2
+        else:
+            j += 2
+    return shared

@@ -1,0 +1,158 @@
+"""The joint distribution of one table, and the rows it expects in a box."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from cube_duck.model.axis import Axis, TabulatedAxis
+from cube_duck.model.marginal import Marginal, Spans, overlap, span_rows
+from cube_duck.model.masses import calibrate
+from cube_duck.model.network import Array
+from cube_duck.model.region import Box
+from cube_duck.model.tree import Tree, contract
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    type: str
+    collation: str
+    marginal: Marginal
+
+
+@dataclass(frozen=True, eq=False)
+class Tie:
+    """Two columns that rise together in some rows, such as a start and the end a year later.
+
+    Products of independent factors smear so thin a band. In the tied rows both columns have the
+    same rank, so they share one axis and their filters intersect on it. The columns' own axes
+    then describe the remaining, free rows.
+    """
+
+    columns: tuple[int, int]
+    axis: int
+    tied: tuple[Marginal, Marginal]
+    free: tuple[Marginal, Marginal]
+    shares: np.ndarray  # how much of each component is tied
+
+
+def axis_marginals(columns: Sequence[Column], ties: Sequence[Tie]) -> list[Marginal]:
+    """The marginal whose ranks each axis measures."""
+    marginals = [column.marginal for column in columns] + [tie.tied[0] for tie in ties]
+    for tie in ties:
+        marginals[tie.columns[0]], marginals[tie.columns[1]] = tie.free
+    return marginals
+
+
+@dataclass(frozen=True, eq=False)
+class TableModel:
+    """Axis j belongs to column j; the axes of ties follow."""
+
+    columns: tuple[Column, ...]
+    axes: tuple[Axis, ...]
+    tree: Tree
+    ties: tuple[Tie, ...] = ()
+    exact_marginals: bool = True
+    _tabulated: dict[int, TabulatedAxis] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def row_count(self) -> int:
+        return self.columns[0].marginal.total_rows
+
+    def rows(self, boxes: Sequence[Box]) -> float:
+        """The expected rows in a union of disjoint boxes."""
+        total = 0.0
+        for box in boxes:
+            spans, ceiling = self.locate(box)
+            if ceiling and box and (len(box) > 1 or not self.exact_marginals):
+                ceiling = min(float(self._contract(spans).dot(self.tree.weights)), ceiling)
+            total += ceiling
+        return min(total, float(self.row_count))
+
+    def component_shares(self, boxes: Sequence[Box]) -> np.ndarray:
+        """The share of each root component that lies in a union of disjoint boxes."""
+        shares = np.zeros(len(self.tree.weights))
+        for box in boxes:
+            spans, ceiling = self.locate(box)
+            if ceiling:
+                shares += self._contract(spans) if spans else 1.0
+        return shares
+
+    def locate(self, box: Box) -> tuple[dict[int, Spans], float]:
+        """A box as ranks on each filtered axis, and the most rows that the marginals allow it."""
+        located: dict[int, Spans] = {}
+        ceiling: float = self.row_count
+        for column in sorted(box):  # a fixed order of products repeats bit for bit
+            tie = self._tie_of.get(column)
+            if tie is None:
+                located[column] = spans = self.columns[column].marginal.spans(box[column])
+                rows = span_rows(spans)
+            else:
+                side = tie.columns.index(column)
+                located[column] = tie.free[side].spans(box[column])
+                tied = tie.tied[side].spans(box[column])
+                rows = span_rows(located[column]) + span_rows(tied)
+                located[tie.axis] = overlap(located.get(tie.axis, tied), tied)
+            if rows < ceiling:
+                ceiling = rows
+        return located, ceiling
+
+    def node_leaves(
+        self, leaves: Mapping[int, Array], tie_shares: Sequence[Array]
+    ) -> Iterator[tuple[int, Array]]:
+        """Turn leaves by axis into leaves by tree node, folding each tie's three into one."""
+        for axis, leaf in leaves.items():
+            if axis >= len(self.columns):
+                number = axis - len(self.columns)
+                first, second = self.ties[number].columns
+                free = leaves.get(first, 1.0) * leaves.get(second, 1.0)
+                share = tie_shares[number]
+                yield self.axes[axis].node, share * leaf + (1 - share) * free
+            elif axis not in self._tie_of:
+                yield self.axes[axis].node, leaf
+
+    def tabulated(self, axis: int) -> TabulatedAxis:
+        """Built on first use, so a wide model costs only the columns that are asked about."""
+        if axis not in self._tabulated:
+            self._tabulated[axis] = TabulatedAxis(self.axes[axis].edges, self._masses(axis))
+        return self._tabulated[axis]
+
+    @cached_property
+    def tie_shares(self) -> list[np.ndarray]:
+        shares = []
+        for tie in self.ties:
+            tied = tie.shares.astype(np.float64)
+            rows = np.array([tie.tied[0].total_rows, tie.free[0].total_rows], dtype=np.float64)
+            weights = self.tree.node_weights(self.axes[tie.axis].node)
+            shares.append(calibrate(np.stack([tied, 1 - tied]), weights, rows)[0].clip(0, 1))
+        return shares
+
+    def axis_weights(self, axis: int) -> np.ndarray:
+        """The rows that each component contributes to an axis."""
+        weights = self.tree.node_weights(self.axes[axis].node)
+        for tie, share in zip(self.ties, self.tie_shares, strict=True):
+            if axis == tie.axis:
+                return weights * share
+            if axis in tie.columns:
+                return weights * (1 - share)
+        return weights
+
+    @cached_property
+    def _tie_of(self) -> dict[int, Tie]:
+        return {column: tie for tie in self.ties for column in tie.columns}
+
+    def _contract(self, spans: Mapping[int, Spans]) -> np.ndarray:
+        leaves = {axis: self.tabulated(axis).leaf(ranks) for axis, ranks in spans.items()}
+        return contract(self.node_leaves(leaves, self.tie_shares), self.tree.mixings)
+
+    def _masses(self, axis: int) -> np.ndarray:
+        cell_rows = self.axes[axis].cell_rows
+        weights = self.axis_weights(axis)
+        if not cell_rows.any():  # the free axis of a tie that holds in every row
+            return np.ones((1, len(weights)))
+        masses = self.axes[axis].masses.tabulate(cell_rows / cell_rows.sum())
+        return calibrate(masses, weights, cell_rows) if self.exact_marginals else masses

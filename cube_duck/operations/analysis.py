@@ -1,0 +1,106 @@
+"""From a query's text to its blocks, with their names resolved against the caller's tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from cube_duck.database.catalog import TEMPORARY, Catalog, TableName, binds
+from cube_duck.database.names import fold, quote
+from cube_duck.database.sources import source_table
+from cube_duck.errors import UnknownColumn, UnknownTable, UnsupportedSQL, excerpt
+from cube_duck.operations import options
+from cube_duck.operations.session import Call
+from cube_duck.query.binding import Block, Table, bind
+from cube_duck.query.evaluation import explained_errors, require_one_select
+from cube_duck.query.lexer import Script, tokenize
+from cube_duck.query.parameters import Parameters, bind_parameters
+from cube_duck.query.selects import Query, Relation, parse_query
+
+
+@dataclass(frozen=True)
+class Analysis:
+    call: Call
+    catalog: Catalog
+    query: Query
+    blocks: list[Block]
+    model: str | None = None  # the one to use, if the caller has chosen
+
+    @property
+    def top(self) -> Block:
+        """The block whose FROM and WHERE stand for the query."""
+        for block in self.blocks:
+            if block.select is self.query.top and block.tables:
+                return block
+        raise UnsupportedSQL(
+            f"Cannot estimate {excerpt(self.query.script.text)}: it is a set operation, such as "
+            "UNION, or has no FROM clause. Estimate each SELECT on its own."
+        )
+
+    def require_known_columns(self) -> None:
+        """Tell a misspelt column from what we merely cannot resolve, such as a select alias."""
+        obstacles = [other.obstacle for block in self.blocks for other in block.others]
+        unknown = [obstacle for obstacle in obstacles if isinstance(obstacle, UnknownColumn)]
+        if unknown:
+            with self.call.caller.reader() as connection:
+                if not binds(connection, self.query.script.text):
+                    raise unknown[0]
+
+
+def analyse(
+    call: Call,
+    sql: str,
+    parameters: Parameters = None,
+    model: str | None = None,
+    fresh: bool = True,
+) -> Analysis:
+    """Unless `fresh`, names may be resolved as they were up to a second ago."""
+    script = tokenize(options.text("query", sql))
+    model = None if model is None else options.text("model", model)
+    with call.caller.cursor() as cursor:
+        require_one_select(cursor, script, sql)
+    return analyse_script(call, bind_parameters(script, parameters), model, fresh)
+
+
+def analyse_script(call: Call, script: Script, model: str | None, fresh: bool) -> Analysis:
+    query = parse_query(script)
+    if not fresh and (catalog := call.recent_catalog()):
+        relations = [r for select in query.selects for r in select.relations if r.kind == "table"]
+        if all(catalog.find(r.name) and not catalog.is_shared(r.name[-1]) for r in relations):
+            blocks = bind(query, lambda relation: _table(call, catalog, relation))
+            if not any(block.others for block in blocks):
+                return Analysis(call, catalog, query, blocks, model)
+    current = call.catalog()
+    blocks = bind(query, lambda relation: _table(call, current, relation))
+    return Analysis(call, current, query, blocks, model)
+
+
+def _table(call: Call, catalog: Catalog, relation: Relation) -> Table:
+    name = catalog.find(relation.name)
+    if name is None or (name.database == TEMPORARY and call.caller.is_udf):
+        if remembered := _remembered_table(call, name, relation):
+            return remembered
+        name = catalog.readable(quote(*relation.name), label=".".join(relation.name))
+    with explained_errors(name.sql):
+        types = catalog.columns(call.caller, name)
+    return Table(name, {fold(column): column for column in types}, types)
+
+
+def _remembered_table(call: Call, name: TableName | None, relation: Relation) -> Table | None:
+    """What a model knows of a frame or TEMP table that cannot be read from here."""
+    for entry in call.session.library.entries(call.caller):
+        for source in entry.description.sources if entry.description else ():
+            table = source_table(source, entry.database)
+            is_frame = not table.schema and [fold(table.name)] == list(map(fold, relation.name))
+            if table == name or (name is None and is_frame):
+                columns = {fold(column): column for column in source.column_names}
+                types = dict(zip(source.modelled, source.types, strict=False))
+                return Table(table, columns, types, is_readable=False)
+    return None
+
+
+def require_readable(table: Table) -> None:
+    if not table.is_readable:
+        raise UnknownTable(
+            f"{table.name.name!r} is a frame or TEMP table that cannot be read from here. "
+            "Register it under that name, and use the Python handle."
+        )

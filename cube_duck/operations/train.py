@@ -1,0 +1,149 @@
+"""Training on one table: read, fit, score, store."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database import reader
+from cube_duck.database.catalog import TEMPORARY, Catalog, TableName
+from cube_duck.database.connection import registered
+from cube_duck.database.names import quote
+from cube_duck.database.sources import record_source
+from cube_duck.errors import CubeWarning, InvalidOption
+from cube_duck.model.description import Description, Recipe, Report, Source
+from cube_duck.model.table import TableModel
+from cube_duck.operations import options
+from cube_duck.operations.background import Job, run_job
+from cube_duck.operations.loaded import Loaded
+from cube_duck.operations.selectivity import read_boxes
+from cube_duck.operations.session import Call
+from cube_duck.storage import store
+from cube_duck.storage.format import Model
+from cube_duck.workloads.q_error import q_errors
+from cube_duck.workloads.recipe import exact_counts, table_predicates
+
+SCORED_QUERIES = 200
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model that is yet to be scored and stored."""
+
+    model: Model
+    sources: tuple[Source, ...]
+    components: int
+    sample_rows: int
+    device: str
+    notes: tuple[str, ...]
+    truths: Sequence[int]
+    estimate: Callable[[Loaded], Sequence[float]]  # the queries that have those true counts
+
+
+def train(call: Call, source: Any, name: str | None, recipe: Recipe) -> str:
+    """`source` is the name of a table or view, or anything that DuckDB can register."""
+    catalog = call.catalog()
+    if isinstance(source, str):
+        table = catalog.readable(source)
+        name = options.model_name(table.short(catalog.context) if name is None else name)
+    elif name is None:
+        raise InvalidOption(
+            f"source must name a table or view, not {type(source).__name__}. "
+            "A frame, Arrow table or relation also needs a name for its model."
+        )
+    else:
+        name = options.model_name(name)
+        table = TableName(TEMPORARY, "", name)
+    home = catalog.context.database
+    data = None if isinstance(source, str) else source
+    fit_and_store(
+        call, home, name, recipe, lambda job: fit(call, job, catalog, table, home, recipe, data)
+    )
+    return name
+
+
+def fit(
+    call: Call,
+    job: Job,
+    catalog: Catalog,
+    table: TableName,
+    home: str,
+    recipe: Recipe,
+    data: Any = None,
+    earlier: TableModel | None = None,
+) -> Fitted:
+    # Only training needs torch, and importing it takes seconds.
+    from cube_duck.training.run import start_run
+    from cube_duck.training.table import fit_table
+
+    run = start_run(recipe, job.report)
+    with job.reader() as connection, _readable(connection, table, data) as table_sql:
+        scan = reader.plan_scan(connection, table_sql, table.name, recipe.columns)
+        rows = recipe.sample_rows or reader.default_sample_rows(scan)
+        ties = reader.read_ties(connection, scan, recipe.seed)
+        sample, _ = reader.read_sample(connection, scan, rows, recipe.seed, ties)
+        source = record_source(connection, scan, table, home)
+        job.report("counting test queries")
+        predicates = table_predicates(connection, scan, SCORED_QUERIES, True, recipe.seed)
+        truths = exact_counts(connection, scan.sql, predicates)
+    model = fit_table(sample, recipe.components, run, earlier=earlier).model
+
+    def estimate(loaded: Loaded) -> list[float]:
+        return [model.rows(read_boxes(call, loaded, predicate)) for predicate in predicates]
+
+    components = len(model.tree.weights)
+    return Fitted(
+        model, (source,), components, sample.size, str(run.device), scan.notes, truths, estimate
+    )
+
+
+def fit_and_store(
+    call: Call, home: str, name: str, recipe: Recipe, fitting: Callable[[Job], Fitted]
+) -> None:
+    """Nothing is written until the model is complete, so a failure leaves the old one whole."""
+
+    def work(job: Job) -> tuple[Description, Model]:
+        fitted = fitting(job)
+        job.report("scoring")
+        now = datetime.now(UTC).replace(tzinfo=None)
+        report = Report(
+            now, 0, 0, 0, fitted.components, fitted.sample_rows, fitted.device, fitted.notes
+        )
+        description = Description(name, fitted.sources, recipe, report)
+        errors = q_errors(fitted.estimate(Loaded(description, fitted.model)), fitted.truths)
+        median, tail = np.percentile(errors, [50, 95]).tolist()
+        seconds = time.monotonic() - job.started
+        report = replace(report, train_seconds=seconds, q_error_p50=median, q_error_p95=tail)
+        return replace(description, report=report), fitted.model
+
+    with call.caller.cursor() as cursor:
+        store.require_writable(cursor, home)
+        description, model = run_job(f"Training {name}", call.caller, work)
+        store.save(cursor, home, description, model)
+    for note in description.report.notes:
+        warnings.warn(note, CubeWarning, stacklevel=4)
+
+
+@contextmanager
+def _readable(connection: Connection, table: TableName, data: Any) -> Iterator[str]:
+    if data is None:
+        yield table.sql
+        return
+    # Training reads several times. A stream can be read once, and a relation only on its own
+    # connection.
+    if isinstance(data, pa.RecordBatchReader):
+        data = data.read_all()
+    elif isinstance(data, duckdb.DuckDBPyRelation):
+        data = data.to_arrow_table()
+    with registered(connection, data) as name:
+        yield quote(name)

@@ -1,0 +1,106 @@
+"""Training on several tables, for the joins between them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from cube_duck.database import reader
+from cube_duck.database.join_keys import build_schema, declared_joins
+from cube_duck.database.join_reader import read_join
+from cube_duck.database.sources import record_source
+from cube_duck.errors import InvalidOption
+from cube_duck.model.description import Recipe
+from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.joins.outer import GlobalModel
+from cube_duck.model.joins.outer_join import require_tree
+from cube_duck.operations import options
+from cube_duck.operations.background import Job
+from cube_duck.operations.join_plan import JoinRequest
+from cube_duck.operations.loaded import Loaded
+from cube_duck.operations.session import Call
+from cube_duck.operations.train import Fitted, fit_and_store
+from cube_duck.storage.format import Model
+from cube_duck.workloads.joins import JoinTest, JoinWorkload
+
+SCORED_QUERIES = 200
+GLOBAL_SAMPLE_ROWS = 1_000_000
+
+
+def train_join(call: Call, name: str, recipe: Recipe) -> str:
+    name = options.model_name(name)
+    catalog = call.catalog()
+    if recipe.joins is None:
+        with call.caller.reader() as connection:
+            recipe = replace(recipe, joins=tuple(declared_joins(connection, catalog.context)))
+        if not recipe.joins:
+            raise InvalidOption(
+                "This schema declares no foreign keys. List the joins, as in ['a.x = b.y']."
+            )
+    request, home = JoinRequest(catalog, recipe), catalog.context.database
+    fit_and_store(call, home, name, recipe, lambda job: fit_join(call, job, request, home, recipe))
+    return name
+
+
+def fit_join(
+    call: Call,
+    job: Job,
+    request: JoinRequest,
+    home: str,
+    recipe: Recipe,
+    earlier: Model | None = None,
+) -> Fitted:
+    from cube_duck.training.joins.keys import fit_keys
+    from cube_duck.training.joins.outer import fit_global
+    from cube_duck.training.run import start_run
+
+    run = start_run(recipe, job.report)
+    is_global = recipe.strategy == "global"
+    with job.reader() as connection:
+        plan = request.plan(connection)
+        schema = build_schema(connection, plan.scans, plan.edges)
+        if is_global:
+            require_tree(schema.keys, len(plan.scans))
+        rows = [
+            scan.row_count if is_global else recipe.sample_rows or reader.default_sample_rows(scan)
+            for scan in plan.scans
+        ]
+        sample = read_join(connection, schema, rows, recipe.seed, with_ties=not is_global)
+        sources = tuple(
+            record_source(connection, scan, table, home)
+            for scan, table in zip(plan.scans, plan.tables, strict=True)
+        )
+        job.report("counting test queries")
+        workload = JoinWorkload(connection, plan.scans, plan.edges)
+        tests = workload.generate(SCORED_QUERIES, True, recipe.seed)
+        truths = [workload.count(test) for test in tests]
+
+    model: KeysModel | GlobalModel
+    if is_global:
+        joined = earlier.joined if isinstance(earlier, GlobalModel) else None
+        wanted = recipe.sample_rows or GLOBAL_SAMPLE_ROWS
+        model, sampled = fit_global(sample, wanted, recipe.components, run, joined)
+        components = len(model.joined.tree.weights)
+    else:
+        tables = earlier.tables if isinstance(earlier, KeysModel) else ()
+        model = fit_keys(sample, recipe.components, run, tables)
+        sampled = sum(table.size for table in sample.tables)
+        components = max(len(table.tree.weights) for table in model.tables)
+
+    def estimate(loaded: Loaded) -> list[float]:
+        return [_estimate(call, loaded, test) for test in tests]
+
+    notes = tuple(note for scan in plan.scans for note in scan.notes)
+    return Fitted(model, sources, components, sampled, str(run.device), notes, truths, estimate)
+
+
+def _estimate(call: Call, loaded: Loaded, test: JoinTest) -> float:
+    tables = sorted(test.shape.tables)
+    filters = [
+        loaded.readers[t].parse(" AND ".join(test.filters[t]), call.evaluator) for t in tables
+    ]
+    equalities = [
+        ((tables.index(a), i), (tables.index(b), j))
+        for edge in test.shape.edges
+        for (a, i), (b, j) in edge
+    ]
+    return loaded.rows(tables, filters, equalities)

@@ -1,0 +1,158 @@
+"""Letting DuckDB interpret what the fast path cannot, which gives its exact semantics."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.caching import BoundedCache
+from cube_duck.database.connection import Caller, registered, scalar, set_time_zone, transaction
+from cube_duck.database.names import quote
+from cube_duck.database.types import ColumnType, Family, column_type, find_type
+from cube_duck.database.values import Values
+from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
+from cube_duck.model.region import Region
+from cube_duck.model.table import Column
+from cube_duck.query.functions import Functions
+from cube_duck.query.lexer import Script, split
+from cube_duck.query.literals import Position, position_of, type_to_compare_as
+
+_PLACE = "cube_duck_place"
+_ACTS_WHEN_PARSED = ("PRAGMA", "IMPORT")
+_MAY_NEED_TIME_ZONE = re.compile("tz|zone|to_timestamp|strptime", re.IGNORECASE)
+_CACHED_WEIGHT = 500_000  # cuts and characters, in all
+
+
+class Memory:
+    """What one connection's evaluations remember between calls."""
+
+    def __init__(self) -> None:
+        self.functions = Functions()
+        self.regions: BoundedCache[object, Region] = BoundedCache(_CACHED_WEIGHT)
+
+
+class Evaluator:
+    def __init__(self, caller: Caller, memory: Memory) -> None:
+        self._caller = caller
+        self._memory = memory
+
+    def require_deterministic(self, functions: set[str], text: str) -> bool:
+        """Refuse functions whose results vary. Returns whether all are built in."""
+        return self._memory.functions.check(self._caller, functions, text)
+
+    def is_true(self, condition: str, built_in: bool) -> bool:
+        with self._cursor(condition, self._time_zone(condition, built_in)) as cursor:
+            return bool(scalar(cursor, _one_select(cursor, f"SELECT count(*) WHERE {condition}")))
+
+    def region(self, column: Column, condition: str, built_in: bool) -> Region:
+        """The column's kept values, and NULL, for which a condition on it is true."""
+        time_zone = self._time_zone(column.type + condition, built_in)
+        key = column, condition, time_zone
+        region = self._memory.regions.get(key)
+        if region is None:
+            with self._cursor(condition, time_zone) as cursor:
+                region = _matching_values(cursor, column, condition)
+            if built_in:  # a user's macro can be redefined
+                self._memory.regions.put(key, region, 200 + len(region) + len(condition))
+        return region
+
+    def positions(
+        self, kind: ColumnType, constants: Sequence[str], built_in: bool
+    ) -> list[Position] | None:
+        """Fold constants to their common type and place them, if that is safe to do here."""
+        listed = ", ".join(constants)
+        values_sql = f"(SELECT unnest([{listed}]) AS v)"
+        with self._cursor(listed, self._time_zone(kind.sql + listed, built_in)) as cursor:
+            common = find_type(scalar(cursor, _one_select(cursor, f"SELECT typeof([{listed}][1])")))
+            if common is None:
+                return None
+            common = type_to_compare_as(kind, common)
+            export = common.export_sql(f"CAST(v AS {common.sql})")
+            folded = cursor.sql(f"SELECT {export} FROM {values_sql}").to_arrow_table()[0]
+        if folded.null_count or len(folded) != len(constants):
+            return None
+        values = Values.decode(folded, common)
+        positions = [position_of(kind, common, key) for key in values.keys[values.codes].tolist()]
+        return [position for position in positions if position] if all(positions) else None
+
+    def require_valid_condition(self, text: str) -> None:
+        with self._caller.cursor() as cursor:
+            parse_statements(cursor, text, "SELECT (", "\n)")
+
+    def _time_zone(self, text: str, built_in: bool) -> str | None:
+        # Asking a Python caller for its time zone costs a query on its connection.
+        needed = not built_in or _MAY_NEED_TIME_ZONE.search(text)
+        return self._caller.context().time_zone if needed else None
+
+    @contextmanager
+    def _cursor(self, text: str, time_zone: str | None) -> Iterator[Connection]:
+        with self._caller.cursor() as cursor, explained_errors(text):
+            if time_zone:
+                set_time_zone(cursor, time_zone)
+            with transaction(cursor, "READ ONLY"):
+                yield cursor
+
+
+@contextmanager
+def explained_errors(text: str) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.Error, UnicodeError) as error:
+        raise InvalidSQL(f"DuckDB cannot evaluate {excerpt(text)}: {first_line(error)}") from error
+
+
+def parse_statements(
+    cursor: Connection, text: str, prefix: str = "", suffix: str = ""
+) -> list[duckdb.Statement]:
+    """Parse with DuckDB's own parser, and point at the place in `text` that it objects to."""
+    sql = prefix + text + suffix
+    try:
+        return cursor.extract_statements(sql)
+    except (duckdb.Error, UnicodeError) as error:
+        problem = first_line(error).removeprefix("Parser Error: ")
+        place = json.loads(scalar(cursor, "SELECT json_serialize_sql(?::VARCHAR)", [sql]))
+        if not str(place.get("position", "")).isdigit():
+            raise InvalidSQL(f"Cannot parse {excerpt(text)}: {problem}") from error
+        offset = min(max(int(place["position"]) - len(prefix), 0), len(text))
+        raise InvalidSQL.at(text, offset, f"Cannot parse the text ({problem})") from error
+
+
+def require_one_select(cursor: Connection, script: Script, sql: str) -> None:
+    """`script` is `sql` as we read it."""
+    kinds = [tokens[0].word.upper() for tokens in split(script.tokens, ";") if tokens]
+    if len(kinds) == 1 and kinds[0] not in _ACTS_WHEN_PARSED:
+        kinds = [statement.type.name for statement in parse_statements(cursor, sql)]
+    if kinds != ["SELECT"]:
+        found = f"{len(kinds)} statements" if len(kinds) != 1 else kinds[0]
+        raise UnsupportedSQL(f"Expected a single SELECT, but found {found} in {excerpt(sql)}.")
+
+
+def _one_select(cursor: Connection, sql: str) -> str:
+    """A second opinion, in case our lexer and DuckDB's disagree on where the user's text ends."""
+    if len(cursor.extract_statements(sql)) != 1:
+        raise UnsupportedSQL(f"Expected a single condition, but found more in {excerpt(sql)}.")
+    return sql
+
+
+def _matching_values(cursor: Connection, column: Column, condition: str) -> Region:
+    kind = column_type(column.type)
+    keys = column.marginal.keys
+    texts = keys if kind.family is Family.TEXT else [kind.text(key) for key in keys]
+    kept = pa.table({"v": pa.array([*texts, None], pa.string()), "i": np.arange(len(keys) + 1)})
+    collate = f" COLLATE {quote(*column.collation.split('.'))}" if column.collation else ""
+    with registered(cursor, kept) as name:
+        # OFFSET keeps the filter out of the Arrow scan, whose comparisons differ on NaN.
+        value = f"CAST(v AS {kind.sql}){collate} AS {quote(column.name)}"
+        rows = f"(SELECT i AS {_PLACE}, {value} FROM {name} OFFSET 0)"
+        query = _one_select(cursor, f"SELECT {_PLACE} FROM {rows} WHERE {condition}")
+        places = cursor.sql(query).to_arrow_table()[0].to_numpy()
+    matches = np.zeros(len(keys) + 1, dtype=bool)
+    matches[places] = True
+    return column.marginal.region_of(matches[:-1], bool(matches[-1]))

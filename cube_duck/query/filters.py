@@ -1,0 +1,186 @@
+"""Turning a predicate on one table into disjoint boxes, under SQL's three-valued logic.
+
+NOT is pushed down to the leaves, each of which knows where it is true and where it is false.
+Where it is neither, it is NULL, and no row passes either way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from cube_duck.database.names import quote
+from cube_duck.database.types import Family, column_type
+from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt
+from cube_duck.model import region as regions
+from cube_duck.model.region import BOTTOM, TOP, Box, Region
+from cube_duck.model.table import Column
+from cube_duck.query import boxes
+from cube_duck.query.evaluation import Evaluator
+from cube_duck.query.lexer import Script, Token
+from cube_duck.query.literals import Position, literal_reader
+from cube_duck.query.mentions import Mentions, mentions
+from cube_duck.query.syntax import And, Constant, Literal, Not, Or, Predicate, Reference, Test
+
+
+class FilterReader:
+    """Reads predicates from one script against one table's columns.
+
+    `locate` gives a reference's place in `columns`, and raises if it has none.
+    """
+
+    def __init__(
+        self,
+        script: Script,
+        columns: Sequence[Column],
+        locate: Callable[[Reference], int],
+        evaluator: Evaluator,
+    ) -> None:
+        self._script = script
+        self._columns = columns
+        self._locate = locate
+        self._evaluator = evaluator
+
+    def boxes(self, predicate: Predicate, truth: bool = True) -> list[Box]:
+        """The rows where the predicate is `truth`."""
+        if isinstance(predicate, Not):
+            return self.boxes(predicate.term, not truth)
+        if isinstance(predicate, And | Or):
+            combine = boxes.all_of if isinstance(predicate, And) == truth else boxes.any_of
+            return combine([self.boxes(term, truth) for term in predicate.terms])
+        if isinstance(predicate, Test):
+            region = self.exact_region(predicate, truth)
+            if region is not None:
+                return boxes.single(self._locate(predicate.column), region)
+        return self._evaluate(predicate.tokens, truth)
+
+    def exact_region(self, test: Test, truth: bool = True) -> Region | None:
+        """The test's region, if it can be had without looking at the column's values."""
+        positions = self._positions(self._columns[self._locate(test.column)], test)
+        return None if positions is None else _region(test, positions, truth)
+
+    def _positions(self, column: Column, test: Test) -> list[Position | None] | None:
+        """Each constant's position, with None for NULL; or None if DuckDB has to compare."""
+        values = [constant for constant in test.constants if not is_null(constant)]
+        if values and column.collation:
+            return None
+        found = read_literals(column, values)
+        if found is None:
+            found = self._fold(column, values, test)
+        if found is None:
+            return None
+        remaining = iter(found)
+        return [None if is_null(constant) else next(remaining) for constant in test.constants]
+
+    def _fold(self, column: Column, values: list[Constant], test: Test) -> list[Position] | None:
+        kind = column_type(column.type)
+        texts = [self._script.slice(value.tokens) for value in values]
+        strings = [_is_bare_string(value.tokens) for value in values]
+        if all(strings) and kind.family is not Family.ENUM:  # these take the column's type
+            texts = [f"CAST({text} AS {kind.sql})" for text in texts]
+        elif any(strings):
+            return None
+        found = mentions(test.tokens)
+        built_in = self._evaluator.require_deterministic(found.functions, self._text(test.tokens))
+        try:
+            return self._evaluator.positions(kind, texts, built_in)
+        except InvalidSQL:
+            return None  # the whole test may still be valid, or else gives the better message
+
+    def _evaluate(self, tokens: list[Token], truth: bool) -> list[Box]:
+        text, found = self._text(tokens), mentions(tokens)
+        refuse_open_ends(found, text)
+        places = [self._locate(reference) for reference in found.columns]
+        names = [self._columns[place].name for place in places]
+        if len(set(places)) > 1:
+            raise UnsupportedSQL(
+                f"Cannot estimate {excerpt(text)}: it relates the columns "
+                f"{', '.join(dict.fromkeys(names))}. Compare each with a constant, or train on a "
+                "view that has this expression as a column."
+            )
+        built_in = self._evaluator.require_deterministic(found.functions, text)
+        sql = with_names(self._script, tokens, found.columns, [quote(name) for name in names])
+        condition = f"({sql})" if truth else f"NOT ({sql})"
+        if not places:
+            return [{}] if self._evaluator.is_true(condition, built_in) else []
+        region = self._evaluator.region(self._columns[places[0]], condition, built_in)
+        return boxes.single(places[0], region)
+
+    def _text(self, tokens: list[Token]) -> str:
+        return self._script.slice(tokens)
+
+
+def refuse_open_ends(found: Mentions, text: str) -> None:
+    """Refuse an expression that depends on more than the columns it names."""
+    if found.subqueries:
+        problem = "it has a subquery. Run that first, and put in its result"
+    elif found.has_parameter:
+        problem = "it has a parameter without a value. Pass parameters, or write a literal"
+    elif found.has_wildcard:
+        problem = "COLUMNS(...) and #n are not supported. Name the columns"
+    else:
+        return
+    raise UnsupportedSQL(f"Cannot estimate {excerpt(text)}: {problem}.")
+
+
+def with_names(
+    script: Script, tokens: Sequence[Token], references: Sequence[Reference], names: Sequence[str]
+) -> str:
+    """The tokens' text with each reference replaced."""
+    pieces, done = [], tokens[0].start
+    for reference, name in zip(references, names, strict=True):
+        pieces += [script.text[done : reference.start], name]
+        done = reference.end
+    return "".join(pieces) + script.text[done : tokens[-1].end]
+
+
+def is_null(constant: Constant) -> bool:
+    return constant.literal is not None and constant.literal.text == "null"
+
+
+def read_literals(column: Column, constants: Sequence[Constant]) -> list[Position] | None:
+    """The constants' positions, if all are literals that need no help from DuckDB."""
+    literals = [constant.literal for constant in constants if constant.literal]
+    if len(literals) < len(constants):
+        return None
+    # In BETWEEN and IN, one literal's type can change how the others compare.
+    if len({_literal_class(literal) for literal in literals}) > 1:
+        return None
+    kind = column_type(column.type)
+    positions = [literal_reader(kind, literal.cast)(literal.text) for literal in literals]
+    return [position for position in positions if position] if all(positions) else None
+
+
+def _literal_class(literal: Literal) -> tuple[str, bool]:
+    return literal.cast, literal.text[0] in "-.0123456789" and "e" in literal.text.lower()
+
+
+def _is_bare_string(tokens: Sequence[Token]) -> bool:
+    while len(tokens) == 1 and tokens[0].word == "(":
+        tokens = tokens[0].items
+    return all(token.kind in ("string", "other string") for token in tokens)
+
+
+def _region(test: Test, positions: list[Position | None], truth: bool) -> Region:
+    truth = truth != test.negated
+    first = positions[0]
+    if test.operator == "is":  # never NULL
+        equal = regions.between(*first) if first else regions.NULL
+        return equal if truth else regions.complement(equal)
+    # `possible` is where the test is true or unknown; a NULL constant rules nothing out.
+    if test.operator == "between":
+        last = positions[1]
+        possible = regions.between(first[0] if first else BOTTOM, last[1] if last else TOP)
+        certain = possible if first and last else regions.NOTHING
+    else:
+        certain = regions.union(_compared(test.operator, p) for p in positions if p)
+        possible = certain if all(positions) else regions.NOT_NULL
+    return certain if truth else regions.complement(regions.union([possible, regions.NULL]))
+
+
+def _compared(operator: str, position: Position) -> Region:
+    low, high = position
+    if operator in ("<", "<="):
+        return BOTTOM, low if operator == "<" else high
+    if operator in (">", ">="):
+        return high if operator == ">" else low, TOP
+    return regions.between(low, high)

@@ -1,0 +1,132 @@
+"""Where a constant falls among a column's keys, under DuckDB's rules for comparing them.
+
+A *position* is the pair of cuts around the values that equal the constant. They coincide when
+no value can, as for 2.5 among integers. Every function here returns None when it is not sure,
+and the caller then asks DuckDB.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from functools import lru_cache, partial
+
+import numpy as np
+
+from cube_duck.database.types import (
+    EXACT_NUMBERS,
+    INSTANTS,
+    NANOSECONDS,
+    ColumnType,
+    Family,
+    column_type,
+    float_key,
+    key_as_float,
+)
+from cube_duck.model.region import Cut, Key, after, before
+
+Position = tuple[Cut, Cut]
+Reader = Callable[[str], Position | None]
+
+_PLAIN_NUMBER = re.compile(r"(-?[0-9]{1,18})(?:\.([0-9]{1,18}))?")
+_SCIENTIFIC_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]*)?[eE][+-]?[0-9]{1,2}")
+_ISO_INSTANT = re.compile(r"'\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d(?:\.\d{3}|\.\d{6})?)?'", re.ASCII)
+_EPOCH = datetime(1970, 1, 1)
+_MICROSECOND = timedelta(microseconds=1)
+# DuckDB divides a decimal's digits by a power of ten. That is correctly rounded only while both
+# fit the float's significand.
+_EXACT_DIGITS = {"FLOAT": 7, "DOUBLE": 15}
+
+
+@lru_cache(maxsize=256)
+def literal_reader(kind: ColumnType, cast: str) -> Reader:
+    """Reads the text of literals that have this cast, for a column of this type."""
+    if kind.family in (Family.DATE, Family.TIMESTAMP):
+        return partial(_read_instant, kind, cast)
+    if cast:
+        return _unsure
+    if kind.family in EXACT_NUMBERS:
+        return partial(_read_exact_number, kind)
+    if kind.family is Family.FLOAT:
+        return partial(_read_float, kind)
+    if kind.family is Family.BOOLEAN:
+        return {"false": at(0), "true": at(1)}.get
+    return _read_text if kind.family in (Family.TEXT, Family.ENUM) else _unsure
+
+
+def type_to_compare_as(kind: ColumnType, constant: ColumnType) -> ColumnType:
+    """The type that DuckDB casts a constant to, where that cast can round or shift it."""
+    if kind.family is Family.FLOAT and constant.family in EXACT_NUMBERS:
+        return kind
+    if kind.family is Family.TIMESTAMPTZ and constant.sql in ("DATE", "TIMESTAMP"):
+        return kind
+    return constant
+
+
+def position_of(kind: ColumnType, constant: ColumnType, key: Key) -> Position | None:
+    """The position of a value of another type, given as its key."""
+    families = {kind.family, constant.family}
+    if Family.ENUM in families:  # against text it compares as text, else in declared order
+        return at(key) if constant.family is Family.TEXT else None
+    if kind == constant or families == {Family.FLOAT}:
+        return at(key)
+    if families <= EXACT_NUMBERS:
+        return _at_ratio(key * 10**kind.scale, 10**constant.scale)
+    if kind.family is Family.INTEGER and constant.sql == "DOUBLE":
+        value = key_as_float(key)  # beyond 2^53, several integers equal one double
+        return _at_ratio(*value.as_integer_ratio()) if abs(value) < 2**53 else None
+    if families <= INSTANTS - {Family.TIMESTAMPTZ} and abs(key) < constant.infinity:
+        ratio = key * NANOSECONDS[constant.unit], NANOSECONDS[kind.unit]
+        return _at_ratio(*ratio) if abs(ratio[0] // ratio[1]) < kind.infinity else None
+    return None
+
+
+def at(key: Key) -> Position:
+    return before(key), after(key)
+
+
+def _at_ratio(numerator: int, denominator: int) -> Position:
+    key, remainder = divmod(numerator, denominator)
+    return (after(key), after(key)) if remainder else at(key)
+
+
+def _unsure(text: str) -> None:
+    return None
+
+
+def _read_text(text: str) -> Position | None:
+    return at(text[1:-1].replace("''", "'")) if text[0] == "'" else None
+
+
+def _read_exact_number(kind: ColumnType, text: str) -> Position | None:
+    match = _PLAIN_NUMBER.fullmatch(text)
+    if not match:
+        return None
+    whole, fraction = match.groups("")
+    return _at_ratio(int(whole + fraction) * 10**kind.scale, 10 ** len(fraction))
+
+
+def _read_float(kind: ColumnType, text: str) -> Position | None:
+    if match := _PLAIN_NUMBER.fullmatch(text):
+        if len(text) - (text[0] == "-") - bool(match[2]) > _EXACT_DIGITS[kind.sql]:
+            return None
+        return at(float_key(float(text) if kind.sql == "DOUBLE" else float(np.float32(text))))
+    if _SCIENTIFIC_NUMBER.fullmatch(text) and math.isfinite(value := float(text)):
+        return at(float_key(value))
+    return None
+
+
+def _read_instant(kind: ColumnType, cast: str, text: str) -> Position | None:
+    if not _ISO_INSTANT.fullmatch(text):
+        return None
+    try:
+        microseconds = (datetime.fromisoformat(text[1:-1]) - _EPOCH) // _MICROSECOND
+    except ValueError:
+        return None
+    written_as = column_type(cast.upper()) if cast else kind
+    key, rounded_off = divmod(microseconds * NANOSECONDS["us"], NANOSECONDS[written_as.unit])
+    if rounded_off or abs(key) >= written_as.infinity:
+        return None
+    return position_of(kind, written_as, key)

@@ -1,0 +1,81 @@
+"""Named arrays as the rows of one table."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+Arrays = dict[str, np.ndarray]  # text has dtype object
+
+# Each row fills the one list column that fits its array.
+_LISTS = {
+    "smallints": ("int16", pa.int16()),
+    "integers": ("int32", pa.int32()),
+    "bigints": ("int64", pa.int64()),
+    "floats": ("float32", pa.float32()),
+    "doubles": ("float64", pa.float64()),
+    "texts": ("object", pa.string()),
+}
+_SCHEMA = pa.schema(
+    [("path", pa.string()), ("shape", pa.list_(pa.int64())), ("chunk", pa.int32())]
+    + [(name, pa.list_(kind)) for name, (_, kind) in _LISTS.items()]
+)
+_LIST_OF = {dtype: name for name, (dtype, _) in _LISTS.items()}
+# IMPORT DATABASE reads CSV, and refuses a line over 2 MB.
+_CHUNK_NUMBERS = 32_768
+_CHUNK_CHARACTERS = 200_000
+
+
+def to_rows(arrays: Arrays) -> pa.Table:
+    rows = [
+        {"path": path, "shape": array.shape, "chunk": number, _LIST_OF[array.dtype.name]: chunk}
+        for path, array in arrays.items()
+        for number, chunk in enumerate(_chunks(array.ravel()))
+    ]
+    return pa.Table.from_pylist(rows, _SCHEMA)
+
+
+def from_rows(rows: pa.Table) -> Arrays:
+    """`rows` is sorted by chunk. Raises ValueError or KeyError if they do not add up."""
+    chunks: dict[str, list[np.ndarray]] = {}
+    paths = rows["path"].to_pylist()
+    for name, (dtype, _) in _LISTS.items():
+        for path, chunk in zip(paths, rows[name], strict=True):
+            if chunk.is_valid:
+                if chunk.values.null_count:
+                    raise ValueError(f"array {path} has NULLs")
+                values = chunk.values.to_numpy(zero_copy_only=False)
+                chunks.setdefault(path, []).append(values.astype(dtype))
+    shapes = dict(zip(paths, rows["shape"].to_pylist(), strict=True))
+    return {path: np.concatenate(chunks[path]).reshape(shape) for path, shape in shapes.items()}
+
+
+def checksum(arrays: Arrays) -> str:
+    digest = hashlib.sha256()
+    for path, array in sorted(arrays.items()):
+        digest.update(json.dumps([path, array.dtype.name, array.shape]).encode())
+        if array.dtype == object:
+            digest.update(json.dumps(array.tolist()).encode())
+        else:  # adding 0 turns -0.0 into 0.0, as DuckDB's compression may
+            digest.update((array + 0).astype(array.dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()
+
+
+def size_in_bytes(arrays: Arrays) -> int:
+    """Before DuckDB compresses them."""
+    return sum(
+        sum(len(text.encode()) for text in array) if array.dtype == object else array.nbytes
+        for array in arrays.values()
+    )
+
+
+def _chunks(values: np.ndarray) -> Iterator[np.ndarray]:
+    size = _CHUNK_NUMBERS
+    if values.dtype == object:
+        size = max(_CHUNK_CHARACTERS // (max(map(len, values), default=0) + 4), 1)
+    for start in range(0, max(len(values), 1), size):
+        yield values[start : start + size]

@@ -1,0 +1,206 @@
+"""Writing, listing, reading and dropping models, each in one transaction."""
+
+from __future__ import annotations
+
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, fields
+from typing import Any, TypeVar
+from uuid import uuid4
+
+import duckdb
+import pyarrow as pa
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.connection import registered, scalar, transaction
+from cube_duck.database.names import fold, quote
+from cube_duck.errors import DamagedModel, StorageError, first_line
+from cube_duck.model.description import Description, Recipe, Report, Source
+from cube_duck.storage import arrays as array_rows
+from cube_duck.storage.format import FORMAT_VERSION, Model, decode, encode
+
+T = TypeVar("T")
+
+SCHEMA = "cube_duck"
+_MODEL_ID = re.compile("[0-9a-f]{32}")
+_MODELS = """
+    name VARCHAR, model_id VARCHAR, format_version INTEGER, checksum VARCHAR, size_bytes BIGINT,
+    sources STRUCT(
+        database VARCHAR, schema VARCHAR, name VARCHAR, column_names VARCHAR[], modelled VARCHAR[],
+        types VARCHAR[], row_count BIGINT, fingerprint VARCHAR)[],
+    recipe STRUCT(
+        method VARCHAR, columns VARCHAR[], components INTEGER, sample_rows BIGINT,
+        max_seconds DOUBLE, seed BIGINT, device VARCHAR, workload VARCHAR, strategy VARCHAR,
+        joins VARCHAR[]),
+    report STRUCT(
+        trained_at TIMESTAMP, train_seconds DOUBLE, q_error_p50 DOUBLE, q_error_p95 DOUBLE,
+        components INTEGER, sample_rows BIGINT, device VARCHAR, notes VARCHAR[])"""
+_MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, OverflowError)
+
+# DuckDB lets one process write to a database, so a lock and a counter here reach every connection.
+_write_lock = threading.Lock()
+generation = 0  # counts the writes, so that a cache can tell without a query that it is current
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A row of the models table."""
+
+    database: str
+    name: str
+    model_id: str
+    format_version: int
+    checksum: str
+    size_bytes: int
+    description: Description | None  # None if this release cannot read it
+
+    def described(self) -> Description:
+        if self.description is not None:
+            return self.description
+        if isinstance(self.format_version, int) and self.format_version > FORMAT_VERSION:
+            raise DamagedModel(
+                f"Model {self.name!r} has format version {self.format_version}, and this release "
+                f"reads up to {FORMAT_VERSION}. Upgrade cube-duck, or train the model again."
+            )
+        raise self.damaged("its row in the models table is incomplete")
+
+    def damaged(self, cause: str) -> DamagedModel:
+        return DamagedModel(
+            f"Model {self.name!r} is damaged: {cause}. Train it again, or remove it with cube_drop."
+        )
+
+
+def list_models(cursor: Connection) -> list[Entry]:
+    """The models of every attached database."""
+    databases = cursor.execute(
+        "SELECT database_name FROM duckdb_tables() "
+        f"WHERE schema_name = '{SCHEMA}' AND table_name = 'models' ORDER BY 1"
+    ).fetchall()
+    return [entry for (database,) in databases for entry in _entries(cursor, database)]
+
+
+def load(cursor: Connection, entry: Entry) -> Model:
+    """Call this in the transaction that listed the entry, or a retrain may come between."""
+    entry.described()
+    try:
+        table = _arrays_table(entry.database, entry.model_id)
+        arrays = array_rows.from_rows(cursor.sql(f"FROM {table} ORDER BY chunk").to_arrow_table())
+        if array_rows.checksum(arrays) != entry.checksum:
+            raise ValueError("its rows do not match their checksum")
+        return decode(arrays)
+    except duckdb.CatalogException as error:
+        raise entry.damaged("its table of parameters is missing") from error
+    except (duckdb.BinderException, pa.ArrowException, *_MALFORMED) as error:
+        raise entry.damaged(f"its rows are incomplete or altered ({first_line(error)})") from error
+
+
+def require_writable(cursor: Connection, database: str) -> None:
+    query = (
+        "SELECT coalesce(bool_or(readonly), false) FROM duckdb_databases() WHERE database_name = ?"
+    )
+    if scalar(cursor, query, [database]):
+        raise StorageError(
+            f"Database {database!r} is read-only, so its models cannot be changed. "
+            "Open it for writing; estimating works either way."
+        )
+
+
+def save(cursor: Connection, database: str, description: Description, model: Model) -> None:
+    """Store a model, in place of any other of its name."""
+    arrays = encode(model)
+    model_id = uuid4().hex
+    models = quote(database, SCHEMA, "models")
+    parts = asdict(description)
+    row = [description.name, model_id, FORMAT_VERSION, array_rows.checksum(arrays)]
+    row += [array_rows.size_in_bytes(arrays), parts["sources"], parts["recipe"], parts["report"]]
+    with (
+        registered(cursor, array_rows.to_rows(arrays)) as rows,
+        _writing(cursor, database, description.name),
+    ):
+        cursor.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
+        cursor.execute(f"CREATE TABLE IF NOT EXISTS {models} ({_MODELS})")
+        _delete(cursor, database, description.name)
+        # A table per model: dropping one frees its blocks, which deleting a few rows does not.
+        cursor.execute(f"CREATE TABLE {_arrays_table(database, model_id)} AS FROM {rows}")
+        cursor.execute(f"INSERT INTO {models} VALUES ({', '.join('?' * len(row))})", row)
+
+
+def drop(cursor: Connection, database: str, name: str) -> None:
+    with _writing(cursor, database, name):
+        _delete(cursor, database, name)
+
+
+@contextmanager
+def _writing(cursor: Connection, database: str, name: str) -> Iterator[None]:
+    global generation
+    require_writable(cursor, database)
+    with _write_lock:
+        try:
+            with transaction(cursor):
+                yield
+        except duckdb.Error as error:
+            raise StorageError(
+                f"Could not write model {name!r}, so what was stored is unchanged: "
+                f"{first_line(error)}"
+            ) from error
+        finally:
+            generation += 1
+
+
+def _delete(cursor: Connection, database: str, name: str) -> None:
+    for entry in _entries(cursor, database):
+        if fold(entry.name) == fold(name):
+            cursor.execute(
+                f"DELETE FROM {quote(database, SCHEMA, 'models')} WHERE name = ?", [entry.name]
+            )
+            if _MODEL_ID.fullmatch(entry.model_id):
+                cursor.execute(f"DROP TABLE IF EXISTS {_arrays_table(database, entry.model_id)}")
+
+
+def _arrays_table(database: str, model_id: str) -> str:
+    return quote(database, SCHEMA, f"arrays_{model_id}")
+
+
+def _entries(cursor: Connection, database: str) -> list[Entry]:
+    result = cursor.execute(f"FROM {quote(database, SCHEMA, 'models')}")
+    columns = [column[0] for column in result.description or ()]
+    rows = [dict(zip(columns, row, strict=True)) for row in result.fetchall()]
+    entries = [
+        Entry(
+            database,
+            row["name"],
+            str(row.get("model_id")),
+            row.get("format_version") or 0,
+            str(row.get("checksum")),
+            row.get("size_bytes") or 0,
+            _description(row),
+        )
+        for row in rows
+        if isinstance(row.get("name"), str)
+    ]
+    return sorted(entries, key=lambda entry: fold(entry.name))
+
+
+def _description(row: dict[str, Any]) -> Description | None:
+    try:
+        sources = tuple(_build(Source, source) for source in row["sources"])
+        if not sources or not 1 <= row["format_version"] <= FORMAT_VERSION:
+            return None
+        recipe, report = _build(Recipe, row["recipe"]), _build(Report, row["report"])
+    except _MALFORMED:
+        return None
+    return Description(row["name"], sources, recipe, report)
+
+
+def _build(record: type[T], struct: dict[str, Any]) -> T:
+    values = {}
+    for field in fields(record):  # type: ignore[arg-type]
+        value = struct[field.name]
+        if (value is None and "None" not in str(field.type)) or (
+            isinstance(value, list) and None in value
+        ):
+            raise ValueError(f"{field.name} is NULL")
+        values[field.name] = tuple(value) if isinstance(value, list) else value
+    return record(**values)

@@ -1,0 +1,1 @@
+"""Torch code that training and GPU estimates share. Importing its modules imports torch."""

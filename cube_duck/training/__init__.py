@@ -1,0 +1,1 @@
+"""Encoded rows in, a model out. Uses torch; knows nothing of DuckDB's connections."""

@@ -1,0 +1,69 @@
+"""Training the `global` strategy on rows drawn from the full outer join."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cube_duck.model.joins.outer import GlobalModel
+from cube_duck.model.joins.outer_join import OuterJoin
+from cube_duck.model.sample import ABSENT, JoinSample, TableSample
+from cube_duck.model.table import TableModel
+from cube_duck.training.grid import Dimension
+from cube_duck.training.run import Run
+from cube_duck.training.table import Extra, fit_table
+
+_CHUNK_ROWS = 50_000
+_FAN_OUT_STEPS = 4  # cells per doubling
+
+
+def fit_global(
+    sample: JoinSample, rows: int, components: int | None, run: Run, earlier: TableModel | None
+) -> tuple[GlobalModel, int]:
+    """Also returns how many rows of the join were drawn. `sample` holds whole tables."""
+    run.step("sampling the join")
+    join = OuterJoin(sample)
+    picks = join.draw(rows, run.random)
+    ranks = [
+        np.append(column, ABSENT).astype(column.dtype)[pick]
+        for table, pick in zip(sample.tables, picks, strict=True)
+        for column in table.ranks
+    ]
+    columns = tuple(column for table in sample.tables for column in table.columns)
+    # Corollary 2 needs each component's rows to weigh alike, so indicators and fan-outs are
+    # learned along with the columns.
+    fan_outs = join.fan_outs(picks)
+    extras = [
+        _fan_out_extra(fan_out, picks[key.table])
+        for key, fan_out in zip(sample.keys, fan_outs, strict=True)
+    ]
+    fitted = fit_table(
+        TableSample(columns, tuple(ranks)), components, run, extras, join.size, earlier
+    )
+
+    subsets = join.connected_subsets()
+    totals = np.zeros((len(subsets), len(fitted.model.tree.weights)))
+    for start in range(0, len(picks[0]), _CHUNK_ROWS):
+        chunk = slice(start, start + _CHUNK_ROWS)
+        some_picks, some_fan_outs = (
+            [array[chunk] for array in arrays] for arrays in (picks, fan_outs)
+        )
+        weights = [join.row_weights(subset, some_picks, some_fan_outs) for subset in subsets]
+        totals += fitted.root.totals(fitted.root_cells[chunk], np.column_stack(weights))
+    subset_rows = {}
+    for subset, total in zip(subsets, totals, strict=True):
+        spread = total if total.any() else fitted.model.tree.weights
+        subset_rows[subset] = spread * (join.inner_size(subset) / spread.sum())
+    counts = tuple(len(table.columns) for table in sample.tables)
+    joined = replace(fitted.model, exact_marginals=False)
+    return GlobalModel(joined, counts, sample.keys, subset_rows), len(picks[0])
+
+
+def _fan_out_extra(fan_outs: np.ndarray, picks: np.ndarray) -> Extra:
+    """One cell for "the table is absent", and others for the fan-out on a log scale."""
+    levels = np.where(
+        picks == ABSENT, -2 * _FAN_OUT_STEPS, np.rint(_FAN_OUT_STEPS * np.log2(fan_outs))
+    )
+    distinct, cells, rows = np.unique(levels, return_inverse=True, return_counts=True)
+    return Extra(Dimension(rows / len(cells), distinct[:, None] / _FAN_OUT_STEPS), cells)

@@ -1,0 +1,100 @@
+"""The M step: fit each component's spread over one axis to its expected rows per cell.
+
+Its cost depends on cells and components, not on the number of rows.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from cube_duck.model.masses import Counts, Masses, Networks
+from cube_duck.tensors.device import floats, to_numpy
+from cube_duck.training import networks
+from cube_duck.training.grid import Dimension
+from cube_duck.training.run import Run
+
+SMOOTHING = 0.05  # rows that every component spreads like the column as a whole
+NEGLIGIBLE_ROWS = 0.01  # smaller counts are not worth storing
+_LEARNING_RATE = 0.05
+_FIRST_STEPS = 20
+
+
+class FreeFactor:
+    """A free mass per cell."""
+
+    def __init__(self, dimension: Dimension, run: Run) -> None:
+        self._prior = floats(SMOOTHING * dimension.shares[:, None] + 1e-20, run.device)
+
+    def blurred(self, counts: torch.Tensor, width: float) -> torch.Tensor:
+        """Masses for the early rounds, when components still move far."""
+        return self.fitted(counts, steps=0)
+
+    def fitted(self, counts: torch.Tensor, steps: int, pace: float = 1.0) -> torch.Tensor:
+        """[cells, components]; each component sums to 1."""
+        smoothed = counts + self._prior
+        return smoothed / smoothed.sum(0)
+
+    def export(self, counts: torch.Tensor) -> Masses:
+        return Counts.of(to_numpy(counts), SMOOTHING, NEGLIGIBLE_ROWS)
+
+
+class NetworkFactor(FreeFactor):
+    """A monotone network per component over the value cells, and a free mass for NULL."""
+
+    def __init__(self, dimension: Dimension, positions: np.ndarray, run: Run) -> None:
+        super().__init__(dimension, run)
+        self._run = run
+        self._positions = positions
+        self._value_cells = len(positions) + 1
+        self._optimiser: torch.optim.Adam | None = None
+
+    def blurred(self, counts: torch.Tensor, width: float) -> torch.Tensor:
+        cells = np.arange(self._value_cells)
+        kernel = np.exp(-0.5 * ((cells[:, None] - cells) / width).clip(-8, 8) ** 2)
+        masses = super().fitted(counts, steps=0)
+        values = floats(kernel / kernel.sum(0), counts.device) @ masses[: self._value_cells]
+        return torch.cat([values, masses[self._value_cells :]])
+
+    def fitted(self, counts: torch.Tensor, steps: int, pace: float = 1.0) -> torch.Tensor:
+        masses = super().fitted(counts, steps)
+        value_shares = masses[: self._value_cells].sum(0)
+        target = masses[: self._value_cells] / value_shares
+        if self._optimiser is None:
+            self._optimiser = self._start(target)
+            steps = max(steps, _FIRST_STEPS)
+        self._optimiser.param_groups[0]["lr"] = _LEARNING_RATE * pace
+        for _ in range(steps):
+            self._run.report("")
+            self._optimiser.zero_grad()
+            cross_entropy = -(target * networks.cell_masses(self._parameters, self._inputs).log())
+            torch.autograd.backward(cross_entropy.sum())
+            self._optimiser.step()
+        values = networks.cell_masses(self._parameters.detach(), self._inputs)
+        return torch.cat([values * value_shares, masses[self._value_cells :]])
+
+    def export(self, counts: torch.Tensor) -> Masses:
+        parameters = networks.absorb_scaling(self._parameters, self._centres, self._spreads)
+        null_shares = super().fitted(counts, steps=0)[self._value_cells :].flatten()
+        return Networks(to_numpy(parameters), self._positions, to_numpy(null_shares))
+
+    def _start(self, target: torch.Tensor) -> torch.optim.Adam:
+        """Centre and scale each network's input on its component, so all learn at one rate."""
+        edges = np.concatenate(
+            [self._positions[:1] - 0.3, self._positions, self._positions[-1:] + 0.3]
+        )
+        middles = floats((edges[1:] + edges[:-1])[:, None] / 2, target.device)
+        widths = floats(np.diff(edges)[:, None], target.device)
+        self._centres = (target * middles).sum(0)
+        variances = (target * ((middles - self._centres) ** 2 + widths**2 / 12)).sum(0)
+        self._spreads = variances.sqrt() + 0.01
+        inputs = floats(self._positions[:, None], target.device)
+        self._inputs = (inputs - self._centres) / self._spreads
+        self._parameters = networks.initial_parameters(target.shape[1], self._run).requires_grad_()
+        return torch.optim.Adam([self._parameters], _LEARNING_RATE, betas=(0.8, 0.99))
+
+
+def factor_for(dimension: Dimension, run: Run) -> FreeFactor:
+    if dimension.positions is None:
+        return FreeFactor(dimension, run)
+    return NetworkFactor(dimension, dimension.positions, run)

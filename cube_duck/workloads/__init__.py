@@ -1,0 +1,1 @@
+"""Queries with exact counts: making them, and scoring estimates against them."""
