@@ -16,7 +16,7 @@ from cube_duck.database.marginals import summarise
 from cube_duck.database.reader import TableScan
 from cube_duck.database.types import INSTANTS, NUMBERS, ColumnType
 from cube_duck.database.values import Values
-from cube_duck.model.joins.keys import Anchor
+from cube_duck.model.joins.anchors import Anchor
 from cube_duck.model.joins.schema import Key, equivalence_classes
 from cube_duck.model.sample import ABSENT, AnchorSample
 from cube_duck.model.table import Column

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cube_duck.model.marginal import Spans
+from cube_duck.model.marginal import Marginal, Spans
 from cube_duck.model.masses import Masses
+from cube_duck.model.region import Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +30,15 @@ class TabulatedAxis:
         self._edges: list[int] = edges.tolist()
         cdf = np.vstack([np.zeros(masses.shape[1]), masses.cumsum(0)])
         cdf /= cdf[-1]  # exactly 1, so that a filter that keeps every row changes no bit
-        self._cdf = list(cdf)
-        self._masses = list(np.diff(cdf, axis=0))
-
-    def masses(self) -> np.ndarray:
-        """[cells, components]."""
-        return np.stack(self._masses)
+        self.masses = np.diff(cdf, axis=0)  # [cells, components]
+        self._cdf, self._masses = list(cdf), list(self.masses)  # a list is faster to index
 
     def leaf(self, spans: Spans) -> np.ndarray:
         """Each component's mass in the spans."""
-        if len(spans) != 2:
-            return coverage(np.array(self._edges), spans) @ self.masses()
+        if not spans:
+            return self._cdf[0]
+        if len(spans) > 2:
+            return coverage(np.array(self._edges), spans) @ self.masses
         low, high = spans
         return self._cdf_at(high) - self._cdf_at(low) if low else self._cdf_at(high)
 
@@ -53,10 +52,23 @@ class TabulatedAxis:
         return cdf
 
 
-def coverage(edges: np.ndarray, spans: Spans) -> np.ndarray:
-    """The fraction of each cell that lies in the spans."""
+def covered_ranks(limits: np.ndarray, spans: Spans) -> np.ndarray:
+    """For each limit, how many of the ranks below it lie in the spans."""
     if not spans:
-        return np.zeros(len(edges) - 1)
+        return np.zeros(len(limits))
+    if len(spans) == 2:
+        return limits.clip(spans[0], spans[1]) - float(spans[0])
     steps = np.diff(spans, prepend=spans[0])
     steps[::2] = 0
-    return np.diff(np.interp(edges, spans, steps.cumsum())) / np.diff(edges)
+    return np.interp(limits, spans, steps.cumsum())
+
+
+def coverage(edges: np.ndarray, spans: Spans) -> np.ndarray:
+    """The fraction of each cell that lies in the spans."""
+    return np.diff(covered_ranks(edges, spans)) / np.diff(edges)
+
+
+def rank_coverage(marginal: Marginal, region: Region) -> np.ndarray:
+    """The fraction of each single rank that lies in the region."""
+    limits = np.arange(marginal.total_rows + 1, dtype=np.float64)
+    return np.diff(covered_ranks(limits, marginal.spans(region)))

@@ -59,10 +59,11 @@ class Marginal:
         if len(cut) == 1:
             return 0 if cut == regions.BOTTOM else boundaries[-2 if cut == regions.TOP else -1]
         _, key, side = cut
-        index = bisect_left(self.keys, key)
-        if index == len(self.keys):
+        keys = self.keys
+        index = bisect_left(keys, key)
+        if index == len(keys):
             return boundaries[-2]
-        if self.keys[index] == key:
+        if keys[index] == key:
             return boundaries[2 * index + 1 + side]
         start, end = boundaries[2 * index], boundaries[2 * index + 1]
         if start == end:

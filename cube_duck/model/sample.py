@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cube_duck.model.joins.keys import Anchor
+from cube_duck.model.joins.anchors import Anchor
 from cube_duck.model.joins.schema import Key
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.table import Column, Tie, axis_marginals

@@ -13,7 +13,7 @@ from cube_duck.model.marginal import Marginal, Spans, overlap, span_rows
 from cube_duck.model.masses import calibrate
 from cube_duck.model.network import Array
 from cube_duck.model.region import Box
-from cube_duck.model.tree import Tree, contract
+from cube_duck.model.tree import ROOT, Tree, contract
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,7 @@ class TableModel:
     ties: tuple[Tie, ...] = ()
     exact_marginals: bool = True
     _tabulated: dict[int, TabulatedAxis] = field(default_factory=dict, init=False, repr=False)
+    _at_root: dict[int, TabulatedAxis] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def row_count(self) -> int:
@@ -69,7 +70,7 @@ class TableModel:
         for box in boxes:
             spans, ceiling = self.locate(box)
             if ceiling and box and (len(box) > 1 or not self.exact_marginals):
-                ceiling = min(float(self._contract(spans).dot(self.tree.weights)), ceiling)
+                ceiling = min(float(self.shares_in(spans).dot(self.tree.weights)), ceiling)
             total += ceiling
         return min(total, float(self.row_count))
 
@@ -79,19 +80,20 @@ class TableModel:
         for box in boxes:
             spans, ceiling = self.locate(box)
             if ceiling:
-                shares += self._contract(spans) if spans else 1.0
+                shares += self.shares_in(spans)
         return shares
 
     def locate(self, box: Box) -> tuple[dict[int, Spans], float]:
         """A box as ranks on each filtered axis, and the most rows that the marginals allow it."""
         located: dict[int, Spans] = {}
         ceiling: float = self.row_count
+        ties = self._tie_of
         for column in sorted(box):  # a fixed order of products repeats bit for bit
-            tie = self._tie_of.get(column)
-            if tie is None:
+            if column not in ties:
                 located[column] = spans = self.columns[column].marginal.spans(box[column])
-                rows = span_rows(spans)
+                rows = spans[1] - spans[0] if len(spans) == 2 else span_rows(spans)
             else:
+                tie = ties[column]
                 side = tie.columns.index(column)
                 located[column] = tie.free[side].spans(box[column])
                 tied = tie.tied[side].spans(box[column])
@@ -131,27 +133,49 @@ class TableModel:
             shares.append(calibrate(np.stack([tied, 1 - tied]), weights, rows)[0].clip(0, 1))
         return shares
 
-    def axis_weights(self, axis: int) -> np.ndarray:
-        """The rows that each component contributes to an axis."""
-        weights = self.tree.node_weights(self.axes[axis].node)
+    def axis_shares(self, axis: int) -> np.ndarray:
+        """How much of each component has a place on an axis."""
         for tie, share in zip(self.ties, self.tie_shares, strict=True):
-            if axis == tie.axis:
-                return weights * share
-            if axis in tie.columns:
-                return weights * (1 - share)
-        return weights
+            if axis == tie.axis or axis in tie.columns:
+                return share if axis == tie.axis else 1 - share
+        return np.ones(1)
 
     @cached_property
     def _tie_of(self) -> dict[int, Tie]:
         return {column: tie for tie in self.ties for column in tie.columns}
 
-    def _contract(self, spans: Mapping[int, Spans]) -> np.ndarray:
-        leaves = {axis: self.tabulated(axis).leaf(ranks) for axis, ranks in spans.items()}
-        return contract(self.node_leaves(leaves, self.tie_shares), self.tree.mixings)
+    @cached_property
+    def _strands(self) -> list[int]:
+        """For each axis, a number that it shares with those it meets before the root."""
+        strands = []
+        for number, axis in enumerate(self.axes):
+            tie, branch = self._tie_of.get(number), self.tree.path(axis.node)[-1:]
+            strands.append(branch[0] if branch else -1 - (tie.axis if tie else number))
+        return strands
+
+    def shares_in(self, spans: Mapping[int, Spans]) -> np.ndarray:
+        """The share of each root component in a box that `locate` has turned into ranks."""
+        strands = self._strands
+        if len({strands[axis] for axis in spans}) < len(spans):
+            leaves = {axis: self.tabulated(axis).leaf(ranks) for axis, ranks in spans.items()}
+            return contract(self.node_leaves(leaves, self.tie_shares), self.tree.mixings)
+        # Filters that meet only at the root need no mixing now: their tables have been through it.
+        product = None
+        for axis, ranks in spans.items():
+            leaf = (self._at_root.get(axis) or self._lift(axis)).leaf(ranks)
+            product = leaf if product is None else product * leaf
+        return np.ones(len(self.tree.weights)) if product is None else product
+
+    def _lift(self, axis: int) -> TabulatedAxis:
+        table, node = self.tabulated(axis), self.axes[axis].node
+        if node != ROOT:
+            table = TabulatedAxis(self.axes[axis].edges, self.tree.lift(table.masses, node))
+        self._at_root[axis] = table
+        return table
 
     def _masses(self, axis: int) -> np.ndarray:
         cell_rows = self.axes[axis].cell_rows
-        weights = self.axis_weights(axis)
+        weights = self.tree.node_weights(self.axes[axis].node) * self.axis_shares(axis)
         if not cell_rows.any():  # the free axis of a tie that holds in every row
             return np.ones((1, len(weights)))
         masses = self.axes[axis].masses.tabulate(cell_rows / cell_rows.sum())

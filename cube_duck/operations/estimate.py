@@ -35,11 +35,7 @@ def join_query(relations: str, predicate: str) -> str:
 def estimate_parts(analysis: Analysis) -> list[tuple[Estimator, float]]:
     """The unconnected parts of the query, which multiply. Refuses all that is not modelled."""
     block = analysis.top
-    for obstacle in block.obstacles:
-        raise obstacle
-    for other in block.others:
-        assert other.obstacle
-        raise other.obstacle
+    block.require_no_obstacle()
     connected = block.connected_parts(range(len(block.tables)))
     parts = [estimate_part(analysis, block, relations) for relations in connected]
     for estimator, _ in parts:

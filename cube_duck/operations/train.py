@@ -25,6 +25,7 @@ from cube_duck.model.description import Description, Recipe, Report, Source
 from cube_duck.model.table import TableModel
 from cube_duck.operations import options
 from cube_duck.operations.background import Job, run_job
+from cube_duck.operations.examples import ExampleReader, read_workload
 from cube_duck.operations.loaded import Loaded
 from cube_duck.operations.selectivity import read_boxes
 from cube_duck.operations.session import Call
@@ -83,27 +84,39 @@ def fit(
     earlier: TableModel | None = None,
 ) -> Fitted:
     # Only training needs torch, and importing it takes seconds.
+    from cube_duck.training.methods import fit_by_method
     from cube_duck.training.run import start_run
-    from cube_duck.training.table import fit_table
 
     run = start_run(recipe, job.report)
+    workload = catalog.readable(recipe.workload) if recipe.workload is not None else None
     with job.reader() as connection, _readable(connection, table, data) as table_sql:
+        counted = read_workload(connection, workload) if workload else []
         scan = reader.plan_scan(connection, table_sql, table.name, recipe.columns)
         rows = recipe.sample_rows or reader.default_sample_rows(scan)
-        ties = reader.read_ties(connection, scan, recipe.seed)
+        finds_ties = recipe.method in ("data", "hybrid")
+        ties = reader.read_ties(connection, scan, recipe.seed) if finds_ties else []
         sample, _ = reader.read_sample(connection, scan, rows, recipe.seed, ties)
         source = record_source(connection, scan, table, home)
         job.report("counting test queries")
         predicates = table_predicates(connection, scan, SCORED_QUERIES, True, recipe.seed)
         truths = exact_counts(connection, scan.sql, predicates)
-    model = fit_table(sample, recipe.components, run, earlier=earlier).model
+    example_reader = ExampleReader(call, catalog, table, scan, sample.columns)
+    examples, notes = example_reader.read(counted, job) if workload else ([], [])
+    model = fit_by_method(sample, examples, recipe, run, earlier)
 
     def estimate(loaded: Loaded) -> list[float]:
         return [model.rows(read_boxes(call, loaded, predicate)) for predicate in predicates]
 
     components = len(model.tree.weights)
     return Fitted(
-        model, (source,), components, sample.size, str(run.device), scan.notes, truths, estimate
+        model,
+        (source,),
+        components,
+        sample.size,
+        str(run.device),
+        (*scan.notes, *notes),
+        truths,
+        estimate,
     )
 
 

@@ -60,6 +60,12 @@ class Block:
     def label(self, relations: Sequence[int]) -> str:
         return " JOIN ".join(map(self.alias, relations))
 
+    def require_no_obstacle(self) -> None:
+        """Refuse a block that holds anything but plain tables, filters and inner join edges."""
+        for obstacle in *self.obstacles, *(other.obstacle for other in self.others):
+            if obstacle:
+                raise obstacle
+
     def written(self, conditions: Sequence[Condition]) -> str:
         """The conjunction of the conditions, in the user's own words and order."""
         return " AND ".join(

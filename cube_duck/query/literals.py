@@ -25,7 +25,7 @@ from cube_duck.database.types import (
     float_key,
     key_as_float,
 )
-from cube_duck.model.region import Cut, Key, after, before
+from cube_duck.model.region import Cut, Key, after
 
 Position = tuple[Cut, Cut]
 Reader = Callable[[str], Position | None]
@@ -48,9 +48,9 @@ def literal_reader(kind: ColumnType, cast: str) -> Reader:
     if cast:
         return _unsure
     if kind.family in EXACT_NUMBERS:
-        return partial(_read_exact_number, kind)
+        return partial(_read_exact_number, 10**kind.scale)
     if kind.family is Family.FLOAT:
-        return partial(_read_float, kind)
+        return partial(_read_float, kind.sql)
     if kind.family is Family.BOOLEAN:
         return {"false": at(0), "true": at(1)}.get
     return _read_text if kind.family in (Family.TEXT, Family.ENUM) else _unsure
@@ -84,7 +84,7 @@ def position_of(kind: ColumnType, constant: ColumnType, key: Key) -> Position | 
 
 
 def at(key: Key) -> Position:
-    return before(key), after(key)
+    return (1, key, 0), (1, key, 1)  # `before` and `after`, without two calls per literal
 
 
 def _at_ratio(numerator: int, denominator: int) -> Position:
@@ -100,19 +100,21 @@ def _read_text(text: str) -> Position | None:
     return at(text[1:-1].replace("''", "'")) if text[0] == "'" else None
 
 
-def _read_exact_number(kind: ColumnType, text: str) -> Position | None:
+def _read_exact_number(steps_per_unit: int, text: str) -> Position | None:
+    if text.isdigit() and text.isascii() and len(text) <= 18:
+        return at(int(text) * steps_per_unit)
     match = _PLAIN_NUMBER.fullmatch(text)
     if not match:
         return None
     whole, fraction = match.groups("")
-    return _at_ratio(int(whole + fraction) * 10**kind.scale, 10 ** len(fraction))
+    return _at_ratio(int(whole + fraction) * steps_per_unit, 10 ** len(fraction))
 
 
-def _read_float(kind: ColumnType, text: str) -> Position | None:
+def _read_float(type_name: str, text: str) -> Position | None:
     if match := _PLAIN_NUMBER.fullmatch(text):
-        if len(text) - (text[0] == "-") - bool(match[2]) > _EXACT_DIGITS[kind.sql]:
+        if len(text) - (text[0] == "-") - bool(match[2]) > _EXACT_DIGITS[type_name]:
             return None
-        return at(float_key(float(text) if kind.sql == "DOUBLE" else float(np.float32(text))))
+        return at(float_key(float(text) if type_name == "DOUBLE" else float(np.float32(text))))
     if _SCIENTIFIC_NUMBER.fullmatch(text) and math.isfinite(value := float(text)):
         return at(float_key(value))
     return None

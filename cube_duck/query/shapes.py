@@ -14,7 +14,7 @@ from cube_duck.caching import BoundedCache
 from cube_duck.database.names import fold
 from cube_duck.database.types import column_type
 from cube_duck.errors import CubeError, UnknownColumn, UnsupportedSQL, suggest
-from cube_duck.model.region import BOTTOM, NOT_NULL, NULL, TOP, Box, Region, intersection
+from cube_duck.model.region import NOT_NULL, NULL, TOP, Box, Region, intersection
 from cube_duck.model.table import Column
 from cube_duck.query.evaluation import Evaluator
 from cube_duck.query.filters import FilterReader, is_null
@@ -23,7 +23,9 @@ from cube_duck.query.literals import Reader, literal_reader
 from cube_duck.query.predicates import parse_predicate
 from cube_duck.query.syntax import Predicate, Reference, Test, conjuncts
 
-_LITERAL = re.compile(r"""('[^']*(?:''[^']*)*'|(?<![\w."])-?[0-9][\w.]*(?:(?<=[eE])[+-][0-9]+)?)""")
+_LITERAL = re.compile(
+    r"""('[^']*(?:''[^']*)*'|[-0-9](?<![\w."].)(?:(?<=-)[0-9]|(?<!-))[\w.]*(?:(?<=[eE])[+-][0-9]+)?)"""
+)
 _LONGEST_SHAPED_TEXT = 2_000
 _CACHED_SHAPES = 8_192
 # Which cut of a literal's position becomes the lower bound, and which the upper.
@@ -88,17 +90,20 @@ class PredicateReader:
         shape = self._shapes.get(tuple(pieces[::2]))
         if shape is None:
             return None
-        box = shape.fixed.copy()
+        box, is_empty = shape.fixed.copy(), False
         for (column, read, low, high), literal in zip(shape.bounds, pieces[1::2], strict=True):
             position = read(literal)
             if position is None:
                 return None
-            lower = BOTTOM if low is None else position[low]
-            upper = TOP if high is None else position[high]
-            if column in box:
-                lower, upper = max(lower, box[column][0]), min(upper, box[column][1])
+            lower, upper = box.get(column, NOT_NULL)
+            if low is not None and position[low] > lower:
+                lower = position[low]
+            if high is not None and position[high] < upper:
+                upper = position[high]
+            if lower >= upper or lower is TOP:
+                is_empty = True
             box[column] = lower, upper
-        return [box] if all(lower < upper for lower, upper in box.values()) else []
+        return [] if is_empty else [box]
 
     def parse(self, text: str, evaluator: Evaluator) -> list[Box]:
         script = tokenize(text)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from cube_duck.model.joins.keys import Anchor, Anchored, KeysModel, Link
+from cube_duck.model.joins.anchors import Anchor, Anchored
+from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.schema import Key
 from cube_duck.model.table import TableModel

@@ -17,7 +17,7 @@ _CHUNK_BOXES = 16_384
 
 
 def cell_coverage(
-    model: TableModel, boxes: Sequence[Box]
+    model: TableModel, boxes: Sequence[Box], precision: type = np.float64
 ) -> tuple[dict[int, np.ndarray], np.ndarray]:
     """For each filtered axis the [boxes, cells] fractions covered, and each box's ceiling."""
     covered: dict[int, np.ndarray] = {}
@@ -27,7 +27,7 @@ def cell_coverage(
         for axis, spans in located.items():
             edges = model.axes[axis].edges
             if axis not in covered:
-                covered[axis] = np.ones((len(boxes), max(len(edges) - 1, 1)))
+                covered[axis] = np.ones((len(boxes), max(len(edges) - 1, 1)), precision)
             covered[axis][number] = coverage(edges, spans) if spans else 0
     return covered, ceilings
 
@@ -36,12 +36,12 @@ def box_rows(
     model: TableModel,
     covered: Mapping[int, torch.Tensor],
     masses: Mapping[int, torch.Tensor],
+    mixings: Sequence[tuple[int, torch.Tensor]],
     weights: torch.Tensor,
 ) -> torch.Tensor:
-    """The expected rows of each box, with these masses and weights in place of the model's own."""
+    """The expected rows of each box, with these parameters in place of the model's own."""
     leaves = {axis: cells @ masses[axis] for axis, cells in covered.items()}
     tie_shares = [weights.new_tensor(shares) for shares in model.tie_shares]
-    mixings = [(parent, weights.new_tensor(mixing)) for parent, mixing in model.tree.mixings]
     rows: torch.Tensor = contract(model.node_leaves(leaves, tie_shares), mixings) @ weights
     return rows
 
@@ -75,7 +75,8 @@ def _chunk_rows(model: TableModel, boxes: Sequence[Box], device: torch.device) -
     rows = box_rows(
         model,
         {axis: tensor(cells) for axis, cells in covered.items()},
-        {axis: tensor(model.tabulated(axis).masses()) for axis in covered},
+        {axis: tensor(model.tabulated(axis).masses) for axis in covered},
+        [(parent, tensor(mixing)) for parent, mixing in model.tree.mixings],
         tensor(model.tree.weights),
     )
     exact = np.array([len(box) <= int(model.exact_marginals) for box in boxes])

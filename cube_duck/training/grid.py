@@ -7,8 +7,10 @@ from statistics import NormalDist
 
 import numpy as np
 
+from cube_duck.database.types import TEXTS, column_type
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.sample import ABSENT
+from cube_duck.model.table import Column
 
 CELLS = 128
 _FEWEST_NETWORK_CELLS = 33  # with fewer, a free mass per cell is no larger than a network
@@ -62,7 +64,16 @@ def cells_of(edges: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     return np.where(ranks == ABSENT, ABSENT, cells).astype(np.int16)
 
 
-def ordered_dimension(marginal: Marginal, edges: np.ndarray) -> Dimension:
+def column_dimension(
+    column: Column | None, marginal: Marginal, edges: np.ndarray, random: np.random.Generator
+) -> Dimension:
+    """`column` is None for the axis of a tie."""
+    if column and column_type(column.type).family in TEXTS:
+        return _category_dimension(np.diff(edges), random)
+    return _ordered_dimension(marginal, edges)
+
+
+def _ordered_dimension(marginal: Marginal, edges: np.ndarray) -> Dimension:
     """Networks see the normal quantile of a rank, so spikes and outliers do them no harm."""
     present = marginal.total_rows - marginal.null_rows
     quantiles = edges[edges <= present] / max(present, 1)
@@ -77,7 +88,7 @@ def ordered_dimension(marginal: Marginal, edges: np.ndarray) -> Dimension:
     return Dimension(np.diff(edges) / max(edges[-1], 1), centres[:, None], positions)
 
 
-def category_dimension(cell_rows: np.ndarray, random: np.random.Generator) -> Dimension:
+def _category_dimension(cell_rows: np.ndarray, random: np.random.Generator) -> Dimension:
     """Cells in no order, all about equally far apart."""
     if len(cell_rows) <= _CATEGORY_FEATURES:
         features = np.eye(len(cell_rows))

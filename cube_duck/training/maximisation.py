@@ -79,15 +79,7 @@ class NetworkFactor(FreeFactor):
         return Networks(to_numpy(parameters), self._positions, to_numpy(null_shares))
 
     def _start(self, target: torch.Tensor) -> torch.optim.Adam:
-        """Centre and scale each network's input on its component, so all learn at one rate."""
-        edges = np.concatenate(
-            [self._positions[:1] - 0.3, self._positions, self._positions[-1:] + 0.3]
-        )
-        middles = floats((edges[1:] + edges[:-1])[:, None] / 2, target.device)
-        widths = floats(np.diff(edges)[:, None], target.device)
-        self._centres = (target * middles).sum(0)
-        variances = (target * ((middles - self._centres) ** 2 + widths**2 / 12)).sum(0)
-        self._spreads = variances.sqrt() + 0.01
+        self._centres, self._spreads = networks.centres_and_spreads(target, self._positions)
         inputs = floats(self._positions[:, None], target.device)
         self._inputs = (inputs - self._centres) / self._spreads
         self._parameters = networks.initial_parameters(target.shape[1], self._run).requires_grad_()

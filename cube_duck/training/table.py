@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cube_duck.database.types import TEXTS, column_type
 from cube_duck.model.axis import Axis
 from cube_duck.model.masses import Masses
 from cube_duck.model.sample import ABSENT, TableSample
@@ -65,7 +64,7 @@ def fit_table(
     cells = np.column_stack([cells, *(extra.cells.astype(cells.dtype) for extra in extras)])
 
     if is_tiny:
-        smoothing = 0.0 if sample.size == row_count else SMOOTHING
+        smoothing = 0.0 if sample.size >= row_count else SMOOTHING
         fitted = as_flat_tree(memorise(dimensions, cells, smoothing, run), cells)
     else:
         order = shuffled(cells, run)
@@ -113,10 +112,8 @@ def cut_into_cells(
         run.step("encoding")
         edges.append(grid.value_edges(marginal) if every_value else grid.cell_edges(marginal))
         cells.append(grid.cells_of(edges[-1], sample.ranks[axis]))
-        if axis < len(sample.columns) and column_type(sample.columns[axis].type).family in TEXTS:
-            dimensions.append(grid.category_dimension(np.diff(edges[-1]), run.random))
-        else:
-            dimensions.append(grid.ordered_dimension(marginal, edges[-1]))
+        column = sample.columns[axis] if axis < len(sample.columns) else None
+        dimensions.append(grid.column_dimension(column, marginal, edges[-1], run.random))
     return edges, dimensions, np.column_stack(cells)
 
 

@@ -94,10 +94,8 @@ class WarmStart:
     def _masses(self, axis: int, node: int) -> np.ndarray:
         """[new cells, the node's components]."""
         old = self._old_axis[axis]
-        masses, at = self._earlier.tabulated(old).masses(), self._earlier.axes[old].node
-        while at != node:
-            at, mixing = self._earlier.tree.mixings[at - 1]
-            masses = masses @ mixing
+        earlier = self._earlier
+        masses = earlier.tree.lift(earlier.tabulated(old).masses, earlier.axes[old].node, node)
         return masses[self._old_cells[axis]] + 1e-9
 
 

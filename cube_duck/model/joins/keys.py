@@ -10,31 +10,19 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from cube_duck.model import region as regions
-from cube_duck.model.axis import coverage
+from cube_duck.model.axis import rank_coverage
+from cube_duck.model.joins.anchors import Anchor, Anchored, Splitter, Term
 from cube_duck.model.joins.schema import JoinQuery, Key, Meeting, take_filter
-from cube_duck.model.marginal import Marginal
 from cube_duck.model.masses import Counts
 from cube_duck.model.region import Box, Region
 from cube_duck.model.table import Column, TableModel
 
 Memo = dict[Hashable, "Message"]
-
-
-@dataclass(frozen=True, eq=False)
-class Anchor:
-    """A value that belongs to a key, such as the day on which an employee started."""
-
-    values: Column  # over the keys
-    ranks: np.ndarray  # of each key's value
-
-    def matches(self, region: Region) -> np.ndarray:
-        return _coverage_by_rank(self.values.marginal, region)[self.ranks]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +38,6 @@ class Link:
     @cached_property
     def group_sizes(self) -> np.ndarray:
         return np.bincount(self.groups, minlength=self.group_count).clip(1).astype(np.float64)
-
-
-@dataclass(frozen=True, eq=False)
-class Anchored:
-    """A column that, in some rows, equals an anchor of the row's key.
-
-    Filters on such columns of different tables then meet on the same keys, however thin the band.
-    """
-
-    key: int
-    column: int
-    anchor: int
-    shares: np.ndarray  # how much of each component is such rows
 
 
 class Message(NamedTuple):
@@ -123,6 +98,19 @@ class KeysModel:
         return _Passing(self, query, {} if memo is None else memo).total()
 
     @cached_property
+    def splitters(self) -> list[tuple[int, Splitter]]:
+        """By key. Of two tied columns only the first follows its anchor, since it fixes both."""
+        splitters, taken = [], set[tuple[int, int]]()
+        for anchored in self.anchored:
+            number, _, link = self.keys[anchored.key]
+            table, anchor = self.tables[number], self.links[link].anchors[anchored.anchor]
+            if (number, anchored.column) not in taken:
+                splitters.append((anchored.key, Splitter(table, anchored, anchor)))
+                tied = [tie.columns for tie in table.ties if anchored.column in tie.columns]
+                taken.update((number, column) for pair in tied for column in pair)
+        return splitters
+
+    @cached_property
     def group_rows(self) -> list[_GroupRows]:
         return [
             _GroupRows(counts, self.tables[key.table].tree.weights)
@@ -151,7 +139,7 @@ class _Passing:
             self._key_filter(key, self._query.filters[r])[1] for r, key in meeting.keys.items()
         ]
         if link.values and any(region != regions.EVERYTHING for region in wanted):
-            matches = _coverage_by_rank(link.values.marginal, regions.intersection(*wanted))
+            matches = rank_coverage(link.values.marginal, regions.intersection(*wanted))
             messages.append(Message(matches, per_key=True))
         gathered = messages.pop()
         while messages:
@@ -196,37 +184,29 @@ class _Passing:
         return total
 
     def _terms(self, relation: int) -> Iterator[tuple[np.ndarray, dict[int, Message]]]:
-        """The relation's filter as a sum: each component's share, times a mask on some keys.
-
-        A filter on an anchored column splits in two. Where the row equals its anchor, the key
-        decides; elsewhere the table's model does.
-        """
+        """The relation's filter as a sum: each component's share, times a mask on some keys."""
         model = self._model
         table = model.tables[self._query.tables[relation]]
         keys = [meeting.keys[relation] for meeting in self._meetings(relation)]
         boxes = self._query.filters[relation]
         for key in keys:
             boxes = self._key_filter(key, boxes)[0]
-        anchored = [a for a in model.anchored if a.key in keys]
-        yield (
-            table.component_shares([b for b in boxes if not any(a.column in b for a in anchored)]),
-            {},
-        )
+        splitters = [splitter for key, splitter in model.splitters if key in keys]
+        unmasked = np.zeros(len(table.tree.weights))
         for box in boxes:
-            filtered = [a for a in anchored if a.column in box]
-            for choice in product((False, True), repeat=len(filtered)) if filtered else ():
-                rest, masks, weight = dict(box), dict[int, Message](), np.ones(1)
-                for column, is_anchor in zip(filtered, choice, strict=True):
-                    weight = weight * (column.shares if is_anchor else 1 - column.shares)
-                    if is_anchor:
-                        link = model.links[model.keys[column.key].link]
-                        mask = Message(
-                            link.anchors[column.anchor].matches(rest.pop(column.column)), True
-                        )
-                        masks[column.key] = (
-                            mask.times(masks[column.key], link) if column.key in masks else mask
-                        )
-                yield weight * table.component_shares([rest]), masks
+            spans, ceiling = table.locate(box)
+            terms = [Term(spans, 1.0, ())] if ceiling else []
+            for splitter in splitters:
+                terms = [part for term in terms for part in splitter.split(term, box)]
+            for term in terms:
+                shares, masks = term.weight * table.shares_in(term.spans), dict[int, Message]()
+                for key, mask in term.masks:
+                    masks[key] = Message(mask * masks[key].rows if key in masks else mask, True)
+                if masks:
+                    yield shares, masks
+                else:
+                    unmasked += shares
+        yield unmasked, {}
 
     def _meetings(self, relation: int) -> list[Meeting]:
         return [meeting for meeting in self._query.meetings if relation in meeting.keys]
@@ -236,7 +216,3 @@ class _Passing:
         if key not in self._model.links[link].filterable:
             return boxes, regions.EVERYTHING
         return take_filter(boxes, columns[0])
-
-
-def _coverage_by_rank(marginal: Marginal, region: Region) -> np.ndarray:
-    return coverage(np.arange(marginal.total_rows + 1), marginal.spans(region))

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cube_duck.model.joins.keys import Anchored, KeysModel, Link
+from cube_duck.model.joins.anchors import Anchored
+from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.masses import Counts, Masses
 from cube_duck.model.sample import ABSENT, JoinSample
 from cube_duck.model.table import TableModel
@@ -22,6 +23,8 @@ _HEAVY_KEYS = 200  # each gets a group to itself
 # more than on their rows' attributes.
 _FREQUENCY_WEIGHT = 3.0
 _PRESENCE_WEIGHT = 3.0
+_ANCHOR_WEIGHT = 30.0
+ALL=True
 _NEGLIGIBLE_ROWS = 0.05
 _GROUP_FEATURES = 24
 
@@ -83,6 +86,9 @@ def _group_keys(sample: JoinSample, members: list[int], run: Run) -> tuple[np.nd
         present = sample.key_ids[n] != ABSENT
         attributes = row_features(dimensions, cells[present])
         blocks.append(group_means(attributes, sample.key_ids[n][present], len(rows)))
+    for found in sample.anchors:
+        if found.link == sample.keys[members[0]].link and found.link is not None and (ALL or found is sample.anchors[0]):
+            blocks.append(_ANCHOR_WEIGHT * (found.anchor.ranks / len(rows))[:, None])
     features = np.hstack(blocks, dtype=np.float32)
 
     groups = np.arange(len(rows))

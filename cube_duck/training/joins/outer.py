@@ -14,6 +14,8 @@ from cube_duck.training.grid import Dimension
 from cube_duck.training.run import Run
 from cube_duck.training.table import Extra, fit_table
 
+POWER = 1.0
+BOOST = 1.0
 _CHUNK_ROWS = 50_000
 _FAN_OUT_STEPS = 4  # cells per doubling
 
@@ -24,7 +26,11 @@ def fit_global(
     """Also returns how many rows of the join were drawn. `sample` holds whole tables."""
     run.step("sampling the join")
     join = OuterJoin(sample)
-    picks = join.draw(rows, run.random)
+    drawn = join.draw(rows, run.random)
+    sizes = {subset: join.inner_size(subset) for subset in join.connected_subsets()}
+    copies = _copies(join, drawn, sizes, run)
+    picks = [pick.repeat(copies) for pick in drawn]
+    corrections = (1 / copies).repeat(copies)
     ranks = [
         np.append(column, ABSENT).astype(column.dtype)[pick]
         for table, pick in zip(sample.tables, picks, strict=True)
@@ -42,7 +48,7 @@ def fit_global(
         TableSample(columns, tuple(ranks)), components, run, extras, join.size, earlier
     )
 
-    subsets = join.connected_subsets()
+    subsets = list(sizes)
     totals = np.zeros((len(subsets), len(fitted.model.tree.weights)))
     for start in range(0, len(picks[0]), _CHUNK_ROWS):
         chunk = slice(start, start + _CHUNK_ROWS)
@@ -50,14 +56,32 @@ def fit_global(
             [array[chunk] for array in arrays] for arrays in (picks, fan_outs)
         )
         weights = [join.row_weights(subset, some_picks, some_fan_outs) for subset in subsets]
-        totals += fitted.root.totals(fitted.root_cells[chunk], np.column_stack(weights))
+        totals += fitted.root.totals(
+            fitted.root_cells[chunk], np.column_stack(weights) * corrections[chunk, None]
+        )
     subset_rows = {}
     for subset, total in zip(subsets, totals, strict=True):
         spread = total if total.any() else fitted.model.tree.weights
-        subset_rows[subset] = spread * (join.inner_size(subset) / spread.sum())
+        subset_rows[subset] = spread * (sizes[subset] / spread.sum())
     counts = tuple(len(table.columns) for table in sample.tables)
     joined = replace(fitted.model, exact_marginals=False)
-    return GlobalModel(joined, counts, sample.keys, subset_rows), len(picks[0])
+    return GlobalModel(joined, counts, sample.keys, subset_rows), len(copies)
+
+
+def _copies(
+    join: OuterJoin, picks: list[np.ndarray], sizes: dict[int, float], run: Run
+) -> np.ndarray:
+    """How often to show each row to the mixture.
+
+    The outer join repeats a few heavy keys endlessly, and they would take all the components.
+    So a row counts for more if it weighs more in the joins that queries ask about.
+    """
+    fan_outs, importance = join.fan_outs(picks), np.zeros(len(picks[0]))
+    for subset, size in sizes.items():
+        run.step("weighting the join's rows")
+        importance += join.row_weights(subset, picks, fan_outs) / max(size, 1)
+    importance **= POWER
+    return np.rint(BOOST * importance / importance.mean()).clip(1).astype(np.int64)
 
 
 def _fan_out_extra(fan_outs: np.ndarray, picks: np.ndarray) -> Extra:

@@ -1,0 +1,1 @@
+"""The methods that descend a gradient instead of running EM: query, hybrid and paper."""
