@@ -5,6 +5,8 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 
+import duckdb
+
 _EXCERPT_CHARACTERS = 60
 
 
@@ -64,6 +66,14 @@ class UnsupportedSQL(CubeError):
 
 class LimitExceeded(UnsupportedSQL):
     """The text is too long, too deeply nested or expands to too many boxes."""
+
+
+class QueryError(CubeError, duckdb.Error):
+    """DuckDB failed to run a query given to `execute`. Its own error is the cause."""
+
+
+class LoadError(CubeError):
+    """A file or data set cannot be fetched or read."""
 
 
 class CubeWarning(UserWarning):

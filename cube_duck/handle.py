@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 
@@ -12,19 +13,24 @@ from cube_duck.errors import InvalidOption
 from cube_duck.operations import (
     compare,
     estimate,
+    execute,
     models,
+    optimize,
     options,
     predicates,
     refresh,
     selectivity,
+    subplans,
     train,
     train_join,
 )
 from cube_duck.operations.analysis import analyse
 from cube_duck.operations.compare import CompareRow
+from cube_duck.operations.execute import ExplainRow
 from cube_duck.operations.models import ModelRow
 from cube_duck.operations.predicates import EdgeRow, PredicateRow
 from cube_duck.operations.session import Call
+from cube_duck.operations.subplans import SubplanRow
 from cube_duck.query.parameters import Parameters
 
 
@@ -169,6 +175,24 @@ class Cube:
     ) -> list[CompareRow]:
         """CUBE's, DuckDB's and the true rows of each relation and join. Runs the join."""
         return compare.compare(analyse(self._call, query, parameters, model))
+
+    def subplans(
+        self, query: str, parameters: Parameters = None, *, model: str | None = None
+    ) -> list[SubplanRow]:
+        """A row for each connected sub-join, single relations included, with its estimate."""
+        return subplans.list_subplans(analyse(self._call, query, parameters, model))
+
+    def optimize(self, query: str, parameters: Parameters = None) -> str:
+        """The query with its joins in the cheapest order; unchanged if that is not safe."""
+        return optimize.optimize(self._call, query, parameters)
+
+    def execute(self, query: str, parameters: Parameters = None) -> duckdb.DuckDBPyConnection:
+        """Like the connection's `execute` of a SELECT, in CUBE's join order if that should pay."""
+        return execute.execute(self._call, query, parameters)
+
+    def explain(self, query: str, parameters: Parameters = None) -> list[ExplainRow]:
+        """Each join of DuckDB's order and of ours, and which `execute` takes. Runs the joins."""
+        return execute.explain(self._call, query, parameters)
 
     def models(self, name: str | None = None) -> list[ModelRow]:
         """A row for each model, or for the one named. Checking `stale` scans their tables."""

@@ -24,10 +24,12 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.connection import CONTEXT_SQL, Context, SqlCaller
 from cube_duck.handle import Cube
 from cube_duck.operations.compare import CompareRow
+from cube_duck.operations.execute import ExplainRow
 from cube_duck.operations.models import ModelRow
 from cube_duck.operations.predicates import EdgeRow, PredicateRow
 from cube_duck.operations.selectivity import estimate_one
 from cube_duck.operations.session import Call, Session
+from cube_duck.operations.subplans import SubplanRow
 
 _TRAINING_OPTIONS = ("columns", "components", "sample_rows", "max_seconds", "seed", "device")
 _SQL_TYPES = {
@@ -100,12 +102,21 @@ _FUNCTIONS = [
     _Function("predicates", list[PredicateRow], ("query",), ("model",)),
     _Function("edges", list[EdgeRow], ("query",)),
     _Function("compare", list[CompareRow], ("query",), ("model",)),
+    _Function("subplans", list[SubplanRow], ("query",), ("model",)),
+    _Function("optimize", str, ("query",)),
+    _Function("explain", list[ExplainRow], ("query",)),
 ]
+
+_FILTERS = {"selectivity": "true", "cardinality": "false"}  # and whether each gives a share
 
 _lock = threading.Lock()
 _next_token = itertools.count(1)
 _sessions: weakref.WeakKeyDictionary[Connection, tuple[int, Session]] = weakref.WeakKeyDictionary()
 _connections: weakref.WeakValueDictionary[int, Connection] = weakref.WeakValueDictionary()
+
+
+def function_names() -> list[str]:
+    return sorted(f"cube_{name}" for name in [*_FILTERS, *(f.method for f in _FUNCTIONS)])
 
 
 def install(connection: Connection) -> Session:
@@ -119,7 +130,7 @@ def install(connection: Connection) -> Session:
         with connection.cursor() as cursor:
             _create_udfs(cursor)
     macros = [macro for function in _FUNCTIONS for macro in function.macros(token)]
-    for name, as_share in ("selectivity", "true"), ("cardinality", "false"):
+    for name, as_share in _FILTERS.items():
         macros.append(
             f"CREATE OR REPLACE TEMP MACRO cube_{name}(model, predicate) AS cube_duck_filter("
             f"{token}, current_database(), current_setting('TimeZone'), "

@@ -67,5 +67,9 @@ def joins_as_written(cursor: Connection) -> Iterator[bool]:
         holder.join()
 
 
+def is_locked(cursor: Connection) -> bool:
+    return bool(scalar(cursor, "SELECT current_setting('lock_configuration')"))
+
+
 def _disable(cursor: Connection, optimizers: str) -> None:
     cursor.execute(f"SET disabled_optimizers = {quote_text(optimizers)}")

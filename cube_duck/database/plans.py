@@ -7,6 +7,8 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.names import split_name
+
 _WRAPPERS = (None, "RESULT_COLLECTOR", "EXPLAIN_ANALYZE")
 
 
@@ -37,3 +39,15 @@ def actual_rows(connection: Connection, query: str) -> int:
 def explain(connection: Connection, query: str, analyze: bool) -> Any:
     options = "ANALYZE, FORMAT JSON" if analyze else "FORMAT JSON"
     return json.loads(connection.execute(f"EXPLAIN ({options}) {query}").fetchall()[-1][1])
+
+
+def join_tree(connection: Connection, query: str) -> Any:
+    """The plan's tables, by bare name, in nested pairs of probe side and build side."""
+
+    def tables(node: Any) -> Any:
+        if name := (node["extra_info"] or {}).get("Table"):
+            return split_name(name)[-1]
+        sides = tuple(filter(None, map(tables, node["children"])))
+        return sides[0] if len(sides) == 1 else sides
+
+    return tables(explain(connection, query, analyze=False)[0])

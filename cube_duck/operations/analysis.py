@@ -54,11 +54,17 @@ def analyse(
     fresh: bool = True,
 ) -> Analysis:
     """Unless `fresh`, names may be resolved as they were up to a second ago."""
+    script = bind_parameters(read_select(call, sql), parameters)
+    return analyse_script(
+        call, script, None if model is None else options.text("model", model), fresh
+    )
+
+
+def read_select(call: Call, sql: str) -> Script:
     script = tokenize(options.text("query", sql))
-    model = None if model is None else options.text("model", model)
     with call.caller.cursor() as cursor:
         require_one_select(cursor, script, sql)
-    return analyse_script(call, bind_parameters(script, parameters), model, fresh)
+    return script
 
 
 def analyse_script(call: Call, script: Script, model: str | None, fresh: bool) -> Analysis:

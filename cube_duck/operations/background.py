@@ -21,6 +21,7 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import Caller
 from cube_duck.errors import TrainingError, first_line
+from cube_duck.progress import status_line
 
 T = TypeVar("T")
 
@@ -62,11 +63,11 @@ class Job:
 
 def run_job(title: str, caller: Caller, work: Callable[[Job], T]) -> T:
     job = Job(caller)
-    shows_progress = sys.stderr is not None and sys.stderr.isatty()
     # DuckDB may run a UDF on one of its workers, where Python delivers no signal.
     misses_signals = caller.is_udf and threading.current_thread() is not threading.main_thread()
     with (
         _interrupts.watching() if misses_signals else nullcontext(bool) as was_interrupted,
+        status_line() as show,
         ThreadPoolExecutor(1, "cube-duck") as executor,
     ):
         future = executor.submit(work, job)
@@ -74,20 +75,12 @@ def run_job(title: str, caller: Caller, work: Callable[[Job], T]) -> T:
             while not wait([future], _POLL_SECONDS).done:
                 if was_interrupted():
                     raise KeyboardInterrupt
-                if shows_progress:
-                    _show(f"{title}: {job.status} ({time.monotonic() - job.started:.0f} s)")
+                show(f"{title}: {job.status} ({time.monotonic() - job.started:.0f} s)")
         finally:
             while not future.done():  # an interrupt that falls between two queries is lost
                 job.stop()
                 wait([future], _POLL_SECONDS)
-            if shows_progress:
-                _show("")
     return future.result()
-
-
-def _show(line: str) -> None:
-    sys.stderr.write(f"\r{line[:79]:<79}\r")
-    sys.stderr.flush()
 
 
 class _Interrupts:

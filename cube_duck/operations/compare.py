@@ -23,6 +23,8 @@ from cube_duck.query.mentions import Mentions, mentions
 from cube_duck.storage.store import Entry
 from cube_duck.workloads.q_error import q_errors
 
+_NEGLIGIBLE_ERROR = 1.05
+
 
 class CompareRow(TypedDict):
     relation: str
@@ -67,6 +69,27 @@ def compare(analysis: Analysis) -> list[CompareRow]:
     entries = [entry for subject in subjects for entry in subject.entries]
     stale = warn_if_stale(analysis.call, analysis.catalog, entries)
     return [_row(analysis, subject, stale) for subject in subjects]
+
+
+def worst_misestimate(rows: Sequence[CompareRow]) -> tuple[int | None, str]:
+    """The row with the largest error of either estimator, and a sentence on it."""
+    errors = [
+        (error, number, who, estimated)
+        for number, row in enumerate(rows)
+        for who, error, estimated in (
+            ("DuckDB", row["duckdb_q_error"], row["duckdb_rows"]),
+            ("CUBE", row["cube_q_error"], row["cube_rows"]),
+        )
+        if error is not None and estimated is not None and error > _NEGLIGIBLE_ERROR
+    ]
+    if not errors:
+        return None, ""
+    error, number, who, estimated = max(errors)
+    relation, actual = rows[number]["relation"], rows[number]["actual_rows"]
+    return number, (
+        f"Worst: {who} is off by a factor of {error:,.1f} on {relation!r}, "
+        f"expecting {estimated:,.0f} rows where there are {actual:,}."
+    )
 
 
 def _subject(analysis: Analysis, block: Block, relations: Sequence[int]) -> _Subject:

@@ -1,41 +1,92 @@
-"""Choosing which columns get a mixture of their own, from their measured dependence."""
+"""Choosing which columns get a mixture of their own, from their measured dependence.
+
+A branch spends its components on a few columns alone, but shows the root only which component a
+row is in. That pays for columns that have little to do with all others, and for columns that
+nearly determine one another. For merely correlated ones it loses more than it gains.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
 
+from cube_duck.model.joins.schema import equivalence_classes
+from cube_duck.model.sample import ABSENT
+
 MOST_FLAT_COLUMNS = 8  # one mixture explains this many columns well enough
-_LARGEST_GROUP = 5
-_LEAST_INFORMATION = 0.3  # nats shared between two columns
+_LARGEST_GROUP = 6
+_MOST_BRANCHES = 24
+_LEVELS = 16  # that a column is cut into here, so that three of them can be counted together
+_DEPENDENT = 0.05  # nats shared between two columns
+_DETERMINED = 0.7  # of a column's entropy, explained by two others
+_LEAST_ENTROPY = 1.0  # a flag is easily determined, and costs the root little anyway
+_PARTNERS = 5  # the most dependent columns, among which those two are sought
 _PAIR_ROWS = 100_000
 _PAIR_VALUES = 200_000_000  # rows times pairs, so that wide tables take no longer
 
 
 def choose_groups(cells: np.ndarray, columns: int, bundles: Sequence[list[int]]) -> list[list[int]]:
-    """The dimensions of each branch: columns merged in order of mutual information.
+    """The dimensions of each branch.
 
     Args:
         cells: [rows, dimensions] in random order, of which the first are the `columns`.
-        bundles: dimensions that must share a node.
+        bundles: dimensions that must share a node, starting with two columns and their tie's axis.
     """
     if columns <= MOST_FLAT_COLUMNS:
         return []
-    group_of = {column: [column] for column in range(columns)}
-    for bundle in bundles:
-        group_of.update(dict.fromkeys(bundle, bundle))
     pairs = list(combinations(range(columns), 2))
-    rows = cells[: min(_PAIR_ROWS, _PAIR_VALUES // len(pairs)), :columns]
-    codes = [np.unique(column, return_inverse=True)[1] for column in rows.T]
-    strengths = [mutual_information(codes[a], codes[b]) for a, b in pairs]
-    for strength, (a, b) in sorted(zip(strengths, pairs, strict=True), reverse=True):
-        merged = sorted({*group_of[a], *group_of[b]})
-        if strength >= _LEAST_INFORMATION and sum(n < columns for n in merged) <= _LARGEST_GROUP:
-            group_of.update(dict.fromkeys(merged, merged))
-    groups = sorted({tuple(group) for group in group_of.values() if len(group) > 1})
-    return [list(group) for group in groups]
+    rows = cells[: min(_PAIR_ROWS, _PAIR_VALUES // len(pairs))]
+    levels = [_coarsened(column) for column in rows.T[:columns]]
+    for first, second, axis, _ in bundles:  # a tied row has its place on the tie's axis
+        for column in first, second:
+            levels[column] = np.where(
+                rows[:, axis] == ABSENT, levels[column], _coarsened(rows[:, axis])
+            )
+    shared = np.zeros((columns, columns))
+    for a, b in pairs:
+        shared[a, b] = shared[b, a] = mutual_information(levels[a], levels[b])
+
+    dependent = [pair for pair in pairs if shared[pair] >= _DEPENDENT]
+    isolated = [group for group in equivalence_classes(dependent) if len(group) <= _LARGEST_GROUP]
+    links = [(min(group), member) for group in [*isolated, *map(set, bundles)] for member in group]
+    chosen = set().union(*isolated)
+    for _, column, a, b in sorted(_determined(levels, shared), reverse=True):
+        extended = [*links, (column, a), (column, b)]
+        merged = next(group for group in equivalence_classes(extended) if column in group)
+        if sum(member < columns for member in merged) <= _LARGEST_GROUP:
+            links = extended
+            chosen.add(column)
+    groups = [sorted(group) for group in equivalence_classes(links) if group & chosen]
+    groups = [
+        g for g in groups if sum(_entropy(levels[m]) > _LEAST_ENTROPY for m in g if m < columns) > 1
+    ]
+    return sorted(sorted(groups, key=len, reverse=True)[:_MOST_BRANCHES])
+
+
+def _determined(
+    levels: Sequence[np.ndarray], shared: np.ndarray
+) -> Iterator[tuple[float, int, int, int]]:
+    """Each column that two others nearly determine: how nearly, the column, and those two."""
+    for column, own in enumerate(levels):
+        partners = [n for n in np.argsort(-shared[column]).tolist() if n != column][:_PARTNERS]
+        if (entropy := _entropy(own)) > _LEAST_ENTROPY:
+            share, a, b = max(
+                (mutual_information(levels[a] * _LEVELS + levels[b], own) / entropy, a, b)
+                for a, b in combinations(partners, 2)
+            )
+            if share >= _DETERMINED:
+                yield share, column, a, b
+
+
+def _coarsened(cells: np.ndarray) -> np.ndarray:
+    """Neighbouring cells merged into levels of like depth; absent rows get level 0."""
+    depths = np.bincount(cells[cells != ABSENT], minlength=1)
+    if len(depths) <= _LEVELS:
+        return cells.clip(0).astype(np.int64)
+    middles = (2 * depths.cumsum() - depths) * _LEVELS // (2 * depths.sum())
+    return middles[cells.clip(0)]
 
 
 def mutual_information(first: np.ndarray, second: np.ndarray) -> float:

@@ -57,6 +57,8 @@ def fit_table(
         sample, [*sample.ranks, *(e.cells for e in extras)], components
     )
     edges, dimensions, cells = cut_into_cells(sample, run, every_value=is_tiny)
+    if join_size:  # a join repeats rows, and the spikes that makes are too sharp for a network
+        dimensions = [replace(dimension, positions=None) for dimension in dimensions]
     # Whether a row is tied is a dimension too, which belongs with the tie's three axes.
     bundles = [[*tie.columns, tie.axis, len(edges) + n] for n, tie in enumerate(sample.ties)]
     extras = [*(flag(sample.ranks[tie.axis] != ABSENT) for tie in sample.ties), *extras]

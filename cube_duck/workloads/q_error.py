@@ -15,3 +15,12 @@ def q_errors(estimates: ArrayLike, truths: ArrayLike) -> np.ndarray:
     estimated = np.maximum(np.asarray(estimates, dtype=float), 1)
     true = np.maximum(np.asarray(truths, dtype=float), 1)
     return np.maximum(estimated / true, true / estimated)
+
+
+def percentiles(estimates: ArrayLike, truths: ArrayLike) -> dict[str, float | None]:
+    errors = q_errors(estimates, truths)
+    levels = {"q_error_p50": 50, "q_error_p95": 95, "q_error_p99": 99, "q_error_max": 100}
+    return {
+        name: round(float(np.percentile(errors, level)), 3) if len(errors) else None
+        for name, level in levels.items()
+    }

@@ -24,7 +24,6 @@ _HEAVY_KEYS = 200  # each gets a group to itself
 _FREQUENCY_WEIGHT = 3.0
 _PRESENCE_WEIGHT = 3.0
 _ANCHOR_WEIGHT = 30.0
-ALL=True
 _NEGLIGIBLE_ROWS = 0.05
 _GROUP_FEATURES = 24
 
@@ -86,9 +85,10 @@ def _group_keys(sample: JoinSample, members: list[int], run: Run) -> tuple[np.nd
         present = sample.key_ids[n] != ABSENT
         attributes = row_features(dimensions, cells[present])
         blocks.append(group_means(attributes, sample.key_ids[n][present], len(rows)))
-    for found in sample.anchors:
-        if found.link == sample.keys[members[0]].link and found.link is not None and (ALL or found is sample.anchors[0]):
-            blocks.append(_ANCHOR_WEIGHT * (found.anchor.ranks / len(rows))[:, None])
+    if anchors := [found for found in sample.anchors if found.link == sample.keys[members[0]].link]:
+        # Rows that do not repeat their anchor still tend to follow it, so groups are narrow in it.
+        commonest = max(anchors, key=lambda found: sum(m.sum() for m in found.matches.values()))
+        blocks.append(_ANCHOR_WEIGHT * (commonest.anchor.ranks / len(rows))[:, None])
     features = np.hstack(blocks, dtype=np.float32)
 
     groups = np.arange(len(rows))

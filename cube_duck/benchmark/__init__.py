@@ -1,0 +1,1 @@
+"""Measuring CUBE beside other estimators. Nothing else in the package depends on this."""

@@ -1,0 +1,81 @@
+"""Timing whole queries: in DuckDB's order, in CUBE's, and in the order that true counts give."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from cube_duck.errors import CubeError
+from cube_duck.operations.analysis import read_select
+from cube_duck.operations.execute import execute, run, true_rows
+from cube_duck.operations.optimize import choose_order
+from cube_duck.operations.session import Call
+from cube_duck.planning.search import cheapest_plan
+from cube_duck.planning.trees import Subset
+from cube_duck.progress import status_line
+
+PLANS = ("DuckDB", "CUBE, planning included", "true counts, planning left out")
+_SLOW_SECONDS = 0.02  # a quicker query's ratio is mostly noise and planning
+
+
+def time_queries(call: Call, queries: Sequence[str], repeats: int) -> np.ndarray:
+    """[queries, plans]: median seconds. The plans take turns, so that noise hits all alike."""
+    seconds = np.zeros((len(queries), len(PLANS), repeats + 1))
+    with status_line() as show:
+        for number, query in enumerate(queries):
+            show(f"Timing query {number + 1} of {len(queries)}")
+            runners: list[Callable[[], Any]] = [
+                _as_usual(call, query),
+                partial(execute, call, query, None),
+                _ideal(call, query),
+            ]
+            for repeat in range(repeats + 1):
+                for plan in np.roll(range(len(PLANS)), repeat):
+                    started = time.perf_counter()
+                    runners[plan]().fetchall()
+                    seconds[number, plan, repeat] = time.perf_counter() - started
+    return np.median(seconds[:, :, 1:], axis=2)  # the first round warms the caches
+
+
+def summarise(seconds: np.ndarray) -> list[dict[str, Any]]:
+    rows = []
+    for plan, name in enumerate(PLANS):
+        ratios = seconds[:, plan] / seconds[:, 0]
+        slow = ratios[seconds[:, [0, plan]].max(1) > _SLOW_SECONDS]
+        rows.append(
+            {
+                "plan": name,
+                "queries": len(seconds),
+                "total_seconds": round(float(seconds[:, plan].sum()), 3),
+                "speed_up": round(float(seconds[:, 0].sum() / seconds[:, plan].sum()), 3),
+                "best_speed_up": round(float(1 / ratios.min()), 2),
+                "worst_slow_down_over_20ms": round(float(slow.max()), 2) if len(slow) else None,
+            }
+        )
+    return rows
+
+
+def _as_usual(call: Call, query: str) -> Callable[[], Any]:
+    read_select(call, query)
+    return partial(run, call, query, None, as_written=False)
+
+
+def _ideal(call: Call, query: str) -> Callable[[], Any]:
+    try:
+        choice = choose_order(call, read_select(call, query), None)
+    except CubeError:
+        return _as_usual(call, query)
+    subjoins = choice.subjoins
+
+    @cache
+    def rows(subset: Subset) -> float:
+        plan = cheapest_plan(sorted(subset), [c & subset for c in subjoins.classes], subjoins.rows)
+        return math.inf if plan is None else true_rows(choice, plan)
+
+    best = cheapest_plan(subjoins.relations, subjoins.classes, rows)
+    return partial(run, call, choice.sql(best), None, as_written=True)

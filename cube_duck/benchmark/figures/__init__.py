@@ -1,0 +1,30 @@
+"""The experiments behind docs/benchmarks.md. Each gives one or more tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from cube_duck.benchmark.figures import accuracy, join_order, scale, speed
+from cube_duck.benchmark.figures.lab import Lab, Rows, open_lab
+
+EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
+    "accuracy": accuracy.defaults,
+    "estimators": accuracy.other_estimators,
+    "speed": speed.latency,
+    "join-order": join_order.stats,
+    "tpch": join_order.tpch,
+    "methods": accuracy.methods,
+    "refresh": accuracy.refresh,
+    "columns": scale.columns,
+    "rows": scale.rows,
+    "joins": scale.joins,
+}
+
+
+def run_experiments(names: list[str], folder: Path, seed: int) -> Iterator[tuple[str, Rows]]:
+    """Experiments in one run share their trained models."""
+    with open_lab(folder, seed) as lab:
+        for name in names:
+            for rows in EXPERIMENTS[name](lab):
+                yield name, rows

@@ -1,0 +1,54 @@
+"""What choosing the join order gains: on STATS, and on TPC-H, where there is little to gain."""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from cube_duck.benchmark.end_to_end import summarise, time_queries
+from cube_duck.benchmark.figures.lab import STATS, Lab, Rows
+from cube_duck.errors import LoadError
+
+TPCH_JOINS = [
+    "lineitem.l_orderkey = orders.o_orderkey",
+    "lineitem.l_partkey = part.p_partkey",
+    "lineitem.l_suppkey = supplier.s_suppkey",
+    "partsupp.ps_partkey = part.p_partkey",
+    "partsupp.ps_suppkey = supplier.s_suppkey",
+    "orders.o_custkey = customer.c_custkey",
+    "customer.c_nationkey = nation.n_nationkey",
+    "supplier.s_nationkey = nation.n_nationkey",
+    "nation.n_regionkey = region.r_regionkey",
+]
+_REPEATS = 5
+
+
+def stats(lab: Lab) -> Iterator[Rows]:
+    lab.trained(STATS)
+    with lab.connect("stats") as (_, cube):
+        queries = [q for q in lab.workload(STATS, "ceb_joins").queries if len(cube.edges(q)) > 1]
+        yield summarise(time_queries(cube._call, queries, _REPEATS))
+
+
+def tpch(lab: Lab) -> Iterator[Rows]:
+    queries = [path.read_text() for path in sorted((lab.folder / "tpch").glob("*.sql"))]
+    if not queries:
+        raise LoadError(f"{lab.folder / 'tpch'} holds no .sql files. See docs/benchmarks.md.")
+    generate_tpch(lab.scratch / "tpch", scale=1)
+    lab.load("tpch", lab.scratch / "tpch")
+    lab.train("tpch", "tpch", joins=TPCH_JOINS)
+    with lab.connect("tpch") as (_, cube):
+        yield summarise(time_queries(cube._call, queries, _REPEATS))
+
+
+def generate_tpch(folder: Path, scale: float) -> None:
+    program = shutil.which("tpchgen-cli", path=Path(sys.executable).parent) or shutil.which(
+        "tpchgen-cli"
+    )
+    if program is None:
+        raise LoadError("TPC-H data comes from tpchgen-cli: pip install tpchgen-cli.")
+    command = [program, "parquet", "-s", str(scale), "--output-dir", str(folder)]
+    subprocess.run(command, check=True, capture_output=True)

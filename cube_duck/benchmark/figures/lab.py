@@ -1,0 +1,144 @@
+"""What the experiments share: scratch databases, and trainings measured in a process each."""
+
+from __future__ import annotations
+
+import multiprocessing
+import re
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+import cube_duck
+from cube_duck.database.names import quote, quote_text
+from cube_duck.errors import LoadError
+from cube_duck.workloads.files import Workload, read_workload
+from cube_duck.workloads.q_error import percentiles
+
+Rows = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A model of the tables in one of the data's folders, and the workloads that score it."""
+
+    name: str
+    folder: str
+    workloads: Sequence[str]
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+_STATS_TREE = [
+    "posts.OwnerUserId = users.Id",
+    "badges.UserId = users.Id",
+    "postLinks.RelatedPostId = posts.Id",
+    "tags.ExcerptPostId = posts.Id",
+]
+_POWER_COLUMNS = ["Global_active_power", "Global_reactive_power", "Voltage"]
+_POWER_COLUMNS += [f"Sub_metering_{number}" for number in (1, 2, 3)]
+_EMPLOYEE_JOINS = [
+    f"{name}.emp_no = employees.emp_no" for name in ("salaries", "titles", "dept_emp")
+]
+
+BJAQ5 = Setup("bjaq5", "bjaq", ["bjaq5_face", "bjaq5_range", "bjaq5_mixed"])
+BJAQ = Setup("bjaq", "bjaq", ["bjaq_range"])
+STATS = Setup(
+    "stats",
+    "stats",
+    ["ceb_single", "ceb_joins"],
+    {"joins": [*_STATS_TREE, "postLinks.PostId = posts.Id"]},
+)
+SETUPS = [
+    BJAQ5,
+    Setup("power", "power", ["power_range", "power_mixed"], {"columns": _POWER_COLUMNS}),
+    Setup("adult", "adult", ["adult_range"]),
+    BJAQ,
+    Setup("covertype", "covertype", ["covertype_range"]),
+    STATS,
+    Setup("stats_global", "stats", ["ceb_joins"], {"joins": _STATS_TREE, "strategy": "global"}),
+    Setup("employees", "employees", ["employees_range"], {"joins": _EMPLOYEE_JOINS}),
+]
+
+
+class Lab:
+    def __init__(self, folder: Path, scratch: Path, seed: int) -> None:
+        self.folder = folder
+        self.scratch = scratch
+        self.seed = seed
+        self._trained: dict[str, dict[str, Any]] = {}
+
+    @contextmanager
+    def connect(self, database: str) -> Iterator[tuple[duckdb.DuckDBPyConnection, cube_duck.Cube]]:
+        with duckdb.connect(self._path(database)) as connection:
+            connection.execute("SET enable_progress_bar = false").fetchall()
+            yield connection, cube_duck.register(connection)
+
+    def load(self, database: str, folder: Path) -> None:
+        """Each Parquet file, as a table named after it."""
+        if not (files := sorted(folder.glob("*.parquet"))):
+            raise LoadError(f"{folder} holds no Parquet files. See docs/benchmarks.md.")
+        with self.connect(database) as (connection, _):
+            for file in files:
+                rows = f"read_parquet({quote_text(str(file))})"
+                connection.execute(f"CREATE OR REPLACE TABLE {quote(file.stem)} AS FROM {rows}")
+
+    def trained(self, setup: Setup) -> dict[str, Any]:
+        """What the training cost. Its database has the setup's name."""
+        if setup.name not in self._trained:
+            self.load(setup.name, self.folder / setup.folder)
+            self._trained[setup.name] = self.train(setup.name, setup.name, **setup.options)
+        return self._trained[setup.name]
+
+    def train(self, database: str, subject: str, **options: Any) -> dict[str, Any]:
+        """In a process of its own, so that the peak memory is this training's."""
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            options = {"seed": self.seed, **options}
+            return process.submit(_train, self._path(database), subject, options).result()
+
+    def workload(self, setup: Setup, name: str) -> Workload:
+        return read_workload(self.folder / setup.folder / f"{name}.csv")
+
+    def _path(self, database: str) -> str:
+        return str(self.scratch / f"{database}_db.duckdb")
+
+
+@contextmanager
+def open_lab(folder: Path, seed: int) -> Iterator[Lab]:
+    with tempfile.TemporaryDirectory() as scratch:
+        yield Lab(folder, Path(scratch), seed)
+
+
+def scored(cube: cube_duck.Cube, workload: Workload, model: str) -> dict[str, Any]:
+    """On the queries that the model can answer."""
+    estimates, truths = [], []
+    for query, truth in zip(workload.queries, workload.true_counts, strict=True):
+        try:
+            estimates.append(cube.estimate(query, model=model))
+        except cube_duck.UnsupportedSQL:
+            continue
+        truths.append(truth)
+    return {"queries": len(truths)} | percentiles(estimates, truths)
+
+
+def _train(path: str, subject: str, options: dict[str, Any]) -> dict[str, Any]:
+    with duckdb.connect(path) as connection:
+        cube = cube_duck.register(connection)
+        name = (cube.train_join if "joins" in options else cube.train)(subject, **options)
+        [model] = cube.models(name)
+    return {
+        "train_seconds": round(model["train_seconds"]),
+        "peak_mb": _peak_megabytes(),
+        "model_mb": round(model["size_bytes"] / 1e6, 2),
+    }
+
+
+def _peak_megabytes() -> int | None:
+    """Linux only. getrusage would report the parent's peak too."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return round(int(found[1]) * 1024 / 1e6) if found else None

@@ -1,0 +1,153 @@
+"""How cost and accuracy change with the number of columns, of rows, and of joined rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from cube_duck.benchmark.figures.lab import STATS, Lab, Rows, scored
+from cube_duck.benchmark.figures.speed import mean_microseconds
+from cube_duck.database.catalog import describe
+from cube_duck.database.connection import registered
+from cube_duck.database.names import quote, quote_text
+from cube_duck.model.corners import rows_by_corners
+from cube_duck.model.region import after, before
+from cube_duck.operations.workload import generate_workload
+
+_WIDTHS = (5, 10, 20, 40, 60, 90)
+_WIDE_ROWS = 500_000
+_HEIGHTS = (10**6, 10**7, 10**8)
+_QUERIES = 1_000
+_TALL_QUERIES = 250
+_JOIN_COPIES = 10
+
+# Sorted by id and by time, as a log would be. `u` and `v` are uniform, and tie the rest together.
+_TALL_SQL = """
+SELECT i AS id,
+       TIMESTAMP '2020-01-01'
+           + to_seconds(i * 100000000 // {rows} + (hash(i, 3) % 86400)::BIGINT) AS seen_at,
+       'user-' || (pow(u, 3) * {rows} / 5)::BIGINT AS visitor,
+       ['DE', 'FR', 'JP', 'NA', 'US'][1 + floor(4 * u + v)::INTEGER] AS country,
+       round(exp(3 * u + 2 * v + i / {rows}), 2) AS amount,
+       (10 * v * v + 3 * u)::INTEGER AS items,
+       CASE WHEN v > 0.2 THEN round(100 * u * v, 1) END AS score,
+       u + v > 1.2 AS returned
+FROM (SELECT i, hash(hash(i, 1)) / 2 ** 64 AS u, hash(hash(i, 2)) / 2 ** 64 AS v
+      FROM range({rows}) r(i))
+"""
+
+
+def columns(lab: Lab) -> Iterator[Rows]:
+    """On a generated table, and on `msd` if the data has it."""
+    with (
+        lab.connect("generated") as (connection, _),
+        registered(connection, _wide_table(lab.seed)) as name,
+    ):
+        connection.execute(f"CREATE TABLE generated AS FROM {name}")
+    yield _by_width(lab, "generated")
+    if (lab.folder / "msd").is_dir():
+        lab.load("msd", lab.folder / "msd")
+        yield _by_width(lab, "msd")
+
+
+def rows(lab: Lab) -> Iterator[Rows]:
+    results = []
+    for height in _HEIGHTS:
+        with lab.connect("tall") as (connection, _):
+            connection.execute(f"CREATE OR REPLACE TABLE tall AS {_TALL_SQL.format(rows=height)}")
+        cost = lab.train("tall", "tall")
+        with lab.connect("tall") as (_, cube):
+            workload = generate_workload(cube._call, "tall", _TALL_QUERIES, True, lab.seed + 1)
+            results.append(
+                {"rows": height, "source": "table"} | scored(cube, workload, "tall") | cost
+            )
+    with lab.connect("tall") as (connection, _):
+        folder = lab.scratch / "tall"
+        connection.execute(
+            f"COPY tall TO {quote_text(str(folder))} (FORMAT parquet, FILE_SIZE_BYTES '400MB')"
+        )
+        connection.execute(
+            f"DROP TABLE tall; CREATE VIEW tall AS FROM {quote_text(str(folder / '*.parquet'))}"
+        )
+    cost = lab.train("tall", "tall")
+    with lab.connect("tall") as (_, cube):
+        results.append(
+            {"rows": height, "source": "Parquet view"} | scored(cube, workload, "tall") | cost
+        )
+    yield results
+
+
+def joins(lab: Lab) -> Iterator[Rows]:
+    """STATS beside ten copies of it with keys of their own; and an outer join of 10^10 rows."""
+    results = [{"data": "STATS", "strategy": "keys"} | lab.trained(STATS)]
+    lab.load("copies", lab.folder / STATS.folder)
+    keys = {side.strip() for join in STATS.options["joins"] for side in join.split("=")}
+    with lab.connect("copies") as (connection, _):
+        for table in {key.split(".")[0] for key in keys}:
+            own = [key.split(".")[1] for key in keys if key.startswith(f"{table}.")]
+            shifted = ", ".join(f"{name} + copy * 1000000 AS {name}" for name in own)
+            connection.execute(
+                f"CREATE OR REPLACE TABLE {table} AS SELECT {table}.* REPLACE ({shifted}) "
+                f"FROM {table}, range({_JOIN_COPIES}) r(copy)"
+            )
+        for table in "a", "b":
+            connection.execute(
+                f"CREATE TABLE {table} AS SELECT i % 100 AS k, k + hash(i, '{table}') % 50 AS x "
+                "FROM range(1000000) r(i)"
+            )
+    cost = lab.train("copies", "stats", **STATS.options)
+    results.append({"data": f"STATS x {_JOIN_COPIES}", "strategy": "keys"} | cost)
+    cost = lab.train("copies", "outer", joins=["a.k = b.k"], strategy="global")
+    yield [*results, {"data": "a join of 10^10 rows", "strategy": "global"} | cost]
+
+
+def _wide_table(seed: int) -> pa.Table:
+    """Each column is a skewed, rounded mix of two hidden factors for all and one for every five."""
+    random = np.random.default_rng(seed)
+    common = random.normal(size=(2, _WIDE_ROWS))
+    table = {}
+    for number in range(max(_WIDTHS)):
+        if number % 5 == 0:
+            local = random.normal(size=_WIDE_ROWS)
+        mix = random.normal(size=2) @ common + random.normal() * local
+        mix += 0.5 * random.normal(size=_WIDE_ROWS)
+        table[f"x{number}"] = np.round(100 * np.exp(mix / 3), 1)
+    return pa.table(table)
+
+
+def _by_width(lab: Lab, table: str) -> Rows:
+    with lab.connect(table) as (connection, _):
+        names = list(describe(connection, quote(table)))
+    costs = {w: lab.train(table, table, name=f"first{w}", columns=names[:w]) for w in _WIDTHS}
+    return [
+        {"table": table, "columns": w} | _measure(lab, table, names[:w]) | costs[w] for w in _WIDTHS
+    ]
+
+
+def _measure(lab: Lab, table: str, names: list[str]) -> dict[str, Any]:
+    """Latency is for three closed ranges, from box to number, with and without Corollary 1."""
+    name = f"first{len(names)}"
+    with lab.connect(table) as (_, cube):
+        errors = scored(
+            cube, generate_workload(cube._call, name, _QUERIES, True, lab.seed + 1), name
+        )
+        loaded = cube._call.session.library.get(cube._call.caller, name)
+        random = np.random.default_rng(lab.seed)
+        boxes = []
+        for _ in range(_QUERIES):
+            box = {}
+            for place in random.choice(len(names), 3, replace=False).tolist():
+                low, high = sorted(
+                    random.choice(loaded.table.columns[place].marginal.keys, 2).tolist()
+                )
+                box[place] = (before(low), after(high))
+            boxes.append(box)
+        merged, corners = mean_microseconds(
+            [boxes] * 6,
+            lambda box: loaded.table.rows([box]),
+            lambda box: rows_by_corners(loaded.table, box),
+        )
+    return errors | {"merged_us": round(merged), "corners_us": round(corners)}

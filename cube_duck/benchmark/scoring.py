@@ -1,0 +1,119 @@
+"""Scoring every estimator on one workload, in one run."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.benchmark import estimators
+from cube_duck.benchmark.cases import Case, Cases, read_cases
+from cube_duck.benchmark.estimators import Estimator
+from cube_duck.benchmark.postgres import postgres
+from cube_duck.benchmark.rules import RULES, violations
+from cube_duck.database.connection import scalar
+from cube_duck.errors import CubeWarning
+from cube_duck.operations.session import Call
+from cube_duck.progress import status_line
+from cube_duck.workloads.files import Workload
+from cube_duck.workloads.q_error import percentiles
+
+_COUNTED_CASES = 200
+_SAMPLE_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Score:
+    name: str
+    estimates: np.ndarray  # NaN where it has no answer
+    seconds: float | None = None  # the median, from text to number
+    size_bytes: int | None = None
+    violations: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Results:
+    workload: Workload
+    filter_counts: np.ndarray
+    unfiltered_rows: np.ndarray  # of each query's FROM and joins, as CUBE estimates them
+    count_seconds: float
+    scores: list[Score]
+
+    def summary(self) -> list[dict[str, Any]]:
+        rows = []
+        for score in self.scores:
+            answered = ~np.isnan(score.estimates)
+            truths = np.array(self.workload.true_counts)[answered]
+            rows.append(
+                {"estimator": score.name, "queries": int(answered.sum())}
+                | percentiles(score.estimates[answered], truths)
+                | {
+                    "latency_us": score.seconds and round(score.seconds * 1e6),
+                    "count_us": round(self.count_seconds * 1e6),
+                    "size_bytes": score.size_bytes,
+                }
+                | {f"not_{rule}": score.violations.get(rule) for rule in RULES}
+            )
+        return rows
+
+
+def score_workload(
+    call: Call, workload: Workload, model: str | None = None, dsn: str | None = None, seed: int = 0
+) -> Results:
+    cases = read_cases(call, workload.queries, model)
+    cube = estimators.cube(call, cases, model)
+    scores = []
+    with call.caller.reader() as connection, status_line() as show:
+        for estimator in _estimators(call, connection, cases, cube, model, dsn, seed):
+            show(f"Scoring {estimator.name}")
+            estimates, seconds = timed(estimator.rows, cases.cases)
+            broken = violations(estimator, cases.cases)
+            scores.append(Score(estimator.name, estimates, seconds, estimator.size_bytes, broken))
+        show("Counting")
+        counts, count_seconds = timed(
+            lambda case: scalar(connection, case.sql("count(*)")), cases.cases[:_COUNTED_CASES]
+        )
+    if wrong := int((counts != workload.true_counts[: len(counts)]).sum()):
+        message = f"{wrong} of the first {len(counts)} true counts differ from this database's."
+        warnings.warn(message, CubeWarning, stacklevel=2)
+    scores += [Score(name, np.array(values)) for name, values in workload.estimates.items()]
+    unfiltered = [cube.rows(Case(case.relations, case.edges, ())) for case in cases.cases]
+    filter_counts = np.array([len(case.filters) for case in cases.cases])
+    return Results(workload, filter_counts, np.array(unfiltered), count_seconds, scores)
+
+
+def timed(function: Callable[[Any], float], inputs: Sequence[Any]) -> tuple[np.ndarray, float]:
+    """Each result, and the median of the seconds that one took."""
+    results, seconds = [], []
+    for item in inputs:
+        started = time.perf_counter()
+        results.append(function(item))
+        seconds.append(time.perf_counter() - started)
+    return np.array(results, dtype=np.float64), float(np.median(seconds))
+
+
+def _estimators(
+    call: Call,
+    connection: Connection,
+    cases: Cases,
+    cube: Estimator,
+    model: str | None,
+    dsn: str | None,
+    seed: int,
+) -> Iterator[Estimator]:
+    yield cube
+    yield estimators.duckdb_planner(connection)
+    if dsn is not None:
+        with postgres(dsn, connection, cases) as server:
+            yield from server.estimators()
+    yield estimators.histograms(call, model)
+    data_bytes = sum(estimators.table_bytes(connection, cases, table) for table in cases.columns)
+    equal_share = min((cube.size_bytes or 0) / max(data_bytes, 1), 1)
+    for name, share in ("1% sample", _SAMPLE_SHARE), ("sample of CUBE's size", equal_share):
+        with estimators.sample(connection, cases, name, share, seed) as estimator:
+            yield estimator

@@ -1,0 +1,44 @@
+"""The `demo` command: train on a real table, and set estimates beside the truth."""
+
+from __future__ import annotations
+
+import click
+
+from cube_duck.cli.opening import opened
+from cube_duck.cli.output import format_option, print_records, tell
+from cube_duck.loading.load import load
+
+_COLUMNS = ["dep_delay", "arr_delay", "distance", "air_time", "origin", "carrier"]
+_PREDICATES = [
+    "dep_delay > 300",
+    "dep_delay > 60 AND arr_delay < 30",
+    "distance > 2000 AND air_time < 280",
+    "distance < 500 AND air_time < 90",
+    "carrier = 'UA' AND origin = 'JFK' AND distance > 2000",
+    "carrier IN ('HA', 'AS') OR arr_delay > 400",
+    "arr_delay IS NULL AND dep_delay IS NOT NULL",
+]
+_SHOWN = ("predicate", "actual_rows", "cube_rows", "duckdb_rows", "cube_q_error", "duckdb_q_error")
+
+
+@click.command()
+@click.option("--max-seconds", type=float, default=35.0, help="Stop fitting after about this long.")
+@format_option
+def demo(max_seconds: float, style: str) -> None:
+    """Train on New York's flights of 2013, and estimate some filters. Writes no file.
+
+    \b
+    Example:
+      cube-duck demo
+    """
+    with opened(":memory:", "create") as (connection, cube):
+        load(connection, ["flights"], note=lambda _: None)
+        tell(f"Learning these columns of the nycflights13 table: {', '.join(_COLUMNS)}.")
+        [model] = cube.models(cube.train("flights", columns=_COLUMNS, max_seconds=max_seconds))
+        tell(
+            f"Learned {model['row_count']:,} rows in {model['train_seconds']:.0f} s; the model "
+            f"takes {model['size_bytes'] / 1e6:.1f} MB."
+        )
+        tell("A q-error is the factor by which an estimate is off.")
+        rows = [cube.compare(f"FROM flights WHERE {predicate}")[0] for predicate in _PREDICATES]
+    print_records(rows, style, _SHOWN)

@@ -1,0 +1,128 @@
+"""The commands that measure: workloads, benchmarks, and the figures in the docs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from cube_duck.benchmark import end_to_end as timing
+from cube_duck.benchmark.figures import EXPERIMENTS, run_experiments
+from cube_duck.benchmark.scoring import score_workload
+from cube_duck.cli.opening import call_of, database_argument, opened
+from cube_duck.cli.output import format_option, print_records, tell
+from cube_duck.operations.workload import generate_workload, only_model
+from cube_duck.workloads.files import read_workload, write_workload
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_QUERIES = 1_000
+_seed_option = click.option(
+    "--seed", type=click.IntRange(0, 2**62), default=0, help="The same seed gives the same draw."
+)
+
+
+def _in_a_folder(
+    _context: click.Context, _option: click.Parameter, path: Path | None
+) -> Path | None:
+    if path is not None and not path.parent.is_dir():
+        raise click.ClickException(
+            f"There is no folder {str(path.parent)!r} to write {path.name} in."
+        )
+    return path
+
+
+@click.command()
+@database_argument
+@click.argument("name", metavar="TABLE")
+@click.option(
+    "-o",
+    "--output",
+    type=_FILE,
+    required=True,
+    callback=_in_a_folder,
+    help="The CSV file to write.",
+)
+@click.option("-n", "--queries", type=click.IntRange(1), default=_QUERIES, show_default=True)
+@click.option("--ranges-only", is_flag=True, help="No equalities on ordered columns.")
+@_seed_option
+def workload(
+    database: str, name: str, output: Path, queries: int, ranges_only: bool, seed: int
+) -> None:
+    """Generate queries with exact counts, for a table or a join model.
+
+    \b
+    Example:
+      cube-duck workload nyc.duckdb flights -o queries.csv -n 200
+    """
+    with opened(database, "read") as (_, cube):
+        write_workload(output, generate_workload(call_of(cube), name, queries, ranges_only, seed))
+    tell(f"Wrote {queries:,} queries to {output}.")
+
+
+@click.command()
+@database_argument
+@click.argument("file", metavar="[FILE.csv]", type=_FILE, required=False)
+@click.option("--html", type=_FILE, callback=_in_a_folder, help="Also write a report with plots.")
+@click.option("--model", help="The model to score. By default, the best that fits each query.")
+@click.option("--postgres", "dsn", metavar="DSN", help="Also score this PostgreSQL's planner.")
+@click.option("--end-to-end", is_flag=True, help="Time the queries under each join order instead.")
+@click.option("--repeats", type=click.IntRange(1), default=3, help="Timed runs, for --end-to-end.")
+@_seed_option
+@format_option
+def bench(
+    database: str,
+    file: Path | None,
+    html: Path | None,
+    model: str | None,
+    dsn: str | None,
+    end_to_end: bool,
+    repeats: int,
+    seed: int,
+    style: str,
+) -> None:
+    """Score CUBE and other estimators on a workload; without a file, on generated queries.
+
+    \b
+    Example:
+      cube-duck bench nyc.duckdb queries.csv --html report.html
+    """
+    if end_to_end and (html or dsn is not None or (file and model)):
+        raise click.UsageError("--end-to-end goes with none of --html, --postgres and --model.")
+    with opened(database, "read") as (_, cube):
+        if file is None:
+            model = model or only_model(call_of(cube))
+            queries = generate_workload(call_of(cube), model, _QUERIES, False, seed)
+        else:
+            queries = read_workload(file)
+        if end_to_end:
+            print_records(
+                timing.summarise(timing.time_queries(call_of(cube), queries.queries, repeats)),
+                style,
+            )
+            return
+        results = score_workload(call_of(cube), queries, model, dsn, seed)
+    print_records(results.summary(), style)
+    if html:
+        from cube_duck.benchmark.report import html_report  # matplotlib is slow to import
+
+        html.write_text(html_report(file.name if file else str(model), results), encoding="utf-8")
+        tell(f"Wrote {html}.")
+
+
+@click.command()
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option(
+    "--only", type=click.Choice(list(EXPERIMENTS)), multiple=True, help="By default, all."
+)
+@_seed_option
+@format_option
+def figures(folder: Path, only: tuple[str, ...], seed: int, style: str) -> None:
+    """Reproduce the tables of docs/benchmarks.md from a folder of data. Takes about an hour.
+
+    \b
+    Example:
+      cube-duck figures data --only speed
+    """
+    for name, rows in run_experiments(list(only or EXPERIMENTS), folder, seed):
+        tell(f"\n{name}")
+        print_records(rows, style)

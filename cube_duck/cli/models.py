@@ -1,0 +1,134 @@
+"""The commands that make, list and remove models."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from cube_duck import Cube
+from cube_duck.cli.opening import database_argument, opened
+from cube_duck.cli.output import format_option, print_records, tell
+from cube_duck.operations.models import ModelRow
+from cube_duck.operations.options import METHODS, STRATEGIES
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_BRIEF = (
+    "name",
+    "source",
+    "row_count",
+    "size_bytes",
+    "train_seconds",
+    "q_error_p50",
+    "q_error_p95",
+    "stale",
+)
+
+
+def _listed(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    return None if text is None else next(csv.reader([text], skipinitialspace=True), [])
+
+
+def _training_options(command: F) -> F:
+    for option in [
+        format_option,
+        click.option("--device", help="auto (the default), cpu, cuda, cuda:N or mps."),
+        click.option("--seed", type=int, help="The same seed gives the same model."),
+        click.option("--max-seconds", type=float, help="Stop fitting after about this long."),
+        click.option("--sample-rows", type=int, help="Rows to learn the joint distribution from."),
+        click.option("--components", type=int, help="The size of the mixture."),
+        click.option("--columns", callback=_listed, metavar="A,B", help="By default, all."),
+    ]:
+        command = option(command)
+    return command
+
+
+@click.command()
+@database_argument
+@click.argument("table")
+@click.option("--name", help="The model's name. By default, the table's.")
+@click.option("--method", type=click.Choice(METHODS), help="The default is data.")
+@click.option("--workload", metavar="TABLE", help="Queries to learn from, for query and hybrid.")
+@_training_options
+def train(database: str, table: str, style: str, **options: Any) -> None:
+    """Learn a table or view, and store the model in the database.
+
+    \b
+    Example:
+      cube-duck train nyc.duckdb flights --columns dep_delay,arr_delay,distance,air_time
+    """
+    with opened(database, "write") as (_, cube):
+        _print_models(cube, style, cube.train(table, **options))
+
+
+@click.command("train-join")
+@database_argument
+@click.argument("name")
+@click.option("--join", "joins", multiple=True, help="An equality. By default, the foreign keys.")
+@click.option("--strategy", type=click.Choice(STRATEGIES), help="The default is keys.")
+@_training_options
+def train_join(
+    database: str, name: str, joins: tuple[str, ...], style: str, **options: Any
+) -> None:
+    """Learn several tables and the joins between them.
+
+    \b
+    Example:
+      cube-duck train-join nyc.duckdb fleet --join 'flights.tailnum = planes.tailnum'
+    """
+    with opened(database, "write") as (_, cube):
+        _print_models(cube, style, cube.train_join(name, joins or None, **options))
+
+
+@click.command()
+@database_argument
+@format_option
+def models(database: str, style: str) -> None:
+    """List the stored models, and whether their tables have changed.
+
+    \b
+    Example:
+      cube-duck models nyc.duckdb
+    """
+    with opened(database, "read") as (_, cube):
+        _print_models(cube, style)
+
+
+@click.command()
+@database_argument
+@click.argument("name")
+@format_option
+def refresh(database: str, name: str, style: str) -> None:
+    """Bring a model up to date with its tables.
+
+    \b
+    Example:
+      cube-duck refresh nyc.duckdb flights
+    """
+    with opened(database, "write") as (_, cube):
+        _print_models(cube, style, cube.refresh(name))
+
+
+@click.command()
+@database_argument
+@click.argument("name")
+def drop(database: str, name: str) -> None:
+    """Remove a model.
+
+    \b
+    Example:
+      cube-duck drop nyc.duckdb fleet
+    """
+    with opened(database, "write") as (_, cube):
+        tell(f"Dropped the model {cube.drop(name)}.")
+
+
+def _print_models(cube: Cube, style: str, name: str | None = None) -> None:
+    rows = cube.models(name)
+    print_records(rows, style, list(ModelRow.__annotations__), _BRIEF)
+    for row in rows:
+        if row["stale_reason"]:
+            tell(f"{row['name']}: {row['stale_reason']}")

@@ -1,0 +1,77 @@
+"""Opening the database that a command names, and reading the SQL that it is given."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import click
+import duckdb
+
+import cube_duck
+from cube_duck.errors import CubeError, first_line
+from cube_duck.operations.session import Call
+
+database_argument = click.argument("database", metavar="DB")
+
+
+class Opened(NamedTuple):
+    connection: duckdb.DuckDBPyConnection
+    cube: cube_duck.Cube
+
+
+def call_of(cube: cube_duck.Cube) -> Call:
+    """For the commands that have no method on the handle."""
+    return cube._call
+
+
+@contextmanager
+def opened(database: str, mode: Literal["read", "write", "create"]) -> Iterator[Opened]:
+    """Reading takes a shared lock only. A new file is removed again if the command fails."""
+    is_memory = database == ":memory:"
+    is_new = not is_memory and not Path(database).exists()
+    if is_new and mode != "create":
+        raise CubeError(f"There is no database {database!r}. Create it with `cube-duck load`.")
+    try:
+        # An absolute path, so that DuckDB cannot take it for the address of a service.
+        path = database if is_memory else str(Path(database).absolute())
+        connection = duckdb.connect(path, read_only=mode == "read" and not is_memory)
+    except duckdb.Error as error:
+        if "set lock" in str(error):
+            raise CubeError(
+                f"{database} is locked by another process. Close that first."
+            ) from error
+        raise CubeError(f"Cannot open {database}: {first_line(error)}") from error
+    try:
+        with connection:
+            connection.execute("SET enable_progress_bar = false").fetchall()
+            if not is_memory and not _is_stored(connection):
+                raise CubeError(f"{database} is a data file, not a database. Name DB first.")
+            yield Opened(connection, cube_duck.register(connection))
+    except BaseException:
+        if is_new and _is_empty(database):
+            Path(database).unlink()
+        raise
+
+
+def sql_text(argument: str | None) -> str:
+    """The argument itself or, for `-` or none, standard input."""
+    if argument not in (None, "-"):
+        return str(argument)
+    return sys.stdin.read().removeprefix("\ufeff")
+
+
+def _is_stored(connection: duckdb.DuckDBPyConnection) -> bool:
+    """DuckDB opens a CSV or Parquet file as a view in memory, where nothing would be kept."""
+    query = "SELECT path FROM duckdb_databases() WHERE database_name = current_database()"
+    return bool(connection.execute(query).fetchall()[0][0])
+
+
+def _is_empty(database: str) -> bool:
+    if not Path(database).is_file():
+        return False
+    with duckdb.connect(str(Path(database).absolute())) as connection:
+        return not connection.execute("FROM information_schema.tables").fetchall()

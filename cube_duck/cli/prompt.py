@@ -1,0 +1,109 @@
+"""The interactive shell: history, statements over several lines, and completion."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import duckdb
+from duckdb import DuckDBPyConnection as Connection
+from prompt_toolkit import PromptSession
+from prompt_toolkit.completion import CompleteEvent, Completer, Completion
+from prompt_toolkit.document import Document
+from prompt_toolkit.history import FileHistory, History, InMemoryHistory
+from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
+
+from cube_duck.cli.output import explanation, tell
+from cube_duck.database.names import quote
+from cube_duck.errors import CubeError
+from cube_duck.loading.downloads import cache_folder
+from cube_duck.query.lexer import tokenize, word_at
+from cube_duck.query.mentions import RESERVED
+from cube_duck.udf import function_names
+
+_FAREWELLS = {".exit", ".quit", "\\q", "exit", "quit"}
+_LAST_WORD = re.compile(r'"?\w*$')
+
+
+class Names(Completer):
+    """Completes our functions, and the database's tables and columns."""
+
+    def __init__(self) -> None:
+        self._names = function_names()
+
+    def read(self, connection: Connection) -> None:
+        with suppress(duckdb.Error):  # as in an aborted transaction
+            rows = connection.execute(
+                """SELECT DISTINCT unnest([table_name, column_name]) FROM duckdb_columns()
+                   WHERE NOT internal AND schema_name <> 'cube_duck' ORDER BY 1"""
+            ).fetchall()
+            self._names = function_names() + [name for (name,) in rows]
+
+    def get_completions(
+        self, document: Document, complete_event: CompleteEvent
+    ) -> Iterator[Completion]:
+        typed = _LAST_WORD.findall(document.current_line_before_cursor)[0]
+        for name in self._names if typed else ():
+            if name.lower().startswith(typed.lstrip('"').lower()):
+                is_plain = name.isidentifier() and name.lower() not in RESERVED and typed[0] != '"'
+                yield Completion(name if is_plain else quote(name), -len(typed))
+
+
+def interact(connection: Connection, run: Callable[[str], None]) -> None:
+    names, keys = Names(), KeyBindings()
+    keys.add("enter")(_submit_if_complete)
+    session: PromptSession[str] = PromptSession(
+        "cube> ",
+        multiline=True,
+        prompt_continuation="  ... ",
+        history=_history(),
+        completer=names,
+        complete_while_typing=False,
+        key_bindings=keys,
+    )
+    tell("End a statement with a semicolon. Tab completes names, and Ctrl-D leaves.")
+    while True:
+        try:
+            names.read(connection)
+            script = session.prompt()
+            if _is_farewell(script):
+                return
+            run(script)
+        except EOFError:
+            return
+        except KeyboardInterrupt:
+            connection.interrupt()
+        except (CubeError, duckdb.Error, RuntimeError) as error:  # the last is DuckDB's Ctrl-C
+            tell(f"Error: {explanation(error)}")
+
+
+def is_complete(script: str) -> bool:
+    try:
+        tokens = tokenize(script).tokens
+    except CubeError as error:  # an open quote may yet be closed; for the rest DuckDB is the judge
+        return "Unclosed quote" not in str(error) and script.rstrip().endswith(";")
+    return not tokens or word_at(tokens, len(tokens) - 1) == ";"
+
+
+def _submit_if_complete(event: KeyPressEvent) -> None:
+    buffer = event.current_buffer
+    if _is_farewell(buffer.text) or is_complete(buffer.text):
+        buffer.validate_and_handle()
+    else:
+        buffer.insert_text("\n")
+
+
+def _is_farewell(script: str) -> bool:
+    return script.strip().rstrip(";").lower() in _FAREWELLS
+
+
+def _history() -> History:
+    path = cache_folder() / "history"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        os.close(os.open(path, os.O_CREAT | os.O_APPEND | os.O_WRONLY, 0o600))
+    except OSError:
+        return InMemoryHistory()
+    return FileHistory(path)

@@ -1,0 +1,90 @@
+"""The commands that take a query."""
+
+from __future__ import annotations
+
+import click
+
+from cube_duck.cli.opening import database_argument, opened, sql_text
+from cube_duck.cli.output import format_option, print_records, print_result, tell
+from cube_duck.operations.compare import worst_misestimate
+from cube_duck.operations.subplans import row_hints
+
+_model_option = click.option("--model", help="The model to use. By default, the best that fits.")
+_COMPARED = (
+    "relation",
+    "predicate",
+    "actual_rows",
+    "cube_rows",
+    "cube_q_error",
+    "duckdb_rows",
+    "duckdb_q_error",
+    "model",
+)
+
+
+@click.command()
+@database_argument
+@click.argument("query")
+@_model_option
+@click.option("--hints", is_flag=True, help="Print every sub-join as a pg_hint_plan Rows hint.")
+@format_option
+def estimate(database: str, query: str, model: str | None, hints: bool, style: str) -> None:
+    """Estimate the rows of a query's FROM and WHERE. A QUERY of - is read from standard input.
+
+    \b
+    Example:
+      cube-duck estimate nyc.duckdb 'FROM flights WHERE distance > 2000 AND air_time < 300'
+    """
+    query = sql_text(query)
+    with opened(database, "read") as (_, cube):
+        rows = cube.estimate(query, model=model, check_stale=True)
+        if hints:
+            click.echo(row_hints(cube.subplans(query, model=model)))
+        else:
+            print_records([{"cube_rows": rows}], style)
+
+
+@click.command()
+@database_argument
+@click.argument("query")
+@_model_option
+@format_option
+def compare(database: str, query: str, model: str | None, style: str) -> None:
+    """Show CUBE's, DuckDB's and the true rows for each table and join of a query.
+
+    \b
+    Example:
+      cube-duck compare nyc.duckdb 'FROM flights WHERE dep_delay > 60 AND arr_delay < 30'
+    """
+    with opened(database, "read") as (_, cube):
+        rows = cube.compare(sql_text(query), model=model)
+    worst, verdict = worst_misestimate(rows)
+    brief = (*_COMPARED, "unmodelled") if any(row["unmodelled"] for row in rows) else _COMPARED
+    print_records(rows, style, brief=brief, is_marked=lambda number: number == worst)
+    if style == "table":
+        for row in rows:
+            if row["note"] and row["cube_rows"] is None:
+                tell(f"{row['relation']}: {row['note']}")
+        click.echo(f"\n{verdict}" if verdict else "", nl=bool(verdict))
+
+
+@click.command()
+@database_argument
+@click.argument("query")
+@click.option("--explain", is_flag=True, help="Show both join orders instead of the result.")
+@format_option
+def run(database: str, query: str, explain: bool, style: str) -> None:
+    """Run a query, in CUBE's join order where that should be faster.
+
+    \b
+    Example:
+      cube-duck run nyc.duckdb 'SELECT count(*) FROM flights JOIN planes USING (tailnum)'
+    """
+    with opened(database, "read") as (_, cube):
+        if not explain:
+            print_result(cube.execute(sql_text(query)), style)
+            return
+        rows = cube.explain(sql_text(query))
+    print_records(rows, style, brief=("plan", "join", "cube_rows", "actual_rows", "chosen"))
+    if style == "table" and rows[0]["reason"]:
+        click.echo(f"\nLeft to DuckDB: {rows[0]['reason']}")

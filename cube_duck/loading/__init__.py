@@ -1,0 +1,1 @@
+"""From files as people save them, and from named data sets, to tables."""

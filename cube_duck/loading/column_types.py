@@ -1,0 +1,147 @@
+"""Giving columns of text their types, judged on every row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.catalog import describe
+from cube_duck.database.connection import scalar
+from cube_duck.database.names import quote, quote_text
+from cube_duck.database.reader import resolve_columns
+from cube_duck.errors import LoadError
+from cube_duck.loading.readings import READINGS, Reading
+from cube_duck.loading.settings import Note, ReadSettings
+
+# These mean NULL among numbers or dates. Among text they are text: NA is Namibia.
+_MISSING = "('na', 'n/a', '#n/a', '?', '-', '.', 'null', 'none', '\\n')"
+_VALUES = "temp.main.cube_duck_values"
+_WITH_SPACES = "' ' || chr(9) || chr(160)"
+_CONVENTIONS = {
+    ".": ("--decimal '.'", "a decimal point"),
+    ",": ("--decimal ','", "a decimal comma"),
+    "dmy": ("--date-order dmy", "the day first"),
+    "mdy": ("--date-order mdy", "the month first"),
+}
+
+
+class TypeFinder:
+    def __init__(
+        self, connection: Connection, rows: str, settings: ReadSettings, note: Note
+    ) -> None:
+        self._connection = connection
+        self._rows = rows
+        self._settings = settings
+        self._note = note
+        self._shown: set[str] = set()  # the conventions that some column leaves no doubt about
+
+    def typed_query(self, semicolons: bool) -> str:
+        names = list(describe(self._connection, self._rows))
+        as_text = resolve_columns(self._settings.text, names, "The file")
+        found = {name: [] if name in as_text else self._readings(name) for name in names}
+        self._connection.execute(f"DROP TABLE IF EXISTS {_VALUES}")
+        values, columns = [], []
+        for number, (name, readings) in enumerate(found.items()):
+            if readings:
+                reading = self._choose(name, readings, semicolons)
+                values.append(f"{self._cleaned(name)} AS v{number}")
+                columns.append(f"{reading.applied_to(f'v{number}')} AS {quote(name)}")
+            else:
+                values.append(f"{self._text(name)} AS v{number}")
+                columns.append(f"v{number} AS {quote(name)}")
+        return f"SELECT {', '.join(columns)} FROM (SELECT {', '.join(values)} FROM {self._rows})"
+
+    def _trimmed(self, name: str) -> str:
+        return f"trim({quote(name)}, {_WITH_SPACES})"
+
+    def _unless_null(self, name: str, value: str, also: str = "false") -> str:
+        nulls = ", ".join(map(quote_text, ("", *self._settings.nulls)))
+        return f"CASE WHEN NOT ({self._trimmed(name)} IN ({nulls}) OR {also}) THEN {value} END"
+
+    def _cleaned(self, name: str) -> str:
+        trimmed = self._trimmed(name)
+        return self._unless_null(name, trimmed, f"lower({trimmed}) IN {_MISSING}")
+
+    def _text(self, name: str) -> str:
+        """Spaces around most values are padding. Around a few, they are part of the text."""
+        padded = f"avg(({quote(name)} <> {self._trimmed(name)})::INTEGER)"
+        query = f"SELECT coalesce({padded}, 0) > 0.5 FROM {self._rows} WHERE {quote(name)} <> ''"
+        if not scalar(self._connection, query):
+            return self._unless_null(name, quote(name))
+        self._note(f"{name}: trimmed the spaces around its values")
+        return self._unless_null(name, self._trimmed(name))
+
+    def _readings(self, name: str) -> list[Reading]:
+        """None for text, one, or two rivals that give different values."""
+        self._connection.execute(
+            f"CREATE OR REPLACE TEMP TABLE {_VALUES} AS SELECT {self._cleaned(name)} AS v "
+            f"FROM (SELECT DISTINCT {quote(name)} FROM {self._rows}) WHERE v IS NOT NULL"
+        )
+        if self._example("NOT regexp_full_match(v, '\\+\\d{7,}')") is None:  # none, or all phones
+            return []
+        for rivals in READINGS:
+            fitting = [reading for types in rivals if (reading := self._narrowest(types))]
+            if (
+                len(fitting) == 2
+                and self._example(f"{fitting[0].value} <> {fitting[1].value}") is None
+            ):
+                fitting = [Reading(fitting[0].type, fitting[0].value)]
+            if fitting:
+                self._shown.update(reading.convention for reading in fitting if len(fitting) == 1)
+                self._note_missing(name)
+                return fitting
+        self._note_near_miss(name)
+        return []
+
+    def _narrowest(self, types: Sequence[Reading]) -> Reading | None:
+        return next((r for r in types if self._example(f"({r.value}) IS NULL") is None), None)
+
+    def _choose(self, name: str, readings: list[Reading], semicolons: bool) -> Reading:
+        conventions = {reading.convention for reading in readings}
+        chosen = (
+            conventions & {self._settings.decimal, self._settings.date_order}
+            or conventions & self._shown
+        )
+        if not chosen and "." in conventions and not semicolons:
+            has_comma = f"SELECT bool_or(contains({quote(name)}, ',')) FROM {self._rows}"
+            chosen = set() if scalar(self._connection, has_comma) else {"."}
+        if len(readings) > 1 and len(chosen) != 1:
+            example = scalar(
+                self._connection,
+                f"SELECT min(v) FROM (SELECT {self._cleaned(name)} AS v FROM {self._rows}) "
+                f"WHERE {readings[0].value} <> {readings[1].value}",
+            )
+            flags, meanings = zip(*(_CONVENTIONS[r.convention] for r in readings), strict=True)
+            raise LoadError(
+                f"Column {name!r} is ambiguous: {example!r} could have {' or '.join(meanings)}. "
+                f"Pass {' or '.join(flags)}."
+            )
+        [reading] = [r for r in readings if len(readings) == 1 or r.convention in chosen]
+        if reading.convention in (",", "dmy", "mdy"):
+            self._note(f"{name}: read with {_CONVENTIONS[reading.convention][1]}")
+        return reading
+
+    def _note_missing(self, name: str) -> None:
+        marks = self._connection.execute(
+            f"SELECT mark, count(*) FROM (SELECT {self._trimmed(name)} AS mark FROM {self._rows}) "
+            f"WHERE lower(mark) IN {_MISSING} GROUP BY mark ORDER BY mark"
+        ).fetchall()
+        for mark, rows in marks:
+            self._note(f"{name}: {mark!r} is NULL in {rows:,} row(s)")
+
+    def _note_near_miss(self, name: str) -> None:
+        is_number = "TRY_CAST(v AS DOUBLE) IS NOT NULL"
+        odd_one = self._example(f"NOT {is_number}")
+        if odd_one and scalar(
+            self._connection, f"SELECT avg(({is_number})::INTEGER) > 0.5 FROM {_VALUES}"
+        ):
+            self._note(
+                f"{name}: kept as text because of {odd_one!r:.60}; --null can make that NULL"
+            )
+
+    def _example(self, condition: str) -> str | None:
+        rows = self._connection.execute(
+            f"SELECT v FROM {_VALUES} WHERE {condition} LIMIT 1"
+        ).fetchall()
+        return str(rows[0][0]) if rows else None

@@ -1,0 +1,21 @@
+"""What a user can settle when a file is ambiguous. None stands for "find out"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+Note = Callable[[str], None]  # tells the user of a decision
+
+
+@dataclass(frozen=True)
+class ReadSettings:
+    encoding: str | None = None
+    delimiter: str | None = None
+    skip: int | None = None  # lines above the header
+    header: bool | None = None
+    decimal: str | None = None
+    date_order: str | None = None  # "dmy" or "mdy"
+    nulls: tuple[str, ...] = ()  # texts that mean NULL in every column
+    text: tuple[str, ...] = ()  # columns to leave as text
+    sheet: str | None = None

@@ -1,0 +1,94 @@
+"""Running a query in CUBE's join order, and explaining the choice."""
+
+from __future__ import annotations
+
+import math
+from typing import TypedDict
+
+import duckdb
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.connection import scalar
+from cube_duck.database.optimizers import is_locked, joins_as_written, usual_planning
+from cube_duck.errors import CubeError, QueryError, UnsupportedSQL, first_line
+from cube_duck.operations.analysis import read_select
+from cube_duck.operations.optimize import Choice, choose_order
+from cube_duck.operations.session import Call
+from cube_duck.planning.rewrite import counting_sql
+from cube_duck.planning.trees import Plan, describe, joins, members
+from cube_duck.query.evaluation import explained_errors
+from cube_duck.query.parameters import Parameters
+
+
+class ExplainRow(TypedDict):
+    plan: str  # "duckdb" or "cube"
+    join: str | None  # the right side builds
+    cube_rows: float | None
+    actual_rows: int | None
+    chosen: bool
+    reason: str | None  # why the query is left to DuckDB
+
+
+def execute(call: Call, sql: str, parameters: Parameters) -> Connection:
+    script = read_select(call, sql)
+    try:
+        choice = choose_order(call, script, parameters)
+        choice.require_gain()
+        choice.require_current_model()
+    except CubeError:
+        return run(call, sql, parameters, as_written=False)
+    return run(call, choice.sql(), parameters, as_written=True)
+
+
+def run(call: Call, sql: str, parameters: Parameters, as_written: bool) -> Connection:
+    with (
+        call.caller.reader() as connection,
+        call.caller.cursor() as cursor,
+        joins_as_written(cursor) if as_written else usual_planning(),
+    ):
+        try:
+            return connection.execute(sql, parameters)
+        except duckdb.Error as error:
+            raise QueryError(first_line(error)) from error
+
+
+def explain(call: Call, sql: str, parameters: Parameters) -> list[ExplainRow]:
+    script, choice, reason = read_select(call, sql), None, None
+    try:
+        choice = choose_order(call, script, parameters)
+        choice.require_current_model()
+        with call.caller.cursor() as cursor:
+            if is_locked(cursor):
+                raise UnsupportedSQL("The configuration is locked, so joins cannot run as written.")
+        choice.require_gain()
+    except CubeError as error:
+        reason = str(error)
+    rows = _rows("duckdb", choice, choice.duckdb_plan() if choice else None, reason)
+    return rows + _rows("cube", choice, choice.plan, reason) if choice else rows
+
+
+def true_rows(choice: Choice, plan: Plan) -> int:
+    query = counting_sql(choice.analysis.top, plan)
+    with choice.analysis.call.caller.reader() as connection, explained_errors(query):
+        return int(scalar(connection, query))
+
+
+def _rows(
+    name: str, choice: Choice | None, plan: Plan | None, reason: str | None
+) -> list[ExplainRow]:
+    is_chosen = (name == "cube") == (reason is None)
+    blank = ExplainRow(
+        plan=name, join=None, cube_rows=None, actual_rows=None, chosen=is_chosen, reason=reason
+    )
+    if choice is None or plan is None or math.isinf(choice.seconds(plan)):
+        return [blank]
+    aliases = list(map(choice.analysis.top.alias, choice.subjoins.relations))
+    return [
+        blank
+        | {
+            "join": describe(join, aliases),
+            "cube_rows": choice.subjoins.rows(members(join)),
+            "actual_rows": true_rows(choice, join),
+        }
+        for join in joins(plan)
+    ]

@@ -1,0 +1,86 @@
+"""Estimating every connected sub-join of a query."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TypedDict
+
+from cube_duck.database.names import quote
+from cube_duck.errors import UnsupportedSQL
+from cube_duck.operations.analysis import Analysis
+from cube_duck.operations.estimate import estimate_parts
+from cube_duck.operations.estimator import Estimator
+from cube_duck.planning.cost import join_seconds
+from cube_duck.planning.trees import Subset, connected_subsets
+
+
+class SubplanRow(TypedDict):
+    relations: list[str]
+    cube_rows: float | None  # None if it joins on part of a composite key
+
+
+class Subjoins:
+    """The sub-joins of one connected query, each estimated once and on demand."""
+
+    def __init__(self, estimator: Estimator, whole_rows: float) -> None:
+        self.estimator = estimator
+        self.relations = sorted(estimator.readings)
+        self.classes = [frozenset(c.relation for c in equal) for equal in estimator.equal_columns]
+        self._rows = {frozenset(self.relations): whole_rows}
+
+    def rows(self, subset: Subset) -> float:
+        """Infinite if the relations are not connected, or their join cannot be estimated."""
+        if subset not in self._rows:
+            try:
+                rows = self.estimator.rows(list(subset)) if self._is_connected(subset) else math.inf
+            except UnsupportedSQL:
+                rows = math.inf
+            self._rows[subset] = rows
+        return self._rows[subset]
+
+    def costliest_seconds(self) -> float:
+        """A bound on the cost of any order that is made of the sub-joins estimated so far."""
+        largest = max(
+            r for s, r in self._rows.items() if len(s) < len(self.relations) and r < math.inf
+        )
+        whole = self._rows[frozenset(self.relations)]
+        inner_joins = (len(self.relations) - 2) * join_seconds(largest, largest, largest)
+        return join_seconds(largest, largest, whole) + inner_joins
+
+    def _is_connected(self, subset: Subset) -> bool:
+        reached = {min(subset)}
+        for _ in self.classes:
+            reached.update(*(linked & subset for linked in self.classes if linked & reached))
+        return reached == subset
+
+
+def list_subplans(analysis: Analysis) -> list[SubplanRow]:
+    found = []
+    for part in estimate_parts(analysis):
+        subjoins = Subjoins(*part)
+        subsets = connected_subsets(subjoins.relations, subjoins.classes)
+        found += [(len(subset), sorted(subset), subjoins.rows(subset)) for subset in subsets]
+    return [
+        SubplanRow(
+            relations=list(map(analysis.top.alias, relations)),
+            cube_rows=rows if math.isfinite(rows) else None,
+        )
+        for _, relations, rows in sorted(found)
+    ]
+
+
+def row_hints(subplans: Sequence[SubplanRow]) -> str:
+    """A pg_hint_plan comment. Its `Rows` hint applies to joins only."""
+    hints = [
+        f"Rows({' '.join(map(_hinted_name, row['relations']))} #{max(round(row['cube_rows']), 1)})"
+        for row in subplans
+        if len(row["relations"]) > 1 and row["cube_rows"] is not None
+    ]
+    return "\n".join(["/*+", *hints, "*/"])
+
+
+def _hinted_name(alias: str) -> str:
+    if "*/" in alias or "/*" in alias:
+        raise UnsupportedSQL(f"The alias {alias!r} cannot stand in a comment. Rename it.")
+    return alias.lower() if alias.isascii() and alias.isidentifier() else quote(alias)

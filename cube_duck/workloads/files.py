@@ -1,0 +1,78 @@
+"""Workload files: CSV with the columns query and true_count."""
+
+from __future__ import annotations
+
+import csv
+import math
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import duckdb
+
+from cube_duck.errors import LoadError, excerpt, first_line
+from cube_duck.loading.archives import scratch_file
+from cube_duck.loading.delimited import stage_delimited
+from cube_duck.loading.encoding import copy_as_utf8
+from cube_duck.loading.settings import ReadSettings
+
+_COLUMNS = ("query", "true_count")
+
+
+@dataclass(frozen=True)
+class Workload:
+    queries: Sequence[str]
+    true_counts: Sequence[int]
+    estimates: dict[str, list[float]]  # from further columns of numbers, with NaN where empty
+
+
+def write_workload(path: Path, workload: Workload) -> None:
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        partial = Path(folder) / path.name
+        with partial.open("w", encoding="utf-8", newline="") as file:
+            rows = zip(workload.queries, workload.true_counts, strict=True)
+            csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *rows])
+        partial.replace(path)
+
+
+def read_workload(path: Path) -> Workload:
+    try:
+        columns = _read_columns(path)
+    except (LoadError, duckdb.Error) as error:
+        raise LoadError(f"Cannot read the workload {path.name}: {first_line(error)}") from error
+    names = {name.lower().replace(" ", "_"): name for name in columns}
+    if not all(name in names for name in _COLUMNS):
+        raise LoadError(
+            f"A workload needs the columns query and true_count; {path.name} has "
+            f"{excerpt(', '.join(columns))}."
+        )
+    queries, counts = (columns.pop(names[name]) for name in _COLUMNS)
+    if not queries:
+        raise LoadError(f"The workload {path.name} holds no queries.")
+    for number, (query, count) in enumerate(zip(queries, counts, strict=True), start=1):
+        if not query or not count.removesuffix(".0").isdecimal():
+            raise LoadError(
+                f"Row {number} of {path.name} needs a query and a whole true_count, "
+                f"but has {excerpt(query)} and {excerpt(count)}."
+            )
+    estimates = {name: found for name, texts in columns.items() if (found := _numbers(texts))}
+    return Workload(queries, [int(count.removesuffix(".0")) for count in counts], estimates)
+
+
+def _read_columns(path: Path) -> dict[str, list[str]]:
+    with tempfile.TemporaryDirectory() as scratch, duckdb.connect() as connection:
+        copy = scratch_file(Path(scratch), "utf8")
+        copy_as_utf8(path, copy, None, lambda _: None)
+        settings = ReadSettings(header=True)
+        query, _ = stage_delimited(connection, copy, "workload", settings, lambda _: None)
+        columns = connection.sql(query).to_arrow_table().to_pydict()
+    return {name: [(text or "").strip() for text in texts] for name, texts in columns.items()}
+
+
+def _numbers(texts: Sequence[str]) -> list[float] | None:
+    try:
+        numbers = [float(text) if text else math.nan for text in texts]
+    except ValueError:
+        return None
+    return numbers if any(map(math.isfinite, numbers)) else None
