@@ -58,7 +58,10 @@ def find_anchors(
         for table, number in sorted(first_keys.items()):
             for column, (kind, array) in candidates[table].items():
                 if (table, column) not in taken:
-                    by_type.setdefault(kind, {})[number, column] = array
+                    alike = (
+                        k for k in by_type if k.has_keys_like(kind) and k.is_wide == kind.is_wide
+                    )
+                    by_type.setdefault(next(alike, kind), {})[number, column] = array
         for kind, arrays in by_type.items():
             if len({number for number, _ in arrays}) < 2:
                 continue

@@ -11,7 +11,7 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote, quote_text
 from cube_duck.database.reader import resolve_columns
 from cube_duck.errors import LoadError
-from cube_duck.loading.readings import READINGS, Reading
+from cube_duck.loading.readings import DATE_READINGS, READINGS, Reading, Rivals
 from cube_duck.loading.settings import Note, ReadSettings
 
 # These mean NULL among numbers or dates. Among text they are text: NA is Namibia.
@@ -36,10 +36,16 @@ class TypeFinder:
         self._note = note
         self._shown: set[str] = set()  # the conventions that some column leaves no doubt about
 
-    def typed_query(self, semicolons: bool) -> str:
-        names = list(describe(self._connection, self._rows))
-        as_text = resolve_columns(self._settings.text, names, "The file")
-        found = {name: [] if name in as_text else self._readings(name) for name in names}
+    def typed_query(self, semicolons: bool = False, strings: Sequence[str] = ()) -> str:
+        """`strings` are columns that the file marks as text, which can only turn into dates."""
+        declared = describe(self._connection, self._rows)
+        as_text = resolve_columns(self._settings.text, list(declared), "The file")
+        found = {
+            name: self._readings(name, DATE_READINGS if name in strings else READINGS)
+            if kind == "VARCHAR" and name not in as_text
+            else []
+            for name, kind in declared.items()
+        }
         self._connection.execute(f"DROP TABLE IF EXISTS {_VALUES}")
         values, columns = [], []
         for number, (name, readings) in enumerate(found.items()):
@@ -48,7 +54,8 @@ class TypeFinder:
                 values.append(f"{self._cleaned(name)} AS v{number}")
                 columns.append(f"{reading.applied_to(f'v{number}')} AS {quote(name)}")
             else:
-                values.append(f"{self._text(name)} AS v{number}")
+                is_final = declared[name] != "VARCHAR" or name in strings
+                values.append(f"{quote(name) if is_final else self._text(name)} AS v{number}")
                 columns.append(f"v{number} AS {quote(name)}")
         return f"SELECT {', '.join(columns)} FROM (SELECT {', '.join(values)} FROM {self._rows})"
 
@@ -72,7 +79,7 @@ class TypeFinder:
         self._note(f"{name}: trimmed the spaces around its values")
         return self._unless_null(name, self._trimmed(name))
 
-    def _readings(self, name: str) -> list[Reading]:
+    def _readings(self, name: str, candidates: Sequence[Rivals]) -> list[Reading]:
         """None for text, one, or two rivals that give different values."""
         self._connection.execute(
             f"CREATE OR REPLACE TEMP TABLE {_VALUES} AS SELECT {self._cleaned(name)} AS v "
@@ -80,7 +87,7 @@ class TypeFinder:
         )
         if self._example("NOT regexp_full_match(v, '\\+\\d{7,}')") is None:  # none, or all phones
             return []
-        for rivals in READINGS:
+        for rivals in candidates:
             fitting = [reading for types in rivals if (reading := self._narrowest(types))]
             if (
                 len(fitting) == 2

@@ -57,7 +57,7 @@ def stage_delimited(
     if short and len(named) > 1:
         note(f"{short:,} row(s) end early; their missing fields are NULL")
     columns = [
-        f"{field} AS {quote(name)}"
+        f"{'ltrim' * layout.is_padded}({field}) AS {quote(name)}"
         for field, name, written, is_used in zip(
             named, unique_names(layout.names), layout.names, used, strict=True
         )

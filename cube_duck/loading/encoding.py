@@ -59,7 +59,7 @@ def _copy(source: Path, target: Path, encoding: str) -> None:
         block = text.read(_BLOCK).lstrip("\ufeff")
         while block:
             if "\0" in block:
-                raise UnicodeError
+                raise LoadError("it holds NUL characters. Remove them, or name its --encoding.")
             following = text.read(_BLOCK)
             sink.write(block if following else block.rstrip(_END_OF_FILE))
             block = following

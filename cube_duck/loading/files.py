@@ -13,7 +13,8 @@ import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.catalog import describe
-from cube_duck.database.names import quote_text
+from cube_duck.database.connection import scalar
+from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import LoadError, first_line
 from cube_duck.loading.archives import scratch_file, unpacked
 from cube_duck.loading.column_types import TypeFinder
@@ -90,9 +91,26 @@ def _read(
     copy_as_utf8(path, copy, settings.encoding, note)
     if kind == "delimited":
         return stage_delimited(connection, copy, stage, settings, note)
-    json = f"read_json({quote_text(str(copy))}, sample_size = -1, map_inference_threshold = -1)"
-    connection.execute(f"CREATE TEMP TABLE {stage} AS FROM {json}")
-    return f"FROM {stage}", ""
+    return _read_json(connection, copy, stage, settings, note), ""
+
+
+def _read_json(
+    connection: Connection, path: Path, stage: str, settings: ReadSettings, note: Note
+) -> str:
+    """JSON has types of its own, but none for dates, and none for numbers mixed with "n/a"."""
+    connection.execute(
+        f"""CREATE TEMP TABLE {stage} AS FROM read_json({quote_text(str(path))}, sample_size = -1,
+            map_inference_threshold = -1, dateformat = 'iso', timestampformat = 'iso')"""
+    )
+    declared, columns = describe(connection, stage), []
+    for name, kind in declared.items():
+        nests = f"SELECT bool_or(json_type({quote(name)}) IN ('ARRAY', 'OBJECT')) FROM {stage}"
+        is_mixed = kind == "JSON" and not scalar(connection, nests)
+        value = f"{quote(name)} ->> '$'" if is_mixed else quote(name)
+        columns.append(f"{value} AS {quote(name)}")
+    strings = [name for name, kind in declared.items() if kind == "VARCHAR"]
+    finder = TypeFinder(connection, f"(SELECT {', '.join(columns)} FROM {stage})", settings, note)
+    return finder.typed_query(strings=strings)
 
 
 def _format(path: Path) -> str:
@@ -115,4 +133,4 @@ def _prefixed(note: Note, name: str) -> Note:
 
 
 def _cause(error: Exception) -> str:
-    return re.sub(r'"[^"]*/(utf8|body)"', "the file", first_line(error).split(" Possible")[0])
+    return re.sub(r'file "[^"]*/(utf8|body)"', "the file", first_line(error).split(" Possible")[0])

@@ -27,6 +27,7 @@ class Layout:
     delimiter: str
     skip: int  # lines above the data
     names: list[str]  # empty where the header has none
+    is_padded: bool  # with a space after every delimiter
 
 
 def find_layout(path: Path, settings: ReadSettings, note: Note) -> Layout:
@@ -46,11 +47,12 @@ def find_layout(path: Path, settings: ReadSettings, note: Note) -> Layout:
     if delimiter != ",":
         note(f"fields are separated by {delimiter!r}")
     (above, cells), below = filled[start], [cells for _, cells in filled[start + 1 :]]
+    is_padded = 0 < lines[above].count(delimiter) == lines[above].count(delimiter + " ")
     if not (_is_header(cells, below, start > 0) if settings.header is None else settings.header):
         note("there is no header, so the columns are numbered; --header says there is one")
-        return Layout(delimiter, above, [""] * width)
+        return Layout(delimiter, above, [""] * width, is_padded)
     following = next((line for line, _ in records if line > above), len(lines))
-    return Layout(delimiter, following, [" ".join(cell.split()) for cell in cells])
+    return Layout(delimiter, following, [" ".join(cell.split()) for cell in cells], is_padded)
 
 
 def unique_names(names: Sequence[str]) -> list[str]:

@@ -53,10 +53,10 @@ def _dates(convention: str, shape: str, *days: str) -> list[Reading]:
 
 _NUMERIC_DATE = r"\d\d?[-/.]\d\d?[-/.]\d{4}"
 
-# Each entry lists rival conventions, and each convention its types from narrow to wide.
-READINGS: list[list[list[Reading]]] = [
-    [_numbers(".", ","), _numbers(",", ".")],
-    [[_cast("BOOLEAN", "(?i:true|false)")]],
+# Rival conventions, each with its types from narrow to wide.
+Rivals = list[list[Reading]]
+
+DATE_READINGS: list[Rivals] = [
     [
         [
             _cast("DATE", _ISO_DATE),
@@ -73,4 +73,9 @@ READINGS: list[list[list[Reading]]] = [
     [_dates("", r"\d{4}[/.]\d\d?[/.]\d\d?", "%Y/%m/%d", "%Y.%m.%d")],
     [_dates("", r"\d\d?[- ]\pL+[- ]\d{4}", "%d %b %Y", "%d-%b-%Y", "%d %B %Y")],
     [_dates("", r"\pL+ \d\d?, \d{4}", "%b %d, %Y", "%B %d, %Y")],
+]
+READINGS: list[Rivals] = [
+    [_numbers(".", ","), _numbers(",", ".")],
+    [[_cast("BOOLEAN", "(?i:true|false)")]],
+    *DATE_READINGS,
 ]

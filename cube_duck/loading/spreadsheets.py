@@ -39,15 +39,22 @@ def _choose(book: Any, name: str | None, note: Note) -> Any:
         if name not in sheets:
             raise LoadError(f"it has no sheet {name!r}.{suggest(name, sheets)}")
         return sheets[name]
-    filled = [
-        title for title, sheet in sheets.items() if any(any(map(_text, r)) for r in _rows(sheet))
-    ]
+    widths = {title: _width(sheet) for title, sheet in sheets.items()}
+    # A sheet of one column, beside a table, is a note on it.
+    filled = [title for title, width in widths.items() if width >= min(max(*widths.values(), 1), 2)]
     if len(filled) > 1:
         raise LoadError(f"it has several sheets ({', '.join(filled)}). Choose one with --sheet.")
     if not filled:
         raise LoadError("it holds no rows.")
-    note(f"read the sheet {filled[0]!r}")
+    others = ", ".join(title for title, width in widths.items() if width and title != filled[0])
+    note(
+        f"read the sheet {filled[0]!r}" + (f"; --sheet reads another ({others})" if others else "")
+    )
     return sheets[filled[0]]
+
+
+def _width(sheet: Any) -> int:
+    return max((sum(value is not None for value in row) for row in _rows(sheet)), default=0)
 
 
 def _rows(sheet: Any) -> Any:

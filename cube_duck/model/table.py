@@ -70,7 +70,9 @@ class TableModel:
         for box in boxes:
             spans, ceiling = self.locate(box)
             if ceiling and box and (len(box) > 1 or not self.exact_marginals):
-                ceiling = min(float(self.shares_in(spans).dot(self.tree.weights)), ceiling)
+                rows = float(self.shares_in(spans).dot(self.tree.weights))
+                # With exact marginals the ceiling only cuts off rounding.
+                ceiling = min(rows, ceiling) if self.exact_marginals else rows
             total += ceiling
         return min(total, float(self.row_count))
 

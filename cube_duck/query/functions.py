@@ -10,6 +10,7 @@ from cube_duck.query.lexer import tokenize
 from cube_duck.query.mentions import SPECIAL_FORMS, mentions
 
 _CLOCK_PREFIXES = ("current_", "localtime", "session_")  # DuckDB 1.x marks some as consistent
+_SESSION_FUNCTIONS = ("age", "getvariable", "in_search_path")
 
 
 @dataclass
@@ -45,7 +46,12 @@ class Functions:
 
     def _varies(self, name: str, callers: frozenset[str]) -> bool:
         function = self._known.get(name, _Function())
-        if function.varies or name.startswith(_CLOCK_PREFIXES) or name in callers:
+        if (
+            function.varies
+            or name.startswith(_CLOCK_PREFIXES)
+            or name in _SESSION_FUNCTIONS
+            or name in callers
+        ):
             return True
         for definition in function.definitions:
             found = mentions(tokenize(definition).tokens)
@@ -59,14 +65,17 @@ class Functions:
 def _read(caller: Caller) -> dict[str, _Function]:
     with caller.cursor() as cursor:
         rows = cursor.execute(
-            """SELECT lower(function_name), internal, stability, macro_definition
+            """SELECT lower(function_name), internal, stability, len(parameters), macro_definition
                FROM duckdb_functions() WHERE function_type IN ('scalar', 'macro', 'aggregate')"""
         ).fetchall()
     known: dict[str, _Function] = {}
-    for name, internal, stability, definition in rows:
+    for name, internal, stability, arity, definition in rows:
         function = known.setdefault(name, _Function())
         function.built_in &= internal
-        function.varies |= stability not in (None, "CONSISTENT")
+        # With arguments, "consistent within a query" only means that the time zone matters.
+        function.varies |= stability == "VOLATILE" or (
+            stability == "CONSISTENT_WITHIN_QUERY" and not arity
+        )
         if definition:
             function.definitions.append(definition)
     return known

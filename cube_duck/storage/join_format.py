@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from cube_duck.database.types import column_type
 from cube_duck.model.joins.anchors import Anchor, Anchored
 from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.joins.outer import GlobalModel
@@ -116,5 +117,6 @@ def _read_anchored(
     key = folder.integer("key", below=len(keys))
     table, anchors = tables[keys[key].table], links[keys[key].link].anchors
     column, anchor = folder.integer("column"), folder.integer("anchor")
-    require(anchors[anchor].values.type == table.columns[column].type, "an anchor of another type")
+    own, other = (column_type(c.type) for c in (anchors[anchor].values, table.columns[column]))
+    require(own.has_keys_like(other), "an anchor of another type")
     return Anchored(key, column, anchor, folder.reals("shares", len(table.tree.weights)))

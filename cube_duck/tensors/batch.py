@@ -79,5 +79,7 @@ def _chunk_rows(model: TableModel, boxes: Sequence[Box], device: torch.device) -
         [(parent, tensor(mixing)) for parent, mixing in model.tree.mixings],
         tensor(model.tree.weights),
     )
-    exact = np.array([len(box) <= int(model.exact_marginals) for box in boxes])
+    if not model.exact_marginals:
+        return to_numpy(rows)
+    exact = np.array([len(box) <= 1 for box in boxes])
     return np.where(exact, ceilings, np.minimum(to_numpy(rows), ceilings))

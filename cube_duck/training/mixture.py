@@ -18,6 +18,7 @@ from cube_duck.training.run import Run
 
 START_ROWS = 200_000  # rows that are clustered for the first statistics
 _ROWS_PER_COMPONENT = 100  # in one round's batch
+_MOST_BATCH_ROWS = 200_000
 _BATCH_STEP = 0.6  # how far a batch moves the running statistics
 _PROBE_ROWS = 8_192
 _PATIENCE = 5  # rounds over which progress is judged
@@ -65,7 +66,7 @@ def fit_mixture(
     statistics = _first_statistics(dimensions, cells, start, components, run)
     factors = [factor_for(dimension, run) for dimension in dimensions]
     usual = usual_cells(cells)
-    batch_rows = min(_ROWS_PER_COMPONENT * max(components, 500), len(cells))
+    batch_rows = min(_ROWS_PER_COMPONENT * max(components, 500), _MOST_BATCH_ROWS, len(cells))
     scores: list[float] = []
     for number in range(schedule.most_rounds):
         if rounds.is_late() or _has_converged(scores):

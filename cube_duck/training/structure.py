@@ -22,6 +22,8 @@ _LEVELS = 16  # that a column is cut into here, so that three of them can be cou
 _DEPENDENT = 0.05  # nats shared between two columns
 _DETERMINED = 0.7  # of a column's entropy, explained by two others
 _LEAST_ENTROPY = 1.0  # a flag is easily determined, and costs the root little anyway
+_CLOSE = 0.5  # nats shared with a group
+_CONTRAST = 3
 _PARTNERS = 5  # the most dependent columns, among which those two are sought
 _PAIR_ROWS = 100_000
 _PAIR_VALUES = 200_000_000  # rows times pairs, so that wide tables take no longer
@@ -62,7 +64,24 @@ def choose_groups(cells: np.ndarray, columns: int, bundles: Sequence[list[int]])
     groups = [
         g for g in groups if sum(_entropy(levels[m]) > _LEAST_ENTROPY for m in g if m < columns) > 1
     ]
-    return sorted(sorted(groups, key=len, reverse=True)[:_MOST_BRANCHES])
+    groups = sorted(groups, key=len, reverse=True)[:_MOST_BRANCHES]
+    taken = {member for group in [*groups, *bundles] for member in group}
+    fine = list(rows.T[:columns].clip(0).astype(np.int64))
+    for column in sorted(set(range(columns)) - taken):
+        for group in groups:
+            if len(group) < _LARGEST_GROUP and _belongs(column, group, fine):
+                group.append(column)
+                break
+    return sorted(map(sorted, groups))
+
+
+def _belongs(column: int, group: Sequence[int], cells: Sequence[np.ndarray]) -> bool:
+    """Whether a column has much to do with a group, cell by cell, and little with any other."""
+    inside = max(mutual_information(cells[column], cells[n]) for n in group if n < len(cells))
+    others = (other for n, other in enumerate(cells) if n != column and n not in group)
+    return inside >= _CLOSE and all(
+        _CONTRAST * mutual_information(cells[column], other) < inside for other in others
+    )
 
 
 def _determined(

@@ -23,6 +23,7 @@ from cube_duck.training.tree import as_flat_tree, fit_tree
 from cube_duck.training.warm_start import WarmStart
 
 COMPONENTS = 1_000
+TREE_COMPONENTS = 2_000  # a root must also tell the components of its branches apart
 _ROWS_PER_COMPONENT = 8  # a small table gets fewer components
 _FLAG_DISTANCE = 2.0
 
@@ -73,7 +74,8 @@ def fit_table(
         cells = cells[order]
         groups = [] if join_size else choose_groups(cells, len(sample.columns), bundles)
         warm = WarmStart(earlier, sample, edges) if earlier else None
-        fitted = fit_tree(dimensions, cells, groups, component_count(sample, components), run, warm)
+        count = component_count(sample, components, TREE_COMPONENTS if groups else COMPONENTS)
+        fitted = fit_tree(dimensions, cells, groups, count, run, warm)
         fitted = replace(fitted, root_cells=fitted.root_cells[np.argsort(order)])
 
     axes = tuple(map(Axis, edges, fitted.masses, fitted.nodes))
@@ -87,8 +89,8 @@ def fit_table(
     return TableFit(model, extra_masses, fitted.root.expectation, fitted.root_cells)
 
 
-def component_count(sample: TableSample, wanted: int | None) -> int:
-    default = min(COMPONENTS, max(sample.size // _ROWS_PER_COMPONENT, 1))
+def component_count(sample: TableSample, wanted: int | None, usual: int = COMPONENTS) -> int:
+    default = min(usual, max(sample.size // _ROWS_PER_COMPONENT, 1))
     return min(wanted or default, sample.size)
 
 

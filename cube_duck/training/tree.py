@@ -20,7 +20,7 @@ from cube_duck.training.mixture import START_ROWS, Mixture, fit_mixture
 from cube_duck.training.run import Run
 from cube_duck.training.warm_start import WarmStart
 
-BRANCH_SHARE = 0.256  # of the root's components
+_BRANCH_COMPONENTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def fit_tree(
     nodes = [ROOT] * len(dimensions)
     masses: dict[int, Masses] = {}
     summaries, codes = [], []
-    size = max(round(components * BRANCH_SHARE), 1)
+    size = min(max(components // 4, 1), _BRANCH_COMPONENTS)
     for node, group in enumerate(groups, start=1):
         members = [dimensions[number] for number in group]
         stage = run.part(f"group {node} of {len(groups)}", 0.5 / (len(groups) - node + 2))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -23,6 +25,7 @@ TPCH_JOINS = [
     "supplier.s_nationkey = nation.n_nationkey",
     "nation.n_regionkey = region.r_regionkey",
 ]
+QUERIES_VARIABLE = "CUBE_DUCK_TPCH"
 _REPEATS = 5
 
 
@@ -34,14 +37,18 @@ def stats(lab: Lab) -> Iterator[Rows]:
 
 
 def tpch(lab: Lab) -> Iterator[Rows]:
-    queries = [path.read_text() for path in sorted((lab.folder / "tpch").glob("*.sql"))]
-    if not queries:
-        raise LoadError(f"{lab.folder / 'tpch'} holds no .sql files. See docs/benchmarks.md.")
+    queries = tpch_queries()
     generate_tpch(lab.scratch / "tpch", scale=1)
     lab.load("tpch", lab.scratch / "tpch")
     lab.train("tpch", "tpch", joins=TPCH_JOINS)
     with lab.connect("tpch") as (_, cube):
         yield summarise(time_queries(cube._call, queries, _REPEATS))
+
+
+def tpch_queries() -> list[str]:
+    if QUERIES_VARIABLE not in os.environ:
+        raise LoadError(f"Set {QUERIES_VARIABLE} to a JSON list of the queries, as `make` does.")
+    return list(json.loads(Path(os.environ[QUERIES_VARIABLE]).read_text()))
 
 
 def generate_tpch(folder: Path, scale: float) -> None:

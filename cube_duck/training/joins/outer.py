@@ -14,8 +14,7 @@ from cube_duck.training.grid import Dimension
 from cube_duck.training.run import Run
 from cube_duck.training.table import Extra, fit_table
 
-POWER = 1.0
-BOOST = 1.0
+_MEAN_COPIES = 2
 _CHUNK_ROWS = 50_000
 _FAN_OUT_STEPS = 4  # cells per doubling
 
@@ -80,8 +79,8 @@ def _copies(
     for subset, size in sizes.items():
         run.step("weighting the join's rows")
         importance += join.row_weights(subset, picks, fan_outs) / max(size, 1)
-    importance **= POWER
-    return np.rint(BOOST * importance / importance.mean()).clip(1).astype(np.int64)
+    importance = np.sqrt(importance)
+    return np.rint(_MEAN_COPIES * importance / importance.mean()).clip(1).astype(np.int64)
 
 
 def _fan_out_extra(fan_outs: np.ndarray, picks: np.ndarray) -> Extra:

@@ -1,0 +1,150 @@
+"""GPU code. Without a GPU, meta tensors prove that none strays from the device."""
+
+import numpy as np
+import pytest
+import torch
+from tables import SHOP_JOINS, WEATHER_SQL, error_percentiles, workload
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from cube_duck import DeviceError
+from cube_duck.operations.selectivity import read_boxes
+from cube_duck.tensors import batch, device
+from cube_duck.training import expectation, mixture, run
+from cube_duck.training.gradient import paper, queries
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+
+
+class OnMeta(TorchFunctionMode):
+    """Lets code run on the meta device, whose tensors hold no values: reading one gives ones."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = 0
+        self.strays = set()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name = getattr(function, "__name__", "")
+        if name == "cpu":
+            return torch.full(args[0].shape, int(args[0].is_floating_point()), dtype=args[0].dtype)
+        result = function(*args, **(kwargs or {}))
+        tensors = [t for t in tree_leaves([args, kwargs, result]) if isinstance(t, torch.Tensor)]
+        if name != "numpy":
+            self.calls += 1
+            # Adam keeps its step count in a scalar on the CPU, on any device.
+            self.strays |= {name for t in tensors if t.dim() and not t.is_meta}
+        return result
+
+
+@pytest.fixture
+def meta(monkeypatch):
+    mode = OnMeta()
+
+    def choose(_name):
+        mode.__enter__()  # on the thread that trains, which ends with the training
+        return torch.device("meta")
+
+    monkeypatch.setattr(run, "choose_device", choose)
+    # Meta tensors are slow, and a few steps run every line.
+    for name in "FROM_SCRATCH", "FROM_EARLIER":
+        monkeypatch.setattr(mixture, name, mixture.Schedule(1, 2))
+    for module in paper, queries:
+        monkeypatch.setattr(module, "_MOST_EPOCHS", 1)
+    return mode
+
+
+@pytest.mark.parametrize("method", ["data", "query", "hybrid", "paper"])
+def test_no_tensor_of_a_training_strays_from_the_device(trained, meta, method):
+    con, cube = trained
+    con.execute(
+        "CREATE TABLE seen AS SELECT ? AS query, 9 AS true_count",
+        ["FROM weather WHERE pm10 < 90 AND wind = 'east'"],
+    )
+    options = {"workload": "seen"} if method in ("query", "hybrid") else {}
+    cube.train(
+        "weather",
+        method=method,
+        components=3,
+        sample_rows=1100,
+        columns=["pm10", "wind", "day"],
+        **options,
+    )
+    assert meta.calls > 100
+    assert not meta.strays
+
+
+def test_nor_of_a_refresh_or_a_join(trained, meta):
+    _, cube = trained
+    cube.refresh("weather")
+    cube.train_join("j", SHOP_JOINS[:1], strategy="global", components=3, sample_rows=1100)
+    assert meta.calls > 100
+    assert not meta.strays
+
+
+def model_and_filters(cube):
+    loaded = cube._call.session.library.get(cube._call.caller, "weather")
+    texts = [query.split(" WHERE ")[1] for query in workload(cube, "weather", 50).queries]
+    texts += ["", "pm10 > 5", "pm10 < 0 AND pm10 > 1", "pm10 IN (3, 50) OR wind = 'east'"]
+    return loaded.table, [read_boxes(cube._call, loaded, text) for text in texts]
+
+
+def test_nor_of_a_batch_of_estimates(trained, monkeypatch):
+    model, filters = model_and_filters(trained[1])
+    monkeypatch.setattr(batch, "choose_device", lambda _: torch.device("meta"))
+    with OnMeta() as mode:
+        batch.estimate_on_device(model, filters, "cuda")
+    assert mode.calls > 10
+    assert not mode.strays
+
+
+def test_the_check_notices_a_stray_tensor():
+    with OnMeta() as mode:
+        torch.zeros(3)
+    assert mode.strays == {"zeros"}
+
+
+@pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=needs_gpu)])
+def test_a_batch_in_torch_equals_single_estimates(trained, name):
+    model, filters = model_and_filters(trained[1])
+    expected = [model.rows(boxes) for boxes in filters]
+    np.testing.assert_allclose(batch.estimate_on_device(model, filters, name), expected, atol=1e-6)
+
+
+@needs_gpu
+def test_a_model_trained_on_a_gpu_is_accurate_on_the_cpu(con, cube):
+    con.execute(WEATHER_SQL)
+    cube.train("weather", components=100)
+    assert cube.models("weather")[0]["device"].startswith("cuda")
+    assert error_percentiles(cube, "weather")[0] < 1.05
+
+
+def test_auto_takes_a_gpu_when_there_is_one(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    assert device.choose_device("auto").type == "cuda"
+
+
+def test_a_missing_gpu_is_named(tiny):
+    with pytest.raises(DeviceError, match="No GPU 'cuda:63'"):
+        tiny.train("t", device="cuda:63")
+
+
+@pytest.mark.parametrize("room", [300, 10])
+def test_running_out_of_memory_retries_with_smaller_chunks_then_explains(
+    trained, monkeypatch, room
+):
+    _, cube = trained
+    shares = expectation._shares
+
+    def cramped(logits):
+        if len(logits) > room:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return shares(logits)
+
+    monkeypatch.setattr(expectation, "_shares", cramped)
+    if room > 64:
+        assert cube.train("weather", components=4, sample_rows=2000) == "weather"
+    else:
+        with pytest.raises(DeviceError, match="even with chunks of 64 rows"):
+            cube.train("weather", components=4, sample_rows=2000)

@@ -1,0 +1,208 @@
+import random
+import threading
+from collections import Counter
+
+import duckdb
+import pytest
+from tables import count, one, python
+
+import cube_duck
+from cube_duck import CubeError
+from cube_duck.database.plans import join_tree
+from cube_duck.operations import execute, optimize
+from cube_duck.planning import search
+from cube_duck.planning.cost import plan_seconds
+from cube_duck.planning.trees import Joined, members
+
+pytestmark = pytest.mark.sql
+
+SETTING = "SELECT current_setting('disabled_optimizers')"
+SHOP = """SELECT count(*) FROM orders o, visits v, customers c
+          WHERE o.customer = c.id AND v.customer = c.id AND age < 30 AND total < 125"""
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Take over every query that is safe to reorder, however small."""
+    monkeypatch.setattr(optimize, "LEAST_GAIN_SECONDS", -1)
+    monkeypatch.setattr(optimize, "LEAST_GAIN_SHARE", -1)
+
+
+@pytest.fixture
+def small(con, cube):
+    for name, rows in ("a", 30), ("b", 9), ("c", 17):
+        con.execute(f"""CREATE TABLE {name} AS
+            SELECT i AS {name}_id, nullif(i % 7, 3) AS k, i % 4 AS v FROM range({rows}) r(i)""")
+    cube.train_join("j", ["a.k = b.k", "b.k = c.k", "a.a_id = c.c_id"])
+    return cube
+
+
+FROMS = [
+    "a JOIN b USING (k) JOIN c USING (k)",
+    "b JOIN (c JOIN a ON a.a_id = c.c_id AND c.v > 0) ON b.k = a.k",
+    "a, b, a AS c WHERE a.k = b.k AND c.k = b.k",
+    "c, b, a WHERE a.k = b.k AND b.k = c.k AND (a.v = 1 OR a.v = 2) AND b.v < ?",
+    "a LEFT JOIN b USING (k) JOIN c ON c.k = a.k",
+    "a FULL JOIN b ON a.k = b.k JOIN c ON c.k = b.k",
+    "a NATURAL JOIN b, c WHERE c.k = b.k",
+]
+SELECTS = [
+    "SELECT * FROM {}",
+    "FROM {}",
+    "FROM {} ORDER BY ALL LIMIT 7",
+    "SELECT DISTINCT *, a.v + 1, b.* FROM {}",
+    "SELECT * EXCLUDE (b_id) FROM {}",
+    "SELECT b.v, count(*), sum(a.a_id * c.v) FROM {} GROUP BY 1 HAVING count(*) > 1",
+    "SELECT a_id * 2, * FROM {} ORDER BY ALL DESC LIMIT 5 OFFSET 2",
+    "SELECT k, max(#2) FROM {} GROUP BY ALL",
+    "SELECT k, min(b_id) FROM {} GROUP BY k",
+]
+
+
+def test_results_never_change(con, small, eager):
+    chance, reordered = random.Random(0), 0
+    for select in SELECTS:
+        for tables in FROMS:
+            query = select.format(tables)
+            parameters = [chance.randrange(4)] if "?" in query else None
+            try:
+                expected = con.execute(query, parameters)
+            except duckdb.Error:
+                continue
+            names, rows = [column[:2] for column in expected.description], expected.fetchall()
+            rewritten = small.optimize(query, parameters)
+            reordered += rewritten != query
+            for run in small.execute, lambda _, values, sql=rewritten: con.execute(sql, values):
+                result = run(query, parameters)
+                assert [column[:2] for column in result.description] == names, rewritten
+                arrange = list if "ORDER BY" in query else Counter
+                assert arrange(result.fetchall()) == arrange(rows), rewritten
+    assert reordered >= 20
+
+
+@pytest.mark.parametrize(
+    ("query", "reason"),
+    [
+        ("FROM a LEFT JOIN b USING (k)", "LEFT JOIN"),
+        ("FROM a JOIN b USING (k) LIMIT 3", "LIMIT without ORDER BY"),
+        ("SELECT list(a_id) FROM a JOIN b USING (k)", "list can see the order"),
+        ("SELECT row_number() OVER () FROM a JOIN b USING (k)", "window"),
+        ("SELECT random() < 2 FROM a JOIN b USING (k)", "not deterministic"),
+        ("FROM a, b", "cross product"),
+        ("FROM a JOIN range(3) r ON r.range = a.k", "table function"),
+        ("FROM a JOIN bare USING (k)", "No model covers"),
+        ("FROM a JOIN b USING (k)", "clearly faster"),
+    ],
+)
+def test_a_query_left_to_duckdb_says_why(con, small, query, reason):
+    con.execute("CREATE TABLE bare AS FROM b")
+    [(plan, why)] = con.execute(
+        "SELECT DISTINCT plan, reason FROM cube_explain(?) WHERE chosen", [query]
+    ).fetchall()
+    assert plan == "duckdb"
+    assert reason in why
+    assert len(small.execute(query).fetchall()) == count(con, f"({query})")
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [("INSERT INTO visits VALUES (1, 1)", "stale"), ("SET lock_configuration = true", "locked")],
+)
+def test_a_stale_model_or_locked_configuration_leaves_it_too(trained, eager, change, reason):
+    con, cube = trained
+    assert cube.explain(SHOP)[-1]["chosen"]
+    con.execute(change)
+    assert reason in cube.explain(SHOP)[0]["reason"]
+    assert cube.execute(SHOP).fetchall() == con.execute(SHOP).fetchall()
+
+
+def test_the_chosen_order_is_the_one_that_runs(trained, eager):
+    con, cube = trained
+    *_, inner, outer = cube.explain(SHOP)
+    assert (inner["join"], outer["join"]) == ("o JOIN c", "v JOIN (o JOIN c)")
+    assert outer["actual_rows"] == one(con, SHOP)
+    assert outer["cube_rows"] == pytest.approx(outer["actual_rows"], rel=0.3)
+    with execute.joins_as_written(con.cursor()):
+        assert join_tree(con, cube.optimize(SHOP)) == ("visits", ("orders", "customers"))
+
+
+def test_subplans_list_every_connected_sub_join(con, small):
+    query = "FROM a, b, c WHERE a.k = b.k AND b.k = c.k AND c.v = 1"
+    rows = dict(
+        con.execute(
+            "SELECT relations::VARCHAR, cube_rows FROM cube_subplans(?)", [query]
+        ).fetchall()
+    )
+    assert list(rows) == ["[a]", "[b]", "[c]", "[a, b]", "[a, c]", "[b, c]", "[a, b, c]"]
+    assert rows["[a, c]"] == pytest.approx(count(con, "a, c", "a.k = c.k AND c.v = 1"))
+
+
+def all_plans(relations):
+    if len(relations) == 1:
+        yield relations[0]
+    for mask in range(1, 2 ** len(relations) - 1):
+        sides = [[r for n, r in enumerate(relations) if mask >> n & 1 == side] for side in (0, 1)]
+        yield from (Joined(p, b) for p in all_plans(sides[0]) for b in all_plans(sides[1]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_search_finds_the_cheapest_of_all_bushy_trees(seed):
+    def rows(subset):
+        return 10 ** random.Random(f"{seed}{sorted(subset)}").uniform(1, 7)
+
+    best = search.cheapest_plan(range(5), [frozenset(range(5))], rows)
+    assert plan_seconds(best, rows) == pytest.approx(
+        min(plan_seconds(p, rows) for p in all_plans(range(5)))
+    )
+
+
+def test_many_tables_are_ordered_greedily(con, small, eager):
+    query = "SELECT count(*) FROM b b0" + "".join(
+        f" JOIN b b{n} ON b{n}.k = b{n - 1}.k" for n in range(1, 12)
+    )
+    assert small.optimize(query) != query
+    assert small.execute(query).fetchall() == con.execute(query).fetchall()
+    chain = [frozenset([n, n + 1]) for n in range(19)]
+    assert members(search.cheapest_plan(range(20), chain, len)) == set(range(20))
+
+
+def test_the_users_setting_survives_success_errors_and_threads(trained, eager):
+    con, cube = trained
+    con.execute("SET disabled_optimizers = 'top_n'")
+    with pytest.raises(CubeError, match="Conversion") as raised:
+        cube.execute(SHOP.replace("count(*)", "sum(region::INTEGER)")).fetchall()
+    assert isinstance(raised.value, duckdb.Error)
+    results = []
+
+    def work():
+        handle = cube_duck.register(con.cursor())
+        results.extend(handle.execute(SHOP).fetchall() for _ in range(10))
+
+    threads = [threading.Thread(target=work) for _ in range(4)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert results == [con.execute(SHOP).fetchall()] * 40
+    assert one(con, SETTING) == "top_n"
+
+
+def test_and_an_interrupt(database):
+    program = f"""
+import os, signal, sys, threading, duckdb, cube_duck
+from cube_duck.operations import optimize
+optimize.LEAST_GAIN_SECONDS = optimize.LEAST_GAIN_SHARE = -1
+con = duckdb.connect(sys.argv[1])
+cube = cube_duck.register(con)
+endless = "SELECT count(*) FROM orders o" + "".join(
+    f" JOIN orders o{{n}} ON o{{n}}.customer = o.customer" for n in range(4))
+assert cube.optimize(endless) != endless
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
+try:
+    cube.execute(endless).fetchall()
+except (KeyboardInterrupt, RuntimeError):
+    con.interrupt()
+    print(con.cursor().execute("{SETTING}").fetchall())
+"""
+    assert python(program, database) == "[('',)]"

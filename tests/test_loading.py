@@ -1,0 +1,155 @@
+import datetime
+import gzip
+import json
+import zipfile
+
+import duckdb
+import openpyxl
+import pytest
+from tables import command, count
+
+from cube_duck import LoadError
+from cube_duck.loading.load import load
+from cube_duck.loading.settings import ReadSettings
+
+pytestmark = pytest.mark.sql
+
+CLEAN = "name,country,code,price,day\nZoë,NA,007,1234.5,2024-01-31\nAnn,DE,120,,2024-02-01\n"
+COLUMNS = ["name VARCHAR", "country VARCHAR", "code VARCHAR", "price DOUBLE", "day DATE"]
+ROWS = [
+    ("Zoë", "NA", "007", 1234.5, datetime.date(2024, 1, 31)),
+    ("Ann", "DE", "120", None, datetime.date(2024, 2, 1)),
+]
+RECORDS = [dict(zip(CLEAN.split()[0].split(","), row, strict=True)) for row in ROWS]
+DAY_FIRST = CLEAN.replace("2024-01-31", "31/01/2024").replace("2024-02-01", "1/2/2024")
+GERMAN = DAY_FIRST.replace(",", ";").replace("1234.5", "1.234,5").replace("/", ".")
+
+# By file name: its content, and something that the user is told.
+SAVED = {
+    "clean.csv": (CLEAN, ""),
+    "odd [1] 'name'.csv": (CLEAN, ""),
+    "bom.csv": (CLEAN.encode("utf-8-sig"), ""),
+    "utf16.txt": (CLEAN.replace(",", "\t").encode("utf-16"), "utf-16"),
+    "unmarked.csv": (CLEAN.encode("utf-16-be"), "utf-16-be"),
+    "windows.csv": (CLEAN.replace("\n", "\r\n").encode("cp1252"), "Windows-1252"),
+    "german.csv": (GERMAN, "decimal comma"),
+    "declared.csv": ("sep=;\n" + GERMAN, "';'"),
+    "title.csv": ("Prices, 2024\n,,,,\n" + CLEAN, "skipped line 1"),
+    "gaps.csv": (CLEAN.replace("\nAnn", "\n\n,,,,\nAnn") + "\n\n", "empty row"),
+    "padded.csv": (CLEAN.replace(",", ", "), ""),
+    "trailing.csv": (CLEAN.replace("\n", ",\n"), ""),
+    "na.csv": (CLEAN.replace(",,", ",NA,"), "'NA' is NULL in 1 row"),
+    "question.csv": (CLEAN.replace(",,", ",?,"), "'?' is NULL"),
+    "british.csv": (DAY_FIRST, "day first"),
+    "packed.csv.gz": (gzip.compress(CLEAN.encode()), ""),
+    "array.json": (json.dumps(RECORDS, default=str).replace("null", '"n/a"'), "'n/a' is NULL"),
+    "lines.jsonl": ("\n".join(json.dumps(r, default=str) for r in RECORDS).encode("utf-16"), ""),
+}
+
+
+@pytest.fixture
+def loaded(con, tmp_path):
+    def run(name, content=None, **settings):
+        path, notes = tmp_path / name, []
+        if content is not None:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        [result] = load(
+            con, [str(path)], notes.append, "t", True, settings=ReadSettings(**settings)
+        )
+        return result["columns"], con.execute("FROM t").fetchall(), "\n".join(notes)
+
+    return run
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_file_as_people_save_it_gives_the_clean_table(loaded, name):
+    columns, rows, notes = loaded(name, SAVED[name][0])
+    assert (columns, rows) == (COLUMNS, ROWS)
+    assert SAVED[name][1] in notes
+
+
+def test_xlsx_parquet_and_zip(con, loaded, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Read me"])
+    sheet = book.create_sheet("Prices")
+    for row in ["Prices"], [], list(RECORDS[0]), *ROWS:
+        sheet.append(row)
+    book.save(tmp_path / "book.xlsx")
+    assert loaded("book.xlsx")[:2] == (COLUMNS, ROWS)
+    con.execute(f"COPY t TO '{tmp_path / 't[1].parquet'}'")
+    assert loaded("t[1].parquet")[:2] == (COLUMNS, ROWS)
+    with zipfile.ZipFile(tmp_path / "files.zip", "w") as archive:
+        archive.writestr("../../escaped.csv", CLEAN)
+        archive.writestr("notes.pdf", "")
+    assert loaded("files.zip") == (
+        COLUMNS,
+        ROWS,
+        "files.zip: left out notes.pdf, which is in no known format",
+    )
+
+
+@pytest.mark.parametrize(
+    ("last", "kind"), [("0.5", "DOUBLE"), ("none given", "VARCHAR"), ("007", "VARCHAR")]
+)
+def test_a_type_that_changes_late(loaded, last, kind):
+    columns, rows, _ = loaded("late.csv", "a,b\n" + "1,2\n" * 50000 + f"1,{last}\n")
+    assert (columns[1], len(rows), str(rows[-1][1])) == (f"b {kind}", 50001, last)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "settings", "first_row"),
+    [
+        (
+            "a,b\n01/02/2024,1\n",
+            "--date-order dmy",
+            {"date_order": "mdy"},
+            (datetime.date(2024, 1, 2), 1),
+        ),
+        ("a;b\n1.234;1\n", "--decimal ','", {"decimal": ","}, (1234, 1)),
+        ('a,b\n"1,234",1\n', "--decimal '.'", {"decimal": "."}, (1234, 1)),
+        ("x,2020\ny,5\n", "--no-header", {"header": False}, ("x", 2020)),
+        ("price\n1,5\n2,5\n", "--delimiter", {"delimiter": ";"}, (1.5,)),
+        ("a,b\nあ、,1\n".encode("shift-jis"), "--encoding", {"encoding": "shift-jis"}, ("あ、", 1)),
+    ],
+)
+def test_an_ambiguous_file_names_the_flag_that_settles_it(
+    loaded, content, message, settings, first_row
+):
+    with pytest.raises(LoadError, match=message):
+        loaded("doubt.csv", content)
+    assert loaded("doubt.csv", **settings)[1][0] == first_row
+
+
+def test_no_row_is_dropped_silently(loaded):
+    _, rows, notes = loaded("short.csv", 'a,b\n1,"x\ny"\n2\n3,z\n')
+    assert rows == [(1, "x\ny"), (2, None), (3, "z")]
+    assert "1 row(s) end early" in notes
+    for bad in "3,4,5", "3,4,5,6,7,8,9,10", '3,"open\n5,6':
+        with pytest.raises(LoadError, match=r"Cannot load long\.csv"):
+            loaded("long.csv", f"a,b\n1,2\n1,2\n1,2\n{bad}\n")
+
+
+def test_a_glob_gives_a_table_per_file_or_one_for_all(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n1,2\n")
+    (tmp_path / "b.csv").write_text("y;x\n3;4,5\n")
+    database = tmp_path / "d.duckdb"
+    assert command("load", database, tmp_path / "*.csv").exit_code == 0
+    assert command("load", database, tmp_path / "*.csv", "--table", "all").exit_code == 0
+    with duckdb.connect(database) as con:
+        assert con.execute("SHOW TABLES").fetchall() == [("a",), ("all",), ("b",)]
+        assert con.execute('FROM "all"').fetchall() == [(1, 2), (4.5, 3)]
+
+
+def test_a_failed_load_leaves_the_database_as_it_was(tmp_path):
+    database, good, bad = tmp_path / "d.duckdb", tmp_path / "good.csv", tmp_path / "bad.json"
+    good.write_text("x\n1\n")
+    bad.write_text("{]")
+    assert command("load", database, good, bad).exit_code == 1
+    assert not database.exists()
+    command("load", database, good)
+    good.write_text("x\n1\n2\n")
+    assert "--replace" in command("load", database, good).stderr
+    assert command("load", database, good, bad, "--replace").exit_code == 1
+    with duckdb.connect(database) as con:
+        assert count(con, "good") == 1
+    assert "good      2" in command("load", database, good, "--replace").stdout

@@ -1,0 +1,100 @@
+import json
+import random
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pytest
+from tables import one
+
+import cube_duck
+from cube_duck import DamagedModel, UnknownModel
+from cube_duck.model.region import BOTTOM, TOP, before
+from cube_duck.storage import store
+from cube_duck.storage.format import FORMAT_VERSION, decode, encode
+
+pytestmark = pytest.mark.sql
+
+FIXTURES = Path(__file__).parent / "fixtures"
+QUERIES = [
+    "FROM weather WHERE pm10 > 100 AND wind = 'south'",
+    "FROM orders o JOIN customers c ON o.customer = c.id WHERE age > 60 AND total < 50",
+]
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_models_of_every_format_version_still_open(con, cube, version):
+    folder = FIXTURES / f"format_{version}"
+    con.execute(f"IMPORT DATABASE '{folder}'")
+    expected = json.loads((folder / "estimates.json").read_text())
+    assert {row["format_version"] for row in cube.models()} == {version}
+    assert {row["name"] for row in cube.models()} == {model for model, _, _ in expected}
+    for model, query, rows in expected:
+        assert cube.estimate(query, model=model) == pytest.approx(rows, rel=1e-9)
+
+
+@pytest.mark.parametrize("file_format", ["csv", "parquet"])
+def test_models_survive_export_and_import(con, cube, trained, tmp_path, file_format):
+    trained[0].execute(f"EXPORT DATABASE '{tmp_path / 'dump'}' (FORMAT {file_format})")
+    con.execute(f"IMPORT DATABASE '{tmp_path / 'dump'}'")
+    assert list(map(cube.estimate, QUERIES)) == list(map(trained[1].estimate, QUERIES))
+    assert [row["stale"] for row in cube.models()] == [False, False]
+
+
+def test_models_of_an_attached_database_are_found(con, cube, database):
+    con.execute(f"ATTACH '{database}' AS other (READ_ONLY)")
+    assert cube.estimate("FROM other.weather") == cube.cardinality("other.weather", "") == 20000
+
+
+def test_a_retrain_or_drop_on_another_connection_is_seen_at_once(database):
+    with duckdb.connect(database) as first, duckdb.connect(database) as second:
+        reader, writer = cube_duck.register(first), cube_duck.register(second)
+        assert reader.cardinality("weather", "") == 20000
+        writer.train("customers", "weather", components=2)
+        assert reader.cardinality("weather", "") == 3000
+        writer.drop("weather")
+        with pytest.raises(UnknownModel):
+            reader.cardinality("weather", "")
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        ("DROP TABLE {arrays}", "parameters is missing"),
+        ("DELETE FROM {arrays} WHERE path LIKE '%axis/1/%'", "incomplete or altered"),
+        ("UPDATE {arrays} SET floats = list_reverse(floats)", "checksum"),
+        ("UPDATE {arrays} SET shape = NULL", "incomplete or altered"),
+        ("ALTER TABLE {arrays} DROP COLUMN texts", "incomplete or altered"),
+        ("UPDATE cube_duck.models SET sources = NULL WHERE name = 'weather'", "incomplete"),
+        ("UPDATE cube_duck.models SET format_version = 99 WHERE name = 'weather'", "Upgrade"),
+    ],
+)
+def test_damage_names_the_model_and_the_remedy_and_spares_the_others(trained, damage, message):
+    con, cube = trained
+    model_id = one(con, "SELECT model_id FROM cube_duck.models WHERE name = 'weather'")
+    con.execute(damage.format(arrays=f"cube_duck.arrays_{model_id}"))
+    for call in lambda: cube.selectivity("weather", ""), lambda: cube.estimate(QUERIES[0]):
+        with pytest.raises(DamagedModel, match=f"'weather'.*{message}.*(?i:train).* again"):
+            call()
+    assert cube.estimate(QUERIES[1]) > 0
+    cube.drop("weather")
+    assert [row["name"] for row in cube.models()] == ["shop"]
+
+
+def test_altered_arrays_with_a_matching_checksum_are_refused_or_usable(trained):
+    con, _ = trained
+    chance, refused = random.Random(0), 0
+    stored = encode(store.load(con, store.list_models(con)[1]))
+    box = {2: (before(50), TOP), 4: (BOTTOM, before(18400))}
+    for _ in range(150):
+        path = chance.choice(list(stored))
+        altered = chance.choice(
+            [stored[path][1:], stored[path][::-1], np.array([-1]), np.array([np.nan])]
+        )
+        try:
+            model = decode(stored | {path: altered})
+        except store._MALFORMED:
+            refused += 1
+        else:
+            assert 0 <= model.rows([box]) <= 20000
+    assert refused > 75
