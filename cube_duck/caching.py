@@ -24,6 +24,12 @@ class BoundedCache(Generic[K, V]):
     def __len__(self) -> int:
         return len(self._values)
 
+    def clear(self) -> None:
+        with self._lock:
+            self._values.clear()
+            self._weights.clear()
+            self._weight = 0
+
     def put(self, key: K, value: V, weight: int = 1) -> None:
         with self._lock:
             self._weight += weight - self._weights.get(key, 0)

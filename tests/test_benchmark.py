@@ -106,10 +106,10 @@ def test_wrong_true_counts_are_pointed_out(database, tmp_path):
     assert "true counts differ" in command("bench", database, tmp_path / "w.csv").stderr
 
 
-def test_end_to_end_times_three_plans(database, tmp_path):
+def test_end_to_end_times_each_plan(database, tmp_path):
     generate(database, "shop", tmp_path / "w.csv")
     plans = bench(database, tmp_path / "w.csv", "--end-to-end", "--repeats", 1)
-    assert [row["queries"] for row in plans.values()] == [40, 40, 40]
+    assert [row["queries"] for row in plans.values()] == [40] * 4
     assert plans["DuckDB"]["speed_up"] == 1
 
 

@@ -73,7 +73,8 @@ def test_run_prints_the_result_or_both_orders(database):
 
 
 def test_a_script_prints_its_queries_only(tmp_path):
-    script = "CREATE TABLE t AS FROM range(4); SELECT cube_train('t') AS m; -- a ; comment\nSELECT ';' AS s"
+    script = """CREATE TABLE t AS FROM range(4); SELECT cube_train('t') AS m; -- a ; comment
+                SELECT ';' AS s"""
     result = command("sql", tmp_path / "new.duckdb", "--format", "csv", stdin=script)
     assert result.stdout == "m\nt\ns\n;\n"
 
@@ -123,7 +124,8 @@ def test_so_is_a_locked_database(database):
 
 def test_the_shell_survives_errors_and_ctrl_c_and_keeps_a_history(trained, capsys):
     con, _ = trained
-    typed = "SELECT oops;\rSELECT 'abandoned\x03SELECT cube_cardinality('weather', '') AS n,\r';\r' AS s;\rexit\r"
+    typed = "SELECT oops;\rSELECT 'abandoned\x03"
+    typed += "SELECT cube_cardinality('weather', '') AS n,\r';\r' AS s;\rexit\r"
     with create_pipe_input() as keyboard, create_app_session(keyboard, DummyOutput()):
         keyboard.send_text(typed)
         prompt.interact(con, lambda script: run_script(con, script, "csv"))
@@ -146,7 +148,12 @@ def test_the_shell_completes_functions_tables_and_columns(trained):
 
 def test_on_a_terminal_ctrl_c_stops_a_query_and_returns_to_the_prompt(database):
     ours, theirs = pty.openpty()
-    start = "import fcntl, signal, termios; fcntl.ioctl(0, termios.TIOCSCTTY); signal.signal(2, signal.default_int_handler); from cube_duck.cli import main; main()"
+    start = """
+import fcntl, signal, termios, cube_duck.cli
+fcntl.ioctl(0, termios.TIOCSCTTY)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cube_duck.cli.main()
+"""
     environment = os.environ | {"TERM": "xterm", "PROMPT_TOOLKIT_NO_CPR": "1"}
     shell = subprocess.Popen(
         [sys.executable, "-c", start, "sql", database],

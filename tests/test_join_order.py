@@ -9,9 +9,9 @@ from tables import count, one, python
 import cube_duck
 from cube_duck import CubeError
 from cube_duck.database.plans import join_tree
-from cube_duck.operations import execute, optimize
+from cube_duck.operations import execute, optimize, session
 from cube_duck.planning import search
-from cube_duck.planning.cost import plan_seconds
+from cube_duck.planning.cost import Sizes, plan_seconds
 from cube_duck.planning.trees import Joined, members
 
 pytestmark = pytest.mark.sql
@@ -116,6 +116,15 @@ def test_a_stale_model_or_locked_configuration_leaves_it_too(trained, eager, cha
     assert cube.execute(SHOP).fetchall() == con.execute(SHOP).fetchall()
 
 
+def test_a_remembered_order_is_dropped_when_its_tables_change(con, small, eager, monkeypatch):
+    monkeypatch.setattr(session, "RECHECK_SECONDS", 0)
+    query = "SELECT count(*) FROM a JOIN b USING (k) WHERE a_id > 5"
+    assert small.execute(query).fetchall() == con.execute(query).fetchall()
+    con.execute("ALTER TABLE b ADD a_id BIGINT")
+    with pytest.raises(CubeError, match="Ambiguous"):
+        small.execute(query)
+
+
 def test_the_chosen_order_is_the_one_that_runs(trained, eager):
     con, cube = trained
     *_, inner, outer = cube.explain(SHOP)
@@ -150,9 +159,10 @@ def test_the_search_finds_the_cheapest_of_all_bushy_trees(seed):
     def rows(subset):
         return 10 ** random.Random(f"{seed}{sorted(subset)}").uniform(1, 7)
 
-    best = search.cheapest_plan(range(5), [frozenset(range(5))], rows)
-    assert plan_seconds(best, rows) == pytest.approx(
-        min(plan_seconds(p, rows) for p in all_plans(range(5)))
+    sizes = Sizes(rows, lambda side, _: 1 / (2 + min(side)))
+    best = search.cheapest_plan(range(5), [frozenset(range(5))], sizes)
+    assert plan_seconds(best, sizes) == pytest.approx(
+        min(plan_seconds(p, sizes) for p in all_plans(range(5)))
     )
 
 
@@ -163,7 +173,7 @@ def test_many_tables_are_ordered_greedily(con, small, eager):
     assert small.optimize(query) != query
     assert small.execute(query).fetchall() == con.execute(query).fetchall()
     chain = [frozenset([n, n + 1]) for n in range(19)]
-    assert members(search.cheapest_plan(range(20), chain, len)) == set(range(20))
+    assert members(search.cheapest_plan(range(20), chain, Sizes(len))) == set(range(20))
 
 
 def test_the_users_setting_survives_success_errors_and_threads(trained, eager):

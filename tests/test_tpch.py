@@ -45,7 +45,7 @@ def test_every_filter_is_modelled_or_listed(tpch, monkeypatch, number):
     listed, compared = cube.predicates(query), cube.compare(query)
     found = " ".join(row["predicate"] for row in listed)
     assert set(FILTER.findall(re.sub(r"(?s)CASE.*?END", "", query))) <= set(FILTER.findall(found))
-    for row in listed:
+    for row in [row for row in listed if row["table_name"]]:
         assert row["modelled"] or any(row["predicate"] in other["unmodelled"] for other in compared)
     for row in compared:
         if row["table_name"]:

@@ -13,14 +13,19 @@ import numpy as np
 from cube_duck.errors import CubeError
 from cube_duck.operations.analysis import read_select
 from cube_duck.operations.execute import execute, run, true_rows
-from cube_duck.operations.optimize import choose_order
+from cube_duck.operations.optimize import choose_order, reorderable
 from cube_duck.operations.session import Call
 from cube_duck.planning.search import cheapest_plan
 from cube_duck.planning.trees import Subset
 from cube_duck.progress import status_line
 
-PLANS = ("DuckDB", "CUBE, planning included", "true counts, planning left out")
-_SLOW_SECONDS = 0.02  # a quicker query's ratio is mostly noise and planning
+PLANS = (
+    "DuckDB",
+    "CUBE, planning every time",
+    "CUBE, order remembered",
+    "true counts, planning left out",
+)
+_SLOW_SECONDS = 0.02  # under DuckDB's plan; a quicker query's ratio is mostly noise and planning
 
 
 def time_queries(call: Call, queries: Sequence[str], repeats: int) -> np.ndarray:
@@ -31,6 +36,7 @@ def time_queries(call: Call, queries: Sequence[str], repeats: int) -> np.ndarray
             show(f"Timing query {number + 1} of {len(queries)}")
             runners: list[Callable[[], Any]] = [
                 _as_usual(call, query),
+                partial(_planned_afresh, call, query),
                 partial(execute, call, query, None),
                 _ideal(call, query),
             ]
@@ -46,7 +52,7 @@ def summarise(seconds: np.ndarray) -> list[dict[str, Any]]:
     rows = []
     for plan, name in enumerate(PLANS):
         ratios = seconds[:, plan] / seconds[:, 0]
-        slow = ratios[seconds[:, [0, plan]].max(1) > _SLOW_SECONDS]
+        slow = ratios[seconds[:, 0] > _SLOW_SECONDS]
         rows.append(
             {
                 "plan": name,
@@ -65,17 +71,23 @@ def _as_usual(call: Call, query: str) -> Callable[[], Any]:
     return partial(run, call, query, None, as_written=False)
 
 
+def _planned_afresh(call: Call, query: str) -> Any:
+    call.session.orders.clear()
+    return execute(call, query, None)
+
+
 def _ideal(call: Call, query: str) -> Callable[[], Any]:
     try:
-        choice = choose_order(call, read_select(call, query), None)
+        script = read_select(call, query)
+        choice = choose_order(reorderable(call, script, None), script)
     except CubeError:
         return _as_usual(call, query)
     subjoins = choice.subjoins
 
     @cache
     def rows(subset: Subset) -> float:
-        plan = cheapest_plan(sorted(subset), [c & subset for c in subjoins.classes], subjoins.rows)
+        plan = cheapest_plan(sorted(subset), [c & subset for c in subjoins.classes], subjoins.sizes)
         return math.inf if plan is None else true_rows(choice, plan)
 
-    best = cheapest_plan(subjoins.relations, subjoins.classes, rows)
+    best = cheapest_plan(subjoins.relations, subjoins.classes, subjoins.sizes._replace(rows=rows))
     return partial(run, call, choice.sql(best), None, as_written=True)

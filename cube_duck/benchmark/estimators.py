@@ -112,9 +112,7 @@ def _independent_rows(view: ModelView) -> float:
         rows *= columns[0].marginal.total_rows * sum(_share(columns, box) for box in reading.boxes)
     for equal in view.equal_columns:
         distinct = []
-        for relation, name in equal:
-            table = view.readings[relation].table
-            marginal = view.loaded.columns[table][view.loaded.indexes[table].place(name)].marginal
+        for marginal in map(view.marginal, equal):
             distinct.append(max(len(marginal.keys) + int(marginal.gap_values.sum()), 1))
             rows *= 1 - marginal.null_rows / marginal.total_rows
         rows /= math.prod(sorted(distinct)[1:])

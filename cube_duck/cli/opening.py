@@ -35,6 +35,7 @@ def opened(database: str, mode: Literal["read", "write", "create"]) -> Iterator[
     is_new = not is_memory and not Path(database).exists()
     if is_new and mode != "create":
         raise CubeError(f"There is no database {database!r}. Create it with `cube-duck load`.")
+    not_a_database = CubeError(f"{database} is a data file, not a database. Name DB first.")
     try:
         # An absolute path, so that DuckDB cannot take it for the address of a service.
         path = database if is_memory else str(Path(database).absolute())
@@ -44,12 +45,14 @@ def opened(database: str, mode: Literal["read", "write", "create"]) -> Iterator[
             raise CubeError(
                 f"{database} is locked by another process. Close that first."
             ) from error
+        if "in-memory database" in str(error):
+            raise not_a_database from error
         raise CubeError(f"Cannot open {database}: {first_line(error)}") from error
     try:
         with connection:
             connection.execute("SET enable_progress_bar = false").fetchall()
             if not is_memory and not _is_stored(connection):
-                raise CubeError(f"{database} is a data file, not a database. Name DB first.")
+                raise not_a_database
             yield Opened(connection, cube_duck.register(connection))
     except BaseException:
         if is_new and _is_empty(database):

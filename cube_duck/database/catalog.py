@@ -56,6 +56,7 @@ class Catalog:
         rows = [row[:3] for row in rows]
         rows += [(TEMPORARY, "main", name) for name in self.context.temporary]
         self._columns: dict[TableName, dict[str, str]] = {}
+        self._row_counts: dict[TableName, int] = {}
         self._by_name: dict[str, dict[tuple[str, str], TableName]] = {}
         for row in rows:
             database, schema, name = map(fold, row)
@@ -81,6 +82,12 @@ class Catalog:
             with caller.reader() as connection:
                 self._columns[table] = describe(connection, table.sql)
         return self._columns[table]
+
+    def row_count(self, caller: Caller, table: TableName) -> int:
+        if table not in self._row_counts:
+            with caller.reader() as connection:
+                self._row_counts[table] = scalar(connection, f"SELECT count(*) FROM {table.sql}")
+        return self._row_counts[table]
 
     def readable(self, name: str, label: str | None = None) -> TableName:
         """The table that the caller means, provided that we can read that very table."""

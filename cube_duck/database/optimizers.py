@@ -1,8 +1,8 @@
 """Making DuckDB run joins as they are written, for no longer than it takes to plan one query.
 
 The setting that does so is global to the database. It matters only while a query is planned, and
-losing it early is harmless: DuckDB then picks its own order. So a thread of its own, which no
-Ctrl-C can reach, sets it and restores it when the query ends or `HOLD_SECONDS` have passed.
+losing it early is harmless: DuckDB then picks its own order. So it is restored when the query
+ends or, by a timer that no Ctrl-C can reach, when `HOLD_SECONDS` have passed.
 """
 
 from __future__ import annotations
@@ -39,32 +39,48 @@ def usual_planning() -> Iterator[None]:
 
 
 @contextmanager
-def joins_as_written(cursor: Connection) -> Iterator[bool]:
-    """Yields whether the setting could be changed. `cursor` must have no other use meanwhile."""
-    ready, changed, done = threading.Event(), threading.Event(), threading.Event()
+def joins_as_written(cursor: Connection) -> Iterator[None]:
+    """Has no effect under a locked configuration. `cursor` is closed afterwards."""
+    hold = _Hold(cursor)
+    timer = threading.Timer(HOLD_SECONDS, hold.end)
+    try:
+        timer.start()  # first, so that an interrupt at any later point leaves it running
+        hold.begin()
+        yield
+    finally:
+        hold.end()
+        timer.cancel()
 
-    def hold() -> None:
-        try:
-            with _setting, suppress(duckdb.Error):  # a locked configuration
+
+class _Hold:
+    def __init__(self, cursor: Connection) -> None:
+        self._cursor = cursor
+        self._changing = threading.Lock()
+        self._is_over = self._has_lock = False
+        self._earlier: str | None = None
+
+    def begin(self) -> None:
+        with self._changing, suppress(duckdb.Error):
+            # Behind other threads for this long, the query is better off in DuckDB's order.
+            self._has_lock = not self._is_over and _setting.acquire(timeout=2 * HOLD_SECONDS)
+            if self._has_lock:
                 for planned, deadline in _planners.copy().items():
                     planned.wait(deadline - time.monotonic())
-                earlier = scalar(cursor, "SELECT current_setting('disabled_optimizers')")
-                _disable(cursor, ",".join(filter(None, [earlier, *_JOIN_OPTIMIZERS])))
-                changed.set()
-                ready.set()
-                done.wait(HOLD_SECONDS)
-                _disable(cursor, earlier)
-        finally:
-            ready.set()
+                earlier = scalar(self._cursor, "SELECT current_setting('disabled_optimizers')")
+                self._earlier = earlier
+                _disable(self._cursor, ",".join(filter(None, [earlier, *_JOIN_OPTIMIZERS])))
 
-    holder = threading.Thread(target=hold, name="cube-duck setting")
-    try:
-        holder.start()
-        ready.wait()
-        yield changed.is_set()
-    finally:
-        done.set()
-        holder.join()
+    def end(self) -> None:
+        with self._changing:
+            self._is_over = True
+            with suppress(duckdb.Error):
+                if self._earlier is not None:
+                    _disable(self._cursor, self._earlier)
+            self._earlier = None
+            if self._has_lock:
+                self._has_lock = False
+                _setting.release()
+            self._cursor.close()
 
 
 def is_locked(cursor: Connection) -> bool:

@@ -30,8 +30,14 @@ class TabulatedAxis:
         self._edges: list[int] = edges.tolist()
         cdf = np.vstack([np.zeros(masses.shape[1]), masses.cumsum(0)])
         cdf /= cdf[-1]  # exactly 1, so that a filter that keeps every row changes no bit
-        self.masses = np.diff(cdf, axis=0)  # [cells, components]
-        self._cdf, self._masses = list(cdf), list(self.masses)  # a list is faster to index
+        self._table = cdf
+        self._cdf = list(cdf)  # a list is faster to index
+        self._ends = [cdf[cell : cell + 2] for cell in range(len(cdf) - 1)]
+
+    @property
+    def masses(self) -> np.ndarray:
+        """[cells, components]."""
+        return np.diff(self._table, axis=0)
 
     def leaf(self, spans: Spans) -> np.ndarray:
         """Each component's mass in the spans."""
@@ -47,9 +53,8 @@ class TabulatedAxis:
         start = self._edges[cell]
         if rank == start:
             return self._cdf[cell]
-        cdf = self._masses[cell] * ((rank - start) / (self._edges[cell + 1] - start))
-        cdf += self._cdf[cell]
-        return cdf
+        part = (rank - start) / (self._edges[cell + 1] - start)
+        return np.array((1 - part, part)).dot(self._ends[cell])
 
 
 def covered_ranks(limits: np.ndarray, spans: Spans) -> np.ndarray:

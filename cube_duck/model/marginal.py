@@ -49,6 +49,10 @@ class Marginal:
     def total_rows(self) -> int:
         return int(self.boundaries[-1])
 
+    @cached_property
+    def commonest_share(self) -> float:
+        return int(self.rows.max(initial=0)) / max(self.total_rows, 1)
+
     @property
     def is_complete(self) -> bool:
         return not self.gap_rows.any()

@@ -11,6 +11,7 @@ from cube_duck.database.sources import source_table
 from cube_duck.errors import CubeError, UnknownColumn, UnknownModel, UnsupportedSQL
 from cube_duck.model.joins.keys import Memo
 from cube_duck.model.joins.schema import Place, UntrainedEdge, equivalence_classes
+from cube_duck.model.marginal import Marginal
 from cube_duck.model.region import Box
 from cube_duck.operations.analysis import Analysis
 from cube_duck.operations.loaded import Loaded
@@ -75,6 +76,10 @@ class Estimator:
                 for r, column in error.places
             ]
             raise self._untrained(" = ".join(names)) from None
+
+    def marginal(self, column: ColumnOf) -> Marginal:
+        table = self.readings[column.relation].table
+        return self.loaded.columns[table][self.loaded.indexes[table].place(column.name)].marginal
 
     def _places(self, columns: set[ColumnOf], order: list[int]) -> Iterator[Place]:
         for relation, name in columns:

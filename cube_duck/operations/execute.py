@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import TypedDict
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypedDict
 
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
@@ -11,13 +12,18 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.connection import scalar
 from cube_duck.database.optimizers import is_locked, joins_as_written, usual_planning
 from cube_duck.errors import CubeError, QueryError, UnsupportedSQL, first_line
+from cube_duck.operations import options
 from cube_duck.operations.analysis import read_select
-from cube_duck.operations.optimize import Choice, choose_order
+from cube_duck.operations.optimize import Choice, Premises, choose_order, duckdb_tree, reorderable
 from cube_duck.operations.session import Call
 from cube_duck.planning.rewrite import counting_sql
 from cube_duck.planning.trees import Plan, describe, joins, members
 from cube_duck.query.evaluation import explained_errors
+from cube_duck.query.lexer import Script
 from cube_duck.query.parameters import Parameters
+from cube_duck.storage import store
+
+_DECISION_WEIGHT = 2_000
 
 
 class ExplainRow(TypedDict):
@@ -29,22 +35,48 @@ class ExplainRow(TypedDict):
     reason: str | None  # why the query is left to DuckDB
 
 
+class _Takeover(NamedTuple):
+    sql: str
+    premises: Premises
+
+
 def execute(call: Call, sql: str, parameters: Parameters) -> Connection:
-    script = read_select(call, sql)
+    """Planning takes milliseconds, so its outcome is kept until a model or a table changes."""
+    key = store.generation, options.text("query", sql), repr(parameters)
+    decision = call.session.orders.get(key)
+    if decision is None:
+        decision = _decide(call, read_select(call, sql), parameters)
+        call.session.orders.put(key, decision, _DECISION_WEIGHT + 2 * len(sql) + len(key[2]))
+    if isinstance(decision, _Takeover) and _still_holds(call, decision.premises):
+        return run(call, decision.sql, parameters, as_written=True)
+    return run(call, sql, parameters, as_written=False)
+
+
+def _decide(call: Call, script: Script, parameters: Parameters) -> _Takeover | str:
+    """The query in our order, or the reason to leave it."""
     try:
-        choice = choose_order(call, script, parameters)
-        choice.require_gain()
-        choice.require_current_model()
+        analysis = reorderable(call, script, parameters)
+        with ThreadPoolExecutor(1) as pool:  # DuckDB plans while we estimate
+            tree = pool.submit(duckdb_tree, analysis)
+            choice = choose_order(analysis, script)
+        choice.require_gain(choice.reading_of(tree.result()))
+        return _Takeover(choice.sql(), choice.premises)
+    except CubeError as error:
+        return str(error)
+
+
+def _still_holds(call: Call, premises: Premises) -> bool:
+    try:
+        premises.require_true(call, call.recent_catalog() or call.catalog())
     except CubeError:
-        return run(call, sql, parameters, as_written=False)
-    return run(call, choice.sql(), parameters, as_written=True)
+        return False
+    return True
 
 
 def run(call: Call, sql: str, parameters: Parameters, as_written: bool) -> Connection:
     with (
         call.caller.reader() as connection,
-        call.caller.cursor() as cursor,
-        joins_as_written(cursor) if as_written else usual_planning(),
+        joins_as_written(call.caller.cursor()) if as_written else usual_planning(),
     ):
         try:
             return connection.execute(sql, parameters)
@@ -53,17 +85,18 @@ def run(call: Call, sql: str, parameters: Parameters, as_written: bool) -> Conne
 
 
 def explain(call: Call, sql: str, parameters: Parameters) -> list[ExplainRow]:
-    script, choice, reason = read_select(call, sql), None, None
+    script, choice, theirs, reason = read_select(call, sql), None, None, None
     try:
-        choice = choose_order(call, script, parameters)
-        choice.require_current_model()
+        choice = choose_order(reorderable(call, script, parameters), script)
+        theirs = choice.reading_of(duckdb_tree(choice.analysis))
+        choice.premises.require_true(call, call.catalog())
         with call.caller.cursor() as cursor:
             if is_locked(cursor):
                 raise UnsupportedSQL("The configuration is locked, so joins cannot run as written.")
-        choice.require_gain()
+        choice.require_gain(theirs)
     except CubeError as error:
         reason = str(error)
-    rows = _rows("duckdb", choice, choice.duckdb_plan() if choice else None, reason)
+    rows = _rows("duckdb", choice, theirs, reason)
     return rows + _rows("cube", choice, choice.plan, reason) if choice else rows
 
 

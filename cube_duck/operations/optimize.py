@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from cube_duck.database.connection import Caller
+from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import fold
 from cube_duck.database.optimizers import usual_planning
 from cube_duck.database.plans import join_tree
 from cube_duck.database.sources import column_change, row_count_change
 from cube_duck.errors import CubeError, UnsupportedSQL
+from cube_duck.model.description import Source
 from cube_duck.operations.analysis import Analysis, analyse_script, read_select, require_readable
 from cube_duck.operations.estimate import estimate_parts
 from cube_duck.operations.session import Call
@@ -24,16 +25,36 @@ from cube_duck.planning.rewrite import reordered_sql
 from cube_duck.planning.safety import output_tokens, require_reorderable
 from cube_duck.planning.search import cheapest_plan
 from cube_duck.planning.trees import Joined, Plan, members
-from cube_duck.query.binding import Block
+from cube_duck.query.binding import Block, Table
 from cube_duck.query.evaluation import explained_errors
 from cube_duck.query.lexer import Script
 from cube_duck.query.mentions import mentions
 from cube_duck.query.parameters import Parameters, bind_parameters, number_parameters
+from cube_duck.storage.store import Entry
 
 LEAST_GAIN_SECONDS = 0.002  # about what taking over costs
-LEAST_GAIN_SHARE = 0.25  # of DuckDB's plan; the cost model is no better than this
+LEAST_GAIN_SHARE = 0.1  # of DuckDB's plan; the cost model is no better than this
 _PLAIN_AGGREGATES = {"avg", "count", "max", "min", "sum"}
 _MOST_READINGS = 24  # of a plan that names one table several times
+
+
+@dataclass(frozen=True)
+class Premises:
+    """What a chosen order assumes of the database."""
+
+    entry: Entry
+    relations: Sequence[tuple[tuple[str, ...], Table, Source]]  # as written, as bound, as learned
+
+    def require_true(self, call: Call, catalog: Catalog) -> None:
+        """Columns and row counts only: a scan for changed values would cost more than the query."""
+        for written, table, source in self.relations:
+            with explained_errors(table.name.sql):
+                types = catalog.columns(call.caller, table.name)
+                rows = catalog.row_count(call.caller, table.name)
+            if change := column_change(source, types) or row_count_change(source, rows):
+                raise UnsupportedSQL(stale_message(self.entry, change))
+            if catalog.find(written) != table.name or list(types) != list(table.columns.values()):
+                raise UnsupportedSQL(f"The table {source.name} has just changed.")
 
 
 @dataclass(frozen=True)
@@ -51,60 +72,55 @@ class Choice:
             analysis = analyse_script(analysis.call, number_parameters(self.script), None, False)
         return reordered_sql(analysis.top, self.plan if plan is None else plan)
 
-    def duckdb_plan(self) -> Plan | None:
-        """Plans do not show aliases, so of the ways to read a self-join this is the cheapest."""
-        text = self.analysis.query.script.text
-        with (
-            self.analysis.call.caller.reader() as connection,
-            explained_errors(text),
-            usual_planning(),
-        ):
-            tree = join_tree(connection, text)
+    def reading_of(self, tree: Any) -> Plan | None:
+        """DuckDB's plan. It shows no aliases, so of the ways to read a self-join, the cheapest."""
         readings = _readings(tree, self.analysis.top, frozenset())
         plans = [p for p in islice(readings, _MOST_READINGS) if members(p) == members(self.plan)]
         return min(plans, key=self.seconds, default=None)
 
     def seconds(self, plan: Plan) -> float:
-        return plan_seconds(plan, self.subjoins.rows)
+        return plan_seconds(plan, self.subjoins.sizes)
 
-    def require_gain(self) -> None:
-        ours = self.seconds(self.plan)
-        # Asking for DuckDB's plan takes longer than any order of a small join does.
-        if self.subjoins.costliest_seconds() - ours >= LEAST_GAIN_SECONDS:
-            plan = self.duckdb_plan()
-            theirs = math.inf if plan is None else self.seconds(plan)
-            if math.isinf(theirs):
-                raise UnsupportedSQL("DuckDB's plan has a shape whose cost cannot be predicted.")
-            if theirs - ours >= max(LEAST_GAIN_SECONDS, LEAST_GAIN_SHARE * theirs):
-                return
-        raise UnsupportedSQL("No order is predicted to be clearly faster than DuckDB's.")
+    def require_gain(self, duckdb_plan: Plan | None) -> None:
+        theirs = math.inf if duckdb_plan is None else self.seconds(duckdb_plan)
+        if math.isinf(theirs):
+            raise UnsupportedSQL("DuckDB's plan has a shape whose cost cannot be predicted.")
+        if theirs - self.seconds(self.plan) < max(LEAST_GAIN_SECONDS, LEAST_GAIN_SHARE * theirs):
+            raise UnsupportedSQL("No order is predicted to be clearly faster than DuckDB's.")
 
-    def require_current_model(self) -> None:
-        """Columns and row counts only: a scan for changed values would cost more than the query."""
-        entry, block = self.subjoins.estimator.entry, self.analysis.top
-        readings = self.subjoins.estimator.readings
-        sources = [entry.described().sources[readings[r].table] for r in self.subjoins.relations]
-        shapes = _table_shapes(self.analysis.call.caller, block)
-        for source, table, (types, rows) in zip(sources, block.tables, shapes, strict=True):
-            if change := column_change(source, types) or row_count_change(source, rows):
-                raise UnsupportedSQL(stale_message(entry, change))
-            if table and list(types) != list(table.columns.values()):
-                raise UnsupportedSQL(f"The columns of {source.name} have just changed.")
+    @property
+    def premises(self) -> Premises:
+        block, estimator = self.analysis.top, self.subjoins.estimator
+        sources = estimator.entry.described().sources
+        return Premises(
+            estimator.entry,
+            [
+                (block.select.relations[r].name, table, sources[estimator.readings[r].table])
+                for r, table in enumerate(block.tables)
+                if table
+            ],
+        )
 
 
 def optimize(call: Call, sql: str, parameters: Parameters) -> str:
     """The query in the cheapest order, or as it is if it cannot be reordered."""
     script = read_select(call, sql)
     try:
-        choice = choose_order(call, script, parameters)
-        choice.require_current_model()
+        choice = choose_order(reorderable(call, script, parameters), script)
+        choice.premises.require_true(call, call.catalog())
     except CubeError:
         return sql
     return choice.sql()
 
 
-def choose_order(call: Call, script: Script, parameters: Parameters) -> Choice:
-    """Raises the reason why the query is better left to DuckDB."""
+def duckdb_tree(analysis: Analysis) -> Any:
+    text = analysis.query.script.text
+    with analysis.call.caller.reader() as connection, explained_errors(text), usual_planning():
+        return join_tree(connection, text)
+
+
+def reorderable(call: Call, script: Script, parameters: Parameters) -> Analysis:
+    """This and `choose_order` raise the reason why a query is better left to DuckDB."""
     analysis = analyse_script(call, bind_parameters(script, parameters), None, fresh=False)
     block = analysis.top
     if len(analysis.blocks) > 1 or len(block.tables) < 2:
@@ -117,11 +133,15 @@ def choose_order(call: Call, script: Script, parameters: Parameters) -> Choice:
     functions = mentions(output_tokens(block)).functions - _PLAIN_AGGREGATES
     if functions and not call.evaluator.require_deterministic(functions, script.text):
         raise UnsupportedSQL("The query calls a macro or UDF, which may see the order of rows.")
+    return analysis
+
+
+def choose_order(analysis: Analysis, script: Script) -> Choice:
     parts = estimate_parts(analysis)
     if len(parts) > 1:
         raise UnsupportedSQL("The query holds a cross product.")
     subjoins = Subjoins(*parts[0])
-    plan = cheapest_plan(subjoins.relations, subjoins.classes, subjoins.rows)
+    plan = cheapest_plan(subjoins.relations, subjoins.classes, subjoins.sizes)
     if plan is None:
         raise UnsupportedSQL("The model cannot estimate enough of the query's sub-joins.")
     return Choice(analysis, subjoins, plan, script)
@@ -136,14 +156,3 @@ def _readings(tree: Any, block: Block, taken: frozenset[int]) -> Iterator[Plan]:
         for probe in _readings(tree[0], block, taken):
             for build in _readings(tree[1], block, taken | members(probe)):
                 yield Joined(probe, build)
-
-
-def _table_shapes(caller: Caller, block: Block) -> list[tuple[dict[str, str], int]]:
-    """Each relation's column types and row count, as they are now."""
-    names = [block.script.slice(relation.tokens) for relation in block.select.relations]
-    counts = ", ".join(f"(SELECT count(*) FROM {name})" for name in names)
-    with caller.reader() as connection, explained_errors(counts):
-        [rows] = connection.execute(f"SELECT {counts}").fetchall()
-        bound = [connection.sql(f"FROM {name}") for name in names]
-        types = [dict(zip(table.columns, map(str, table.types), strict=True)) for table in bound]
-    return list(zip(types, rows, strict=True))

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import threading
 import time
+from collections.abc import Hashable
 from typing import NamedTuple
 
+from cube_duck.caching import BoundedCache
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.connection import Caller
 from cube_duck.operations.library import RECHECK_SECONDS, Library
 from cube_duck.query.evaluation import Evaluator, Memory
 from cube_duck.storage import store
+
+_REMEMBERED_ORDERS = 4_000_000  # about their size in bytes
 
 
 class Session:
@@ -19,6 +23,7 @@ class Session:
     def __init__(self) -> None:
         self.library = Library()
         self.memory = Memory()
+        self.orders: BoundedCache[Hashable, object] = BoundedCache(_REMEMBERED_ORDERS)
         self.connection_lock = threading.RLock()
         self.last_catalog: tuple[Catalog, int, float] | None = None  # its generation and expiry
 

@@ -11,7 +11,7 @@ from cube_duck.errors import UnsupportedSQL
 from cube_duck.operations.analysis import Analysis
 from cube_duck.operations.estimate import estimate_parts
 from cube_duck.operations.estimator import Estimator
-from cube_duck.planning.cost import join_seconds
+from cube_duck.planning.cost import Sizes
 from cube_duck.planning.trees import Subset, connected_subsets
 
 
@@ -27,6 +27,11 @@ class Subjoins:
         self.estimator = estimator
         self.relations = sorted(estimator.readings)
         self.classes = [frozenset(c.relation for c in equal) for equal in estimator.equal_columns]
+        self.sizes = Sizes(self.rows, self.skew)
+        self._skews = [
+            {column.relation: estimator.marginal(column).commonest_share for column in equal}
+            for equal in estimator.equal_columns
+        ]
         self._rows = {frozenset(self.relations): whole_rows}
 
     def rows(self, subset: Subset) -> float:
@@ -39,14 +44,13 @@ class Subjoins:
             self._rows[subset] = rows
         return self._rows[subset]
 
-    def costliest_seconds(self) -> float:
-        """A bound on the cost of any order that is made of the sub-joins estimated so far."""
-        largest = max(
-            r for s, r in self._rows.items() if len(s) < len(self.relations) and r < math.inf
+    def skew(self, side: Subset, other: Subset) -> float:
+        """Judged on the unfiltered tables, by the key that tells the rows apart best."""
+        return min(
+            max(share for relation, share in shares.items() if relation in side)
+            for linked, shares in zip(self.classes, self._skews, strict=True)
+            if linked & side and linked & other
         )
-        whole = self._rows[frozenset(self.relations)]
-        inner_joins = (len(self.relations) - 2) * join_seconds(largest, largest, largest)
-        return join_seconds(largest, largest, whole) + inner_joins
 
     def _is_connected(self, subset: Subset) -> bool:
         reached = {min(subset)}

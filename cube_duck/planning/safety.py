@@ -39,6 +39,8 @@ def _obstacles(block: Block) -> Iterator[str]:
     clauses, tokens = block.select.clauses, output_tokens(block)
     if len({fold(block.alias(r)) for r in range(len(block.tables))}) < len(block.tables):
         yield "two relations have the same alias"
+    if any(join.natural for join in block.select.joins):
+        yield "a NATURAL JOIN changes its meaning with its tables' columns"
     if clauses.keys() & {"limit", "offset", "fetch"} and "order" not in clauses:
         yield "a LIMIT without ORDER BY keeps whichever rows come first"
     if [token.word for token in clauses.get("select", [])[:2]] == ["distinct", "on"]:

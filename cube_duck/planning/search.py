@@ -6,16 +6,16 @@ import math
 from collections.abc import Sequence
 from itertools import permutations
 
-from cube_duck.planning.cost import Rows, join_seconds
+from cube_duck.planning.cost import Sizes, join_seconds
 from cube_duck.planning.trees import Joined, Plan, Subset, connected_subsets
 
 MOST_EXHAUSTIVE_TABLES = 8
 
 
-def cheapest_plan(relations: Sequence[int], classes: Sequence[Subset], rows: Rows) -> Plan | None:
+def cheapest_plan(relations: Sequence[int], classes: Sequence[Subset], sizes: Sizes) -> Plan | None:
     """None if no tree of sub-joins that can be estimated covers all the relations."""
     if len(relations) > MOST_EXHAUSTIVE_TABLES:
-        return _greedy(relations, classes, rows)
+        return _greedy(relations, classes, sizes)
     best: dict[Subset, tuple[float, Plan]] = {}
     for subset in connected_subsets(relations, classes):
         if len(subset) == 1:
@@ -23,24 +23,23 @@ def cheapest_plan(relations: Sequence[int], classes: Sequence[Subset], rows: Row
             continue
         options = [
             (
-                seconds + best[build][0] + join_seconds(rows(probe), rows(build), rows(subset)),
+                seconds + best[build][0] + join_seconds(probe, build, sizes),
                 Joined(plan, best[build][1]),
             )
             for probe, (seconds, plan) in best.items()
             if probe < subset and (build := subset - probe) in best
         ]
-        if options and math.isfinite(rows(subset)):
+        if options and math.isfinite(sizes.rows(subset)):
             best[subset] = min(options, key=lambda option: option[0])
     return best[whole][1] if (whole := frozenset(relations)) in best else None
 
 
-def _greedy(relations: Sequence[int], classes: Sequence[Subset], rows: Rows) -> Plan | None:
+def _greedy(relations: Sequence[int], classes: Sequence[Subset], sizes: Sizes) -> Plan | None:
     """Always make the join with the smallest result next."""
     parts: dict[Subset, Plan] = {frozenset([relation]): relation for relation in relations}
 
     def rank(pair: tuple[Subset, Subset]) -> tuple[float, float]:
-        output = rows(pair[0] | pair[1])
-        return output, join_seconds(rows(pair[0]), rows(pair[1]), output)
+        return sizes.rows(pair[0] | pair[1]), join_seconds(*pair, sizes)
 
     while len(parts) > 1:
         linked = [

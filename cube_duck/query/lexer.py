@@ -30,21 +30,23 @@ _COMMENT_EDGE = re.compile(r"/\*|\*/")
 _CLOSERS = {"(": ")", "[": "]", "{": "}", "case": "end"}
 _UNREADABLE = re.compile("[\0\ud800-\udfff]")
 
+_RULES = [
+    (_ESCAPED_STRING, kinds.Literal),
+    (r"(?:[^\W\d]|[^\x00-\x7f\s])(?:[\w$]|[^\x00-\x7f\s])*", kinds.Name),
+    (rf"(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:e[+-]?[0-9]+)?", kinds.Number),
+    (
+        r"::|:=|<=>|<->|->>|<<|>>|<=|>=|<>|!=|==|=>|->|\|\||\*\*|//|[-+*/%<>=~!@#^&|.,;:()\[\]{}]",
+        kinds.Operator,
+    ),
+    (_STRING, kinds.String),
+    (_QUOTED_NAME, kinds.Name.Quoted),
+    (r"\?[0-9]*|\$\w+", kinds.Name.Placeholder),
+    (r"\s", kinds.Whitespace),
+]
 _lexer = Lexer()
 _lexer.clear()
-_lexer.set_SQL_REGEX(
-    [
-        (r"\s+", kinds.Whitespace),
-        (_ESCAPED_STRING, kinds.Literal),
-        (r"(?:[^\W\d]|[^\x00-\x7f\s])(?:[\w$]|[^\x00-\x7f\s])*", kinds.Name),
-        (rf"(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:e[+-]?[0-9]+)?", kinds.Number),
-        (r"::|:=|<=>|<->|->>|<<|>>|<=|>=|<>|!=|==|=>|->|\|\||\*\*|//", kinds.Operator),
-        (r"[-+*/%<>=~!@#^&|.,;:()\[\]{}]", kinds.Operator),
-        (_STRING, kinds.String),
-        (_QUOTED_NAME, kinds.Name.Quoted),
-        (r"\?[0-9]*|\$\w+", kinds.Name.Placeholder),
-    ]
-)
+# Each token takes the space after it along, which halves their number.
+_lexer.set_SQL_REGEX([(rf"(?:{pattern})\s*", kind) for pattern, kind in _RULES])
 _KIND_NAMES = {
     kinds.Name: "name",
     kinds.Name.Quoted: "quoted",
@@ -141,10 +143,11 @@ def word_at(tokens: Sequence[Token], index: int) -> str:
 
 
 def _flat_tokens(text: str, masked: str) -> Iterator[Token]:
-    end = 0
+    done = 0
     previous = ""
-    for lexed_kind, lexed in _lexer.get_tokens(masked):
-        start, end = end, end + len(lexed)
+    for lexed_kind, spaced in _lexer.get_tokens(masked):
+        lexed = spaced.rstrip()
+        start, end, done = done, done + len(lexed), done + len(spaced)
         if lexed_kind is kinds.Whitespace:
             continue
         kind = _KIND_NAMES.get(lexed_kind)

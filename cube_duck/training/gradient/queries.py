@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,13 +22,15 @@ from cube_duck.training.gradient.descent import Descent, descend
 from cube_duck.training.gradient.trainable import TrainableModel
 from cube_duck.training.maximisation import SMOOTHING
 from cube_duck.training.run import Run
+from cube_duck.workloads.q_error import q_errors
 
 Example = tuple[Sequence[Box], int]  # a filter and its true count
 
-COMPONENTS = 256  # counts say less than rows do, so a larger mixture only overfits
-FROM_SCRATCH = Descent(rate=0.03, batch=512, most_steps=4_000, check_steps=200, patience=8)
-FROM_DATA = Descent(rate=0.004, batch=1_024, most_steps=600, check_steps=50, patience=6)
-_MOST_EPOCHS = 150
+COMPONENTS = 384  # counts say less than rows do, so a larger mixture only overfits
+FROM_SCRATCH = Descent(rate=0.03, batch=1_024, most_steps=3_200, check_steps=200, patience=16)
+FROM_DATA = Descent(rate=0.015, batch=1_024, most_steps=250, check_steps=50, patience=5)
+_MOST_EPOCHS = 200
+_PILOT_EXAMPLES = 1_000
 _ABSURD_ERROR = 1e8  # such queries are left out of a step, as in the paper
 _START_SPREAD = 0.5
 
@@ -41,13 +43,28 @@ def fit_to_queries(
     rows = columns[0].marginal.total_rows
     axes = tuple(_random_axis(column, count, run) for column in columns)
     start = TableModel(tuple(columns), axes, Tree(np.full(count, rows / count)))
-    return tune(start, examples, run, FROM_SCRATCH)
+    return _descend(start, examples, softplus, FROM_SCRATCH, run)  # log(q-error + 1)
 
 
-def tune(
-    start: TableModel, examples: Sequence[Example], run: Run, descent: Descent = FROM_DATA
+def tune(fitted: TableModel, examples: Sequence[Example], run: Run) -> TableModel:
+    """A fitted model is close already, so the loss is aimed at its tail and the steps are small.
+
+    They shrink with the model's error, or their noise would outweigh what is left to gain.
+    """
+    pilot = examples[:: len(examples) // _PILOT_EXAMPLES + 1]
+    errors = q_errors([fitted.rows(boxes) for boxes, _ in pilot], [count for _, count in pilot])
+    descent = replace(FROM_DATA, rate=FROM_DATA.rate * min(float(np.log(errors).mean()), 1))
+    return _descend(fitted, examples, torch.square, descent, run)
+
+
+def _descend(
+    start: TableModel,
+    examples: Sequence[Example],
+    loss: Callable[[torch.Tensor], torch.Tensor],
+    descent: Descent,
+    run: Run,
 ) -> TableModel:
-    """Minimise log(q-error + 1), by differentiating through the merged calculation."""
+    """Minimise a loss of the log q-error, by differentiating through the merged calculation."""
     run.step("encoding the workload")
     covered, _ = cell_coverage(start, [box for boxes, _ in examples for box in boxes], np.float32)
     if not covered:
@@ -73,8 +90,7 @@ def tune(
         # Flooring every estimate at one row would leave the worst of them without a gradient.
         floors = floats(np.where(counts[numbers] <= 1, 1, 1e-20), run.device)
         log_errors = (torch.maximum(estimates, floors) / truths).log().abs()
-        limit = math.log(_ABSURD_ERROR)
-        return softplus(log_errors.clamp_max(limit))
+        return loss(log_errors.clamp_max(math.log(_ABSURD_ERROR)))
 
     steps = _MOST_EPOCHS * math.ceil(len(examples) / descent.batch)
     descent = replace(descent, most_steps=min(descent.most_steps, steps))
