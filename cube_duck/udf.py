@@ -107,7 +107,17 @@ _FUNCTIONS = [
     _Function("explain", list[ExplainRow], ("query",)),
 ]
 
-_FILTERS = {"selectivity": "true", "cardinality": "false"}  # and whether each gives a share
+
+def _selectivity(token: int, database: str, time_zone: str, model: str, predicate: str) -> float:
+    return estimate_one(_call(token, Context(database, time_zone)), model, predicate, True)
+
+
+def _cardinality(token: int, database: str, time_zone: str, model: str, predicate: str) -> float:
+    return estimate_one(_call(token, Context(database, time_zone)), model, predicate, False)
+
+
+# These two are on the fast path, so they take no more of the context than they need.
+_FILTERS = {"selectivity": _selectivity, "cardinality": _cardinality}
 
 _lock = threading.Lock()
 _next_token = itertools.count(1)
@@ -130,21 +140,23 @@ def install(connection: Connection) -> Session:
         with connection.cursor() as cursor:
             _create_udfs(cursor)
     macros = [macro for function in _FUNCTIONS for macro in function.macros(token)]
-    for name, as_share in _FILTERS.items():
-        macros.append(
-            f"CREATE OR REPLACE TEMP MACRO cube_{name}(model, predicate) AS cube_duck_filter("
-            f"{token}, current_database(), current_setting('TimeZone'), "
-            f"model, predicate, {as_share})"
-        )
+    macros += [
+        f"CREATE OR REPLACE TEMP MACRO cube_{name}(model, predicate) AS cube_duck_{name}("
+        f"{token}, current_database(), current_setting('TimeZone'), model, predicate)"
+        for name in _FILTERS
+    ]
     connection.execute(";\n".join(macros)).fetchall()
     return session
 
 
 def _create_udfs(cursor: Any) -> None:
-    # side_effects stops DuckDB from running a call at EXPLAIN or PREPARE and keeping the result.
     try:
-        parameters = ["BIGINT", "VARCHAR", "VARCHAR", "VARCHAR", "VARCHAR", "BOOLEAN"]
-        cursor.create_function("cube_duck_filter", _filter, parameters, "DOUBLE", side_effects=True)
+        # DuckDB may fold these while it plans, which is faster. A prepared statement still sees
+        # a retrain, because current_database() in the macro makes DuckDB plan it anew each time.
+        for name, udf in _FILTERS.items():
+            cursor.create_function(
+                f"cube_duck_{name}", udf, ["INTEGER", *["VARCHAR"] * 4], "DOUBLE"
+            )
     except duckdb.CatalogException:
         return  # all connections to a database share its UDFs
     for function in _FUNCTIONS:
@@ -153,15 +165,9 @@ def _create_udfs(cursor: Any) -> None:
             function.udf,
             ["BIGINT", "VARCHAR", "VARCHAR"],
             cursor.sqltype(_sql_type(function.returns)),
-            side_effects=True,
+            side_effects=True,  # or EXPLAIN and PREPARE would train
             null_handling="special",
         )
-
-
-def _filter(
-    token: int, database: str, time_zone: str, model: str, predicate: str, as_share: bool
-) -> float:
-    return estimate_one(_call(token, Context(database, time_zone)), model, predicate, as_share)
 
 
 def _call(token: int, context: Context) -> Call:

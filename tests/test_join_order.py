@@ -197,6 +197,11 @@ def test_the_users_setting_survives_success_errors_and_threads(trained, eager):
     assert one(con, SETTING) == "top_n"
 
 
+ENDLESS = """SELECT max(md5(repeat(region || a.total || b.total || pages, 300)))
+    FROM customers c, orders a, orders b, visits v
+    WHERE a.customer = c.id AND b.customer = c.id AND v.customer = c.id AND c.id > 2"""
+
+
 def test_and_an_interrupt(database):
     program = f"""
 import os, signal, sys, threading, duckdb, cube_duck
@@ -204,8 +209,7 @@ from cube_duck.operations import optimize
 optimize.LEAST_GAIN_SECONDS = optimize.LEAST_GAIN_SHARE = -1
 con = duckdb.connect(sys.argv[1])
 cube = cube_duck.register(con)
-endless = "SELECT count(*) FROM orders o" + "".join(
-    f" JOIN orders o{{n}} ON o{{n}}.customer = o.customer" for n in range(4))
+endless = {ENDLESS!r}
 assert cube.optimize(endless) != endless
 signal.signal(signal.SIGINT, signal.default_int_handler)
 threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()

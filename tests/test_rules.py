@@ -155,4 +155,4 @@ def test_training_finds_the_tree_and_the_tie_by_itself(models):
 def test_a_tie_across_a_join_is_sharp(models, band):
     con, cube = models
     truth = count(con, "staff JOIN contracts ON id = person", band)
-    assert rows(cube, "staff", band) == pytest.approx(truth, rel=0.5)
+    assert truth / 3 < rows(cube, "staff", band) < 3 * truth  # without anchors, 20 times

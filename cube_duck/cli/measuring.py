@@ -121,7 +121,7 @@ def figures(folder: Path, only: tuple[str, ...], seed: int, style: str) -> None:
 
     \b
     Example:
-      cube-duck figures data --only speed
+      cube-duck figures data --only refresh
     """
     for name, rows in run_experiments(list(only or EXPERIMENTS), folder, seed):
         tell(f"\n{name}")

@@ -11,8 +11,7 @@ import json
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 from uuid import uuid4
 
 import duckdb
@@ -33,8 +32,7 @@ CONTEXT_SQL = """to_json({
 })"""
 
 
-@dataclass(frozen=True)
-class Context:
+class Context(NamedTuple):
     """What a connection's names and zoneless times mean."""
 
     database: str

@@ -106,16 +106,16 @@ class TableModel:
         return located, ceiling
 
     def node_leaves(
-        self, leaves: Mapping[int, Array], tie_shares: Sequence[Array]
+        self, leaves: Mapping[int, Array], tie_shares: Sequence[tuple[Array, Array]]
     ) -> Iterator[tuple[int, Array]]:
         """Turn leaves by axis into leaves by tree node, folding each tie's three into one."""
         for axis, leaf in leaves.items():
             if axis >= len(self.columns):
                 number = axis - len(self.columns)
-                first, second = self.ties[number].columns
-                free = leaves.get(first, 1.0) * leaves.get(second, 1.0)
-                share = tie_shares[number]
-                yield self.axes[axis].node, share * leaf + (1 - share) * free
+                tied, free = tie_shares[number]
+                for column in self.ties[number].columns:
+                    free = free * leaves[column] if column in leaves else free
+                yield self.axes[axis].node, tied * leaf + free
             elif axis not in self._tie_of:
                 yield self.axes[axis].node, leaf
 
@@ -126,20 +126,22 @@ class TableModel:
         return self._tabulated[axis]
 
     @cached_property
-    def tie_shares(self) -> list[np.ndarray]:
+    def tie_shares(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each tie, how much of each component is tied and how much is free."""
         shares = []
         for tie in self.ties:
             tied = tie.shares.astype(np.float64)
             rows = np.array([tie.tied[0].total_rows, tie.free[0].total_rows], dtype=np.float64)
             weights = self.tree.node_weights(self.axes[tie.axis].node)
-            shares.append(calibrate(np.stack([tied, 1 - tied]), weights, rows)[0].clip(0, 1))
+            tied = calibrate(np.stack([tied, 1 - tied]), weights, rows)[0].clip(0, 1)
+            shares.append((tied, 1 - tied))
         return shares
 
     def axis_shares(self, axis: int) -> np.ndarray:
         """How much of each component has a place on an axis."""
-        for tie, share in zip(self.ties, self.tie_shares, strict=True):
+        for tie, (tied, free) in zip(self.ties, self.tie_shares, strict=True):
             if axis == tie.axis or axis in tie.columns:
-                return share if axis == tie.axis else 1 - share
+                return tied if axis == tie.axis else free
         return np.ones(1)
 
     @cached_property

@@ -41,7 +41,7 @@ def box_rows(
 ) -> torch.Tensor:
     """The expected rows of each box, with these parameters in place of the model's own."""
     leaves = {axis: cells @ masses[axis] for axis, cells in covered.items()}
-    tie_shares = [weights.new_tensor(shares) for shares in model.tie_shares]
+    tie_shares = [(weights.new_tensor(a), weights.new_tensor(b)) for a, b in model.tie_shares]
     rows: torch.Tensor = contract(model.node_leaves(leaves, tie_shares), mixings) @ weights
     return rows
 

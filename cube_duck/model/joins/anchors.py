@@ -62,6 +62,7 @@ class Splitter:
     def __init__(self, table: TableModel, anchored: Anchored, anchor: Anchor) -> None:
         self._anchored = anchored
         self._anchor = anchor
+        self._shares = anchored.shares.astype(np.float64)
         self._tie = tie = next((t for t in table.ties if anchored.column in t.columns), None)
         if tie:
             self._side = tie.columns.index(anchored.column)
@@ -73,8 +74,8 @@ class Splitter:
         if column not in term.spans and partner not in term.spans:
             yield term
             return
-        yield term._replace(weight=term.weight * (1 - self._anchored.shares))
-        weight, masks = term.weight * self._anchored.shares, term.masks
+        yield term._replace(weight=term.weight * (1 - self._shares))
+        weight, masks = term.weight * self._shares, term.masks
         if column in box:
             masks += ((key, self._anchor.matches(box[column])),)
         spans = {axis: ranks for axis, ranks in term.spans.items() if axis != column}
