@@ -1,7 +1,7 @@
 """Coverage-guided fuzzing, outside CI. Needs `pip install atheris`.
 
-python tests/fuzz.py sql -max_total_time=300
-python tests/fuzz.py loader -max_total_time=300
+python tests/fuzz.py sql -max_total_time=300 -len_control=0 -max_len=48
+python tests/fuzz.py loader -max_total_time=300 -len_control=0 -max_len=48
 """
 
 import sys
@@ -27,31 +27,8 @@ QUERIES = [
     "FROM staff WHERE a < 20 AND total > 30 AND rate > 7.5 AND hired < 700 AND wide > 0",
 ]
 WORDS = sorted({word for query in QUERIES for word in query.split()})
-WORDS += [
-    "USING",
-    "NATURAL",
-    "LEFT",
-    "LATERAL",
-    "CASE",
-    "WHEN",
-    "END",
-    "[",
-    "]",
-    "(",
-    ")",
-    "?",
-    "$1",
-    "$$",
-    "--",
-    "/*",
-    "*/",
-    ";",
-    "-",
-    ":",
-    "'",
-    '"',
-    "NULL",
-]
+WORDS += ["USING", "NATURAL", "LEFT", "LATERAL", "CASE", "WHEN", "END", "NULL", "$1", "$$", "--"]
+WORDS += ["/*", "*/", *"[]()?;-:'\""]
 
 connection = duckdb.connect()
 connection.execute(f"IMPORT DATABASE '{FIXTURE}'; SET enable_external_access = false")

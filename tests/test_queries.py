@@ -179,3 +179,8 @@ def test_arbitrary_text_raises_only_our_errors(tiny):
             except CubeError:
                 outcomes.add("refused")
     assert outcomes == {"answered", "refused"}
+
+
+def test_a_constant_filter_beside_a_cte_is_listed(tiny):
+    rows = tiny.predicates("WITH c AS (SELECT 1), d AS (FROM c WHERE 1 = 0) FROM d, t WHERE 2 = 2")
+    assert [(row["relation"], row["modelled"]) for row in rows] == [("c", False), ("t", True)]

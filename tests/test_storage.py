@@ -98,3 +98,18 @@ def test_altered_arrays_with_a_matching_checksum_are_refused_or_usable(trained):
         else:
             assert 0 <= model.rows([box]) <= 20000
     assert refused > 75
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "value"),
+    [
+        ("keys", "keys/key/0/columns", np.array([], dtype=np.int16)),
+        ("global", "global/subsets", np.array([1, 2, 2])),
+        ("tie", "table/weights", np.array([1e30, 1.0, 1.0])),
+    ],
+)
+def test_faults_that_fuzzing_found_are_refused(con, name, path, value):
+    con.execute(f"IMPORT DATABASE '{FIXTURES / 'format_1'}'")
+    [entry] = [entry for entry in store.list_models(con) if entry.name == name]
+    with pytest.raises(ValueError, match=r"without columns|do not add up"):
+        decode(encode(store.load(con, entry)) | {path: value})

@@ -15,6 +15,8 @@ from cube_duck.model.network import Array
 from cube_duck.model.region import Box
 from cube_duck.model.tree import ROOT, Tree, contract
 
+_LEAST_TIED_SHARE = 1e-12  # keeps every component within reach of calibration
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -130,7 +132,7 @@ class TableModel:
         """For each tie, how much of each component is tied and how much is free."""
         shares = []
         for tie in self.ties:
-            tied = tie.shares.astype(np.float64)
+            tied = tie.shares.astype(np.float64).clip(_LEAST_TIED_SHARE, 1)
             rows = np.array([tie.tied[0].total_rows, tie.free[0].total_rows], dtype=np.float64)
             weights = self.tree.node_weights(self.axes[tie.axis].node)
             tied = calibrate(np.stack([tied, 1 - tied]), weights, rows)[0].clip(0, 1)

@@ -196,7 +196,10 @@ class _Binder:
         if not obstacle and relations & self._padded and not _rejects_nulls(predicate):
             obstacle = UnsupportedSQL("It may also match the NULLs that an outer join fills in.")
         if not relations and self._block.tables and (not obstacle or len(self._block.tables) == 1):
-            relations = {0}  # a constant condition can filter any one relation
+            # A constant condition can filter any one relation, if that is a table.
+            relations = {next((r for r, table in enumerate(self._block.tables) if table), 0)}
+            if not obstacle and not any(self._block.tables):
+                obstacle = UnsupportedSQL("It filters no plain table.")
         return Condition(predicate, text, found, tuple(sorted(relations)), tuple(columns), obstacle)
 
     def _resolve(self, reference: Reference, text: str) -> tuple[ColumnOf | None, CubeError | None]:

@@ -8,6 +8,7 @@ from cube_duck.database.types import column_type
 from cube_duck.model.joins.anchors import Anchor, Anchored
 from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.joins.outer import GlobalModel
+from cube_duck.model.joins.outer_join import MAX_GLOBAL_TABLES, connected_table_sets
 from cube_duck.model.joins.schema import Key
 from cube_duck.model.table import TableModel
 from cube_duck.storage.folder import Folder, require
@@ -62,10 +63,12 @@ def read_global_model(folder: Folder) -> GlobalModel:
     joined = read_table(folder / "joined")
     counts = folder.integers("column_counts", None, least=1).tolist()
     require(sum(counts) == len(joined.columns), "columns do not add up")
-    subsets = folder.integers("subsets", None).tolist()
+    require(len(counts) <= MAX_GLOBAL_TABLES, "too many tables")
+    keys, subsets = _read_keys(folder, counts), folder.integers("subsets", None).tolist()
+    require(subsets == connected_table_sets(keys, len(counts)), "sub-joins do not add up")
     rows = folder.reals("subset_rows", len(subsets), len(joined.tree.weights))
     subset_rows = dict(zip(subsets, rows, strict=True))
-    return GlobalModel(joined, tuple(counts), _read_keys(folder, counts), subset_rows)
+    return GlobalModel(joined, tuple(counts), keys, subset_rows)
 
 
 def _write_keys(folder: Folder, keys: Sequence[Key]) -> None:
@@ -80,8 +83,9 @@ def _read_keys(folder: Folder, column_counts: Sequence[int]) -> tuple[Key, ...]:
         table = place.integer("table", below=len(column_counts))
         columns = place.integers("columns", None, below=column_counts[table]).tolist()
         keys.append(Key(table, tuple(columns), place.integer("link")))
-    widths = {(key.link, len(key.columns)) for key in keys if key.columns}
-    require(keys and len(widths) == len({key.link for key in keys}), "keys of unequal width")
+    widths = {(key.link, len(key.columns)) for key in keys}
+    require(keys and all(key.columns for key in keys), "a key without columns")
+    require(len(widths) == len({key.link for key in keys}), "keys of unequal width")
     return tuple(keys)
 
 

@@ -57,6 +57,7 @@ def read_table(folder: Folder) -> TableModel:
     is_exact = bool(folder.integer("exact_marginals"))
     row_counts = {column.marginal.total_rows for column in columns}
     require(len(row_counts) == 1 or not is_exact, "unequal row counts")
+    require(not is_exact or np.isclose(weights.sum(), max(row_counts)), "weights do not add up")
     for tie in ties:
         require(len({axes[n].node for n in (*tie.columns, tie.axis)}) == 1, "a tie is torn")
     for axis, marginal in zip(axes, axis_marginals(columns, ties), strict=True):
@@ -156,6 +157,6 @@ def _read_tie(folder: Folder, columns: tuple[Column, ...], axis: int, components
     kinds = [column_type(columns[number].type) for number in pair]
     tied = [_read_marginal(folder / "tied" / side, kind) for side, kind in enumerate(kinds)]
     free = [_read_marginal(folder / "free" / side, kind) for side, kind in enumerate(kinds)]
-    require(first != second and tied[0].total_rows == tied[1].total_rows, "a tie is uneven")
+    require(first != second and 0 < tied[0].total_rows == tied[1].total_rows, "a tie is uneven")
     shares = folder.reals("shares", components)
     return Tie((first, second), axis, (tied[0], tied[1]), (free[0], free[1]), shares)

@@ -62,7 +62,7 @@ class Splitter:
     def __init__(self, table: TableModel, anchored: Anchored, anchor: Anchor) -> None:
         self._anchored = anchored
         self._anchor = anchor
-        self._shares = anchored.shares.astype(np.float64)
+        self._shares = anchored.shares.astype(np.float64).clip(max=1)
         self._tie = tie = next((t for t in table.ties if anchored.column in t.columns), None)
         if tie:
             self._side = tie.columns.index(anchored.column)

@@ -31,6 +31,15 @@ def require_tree(keys: Sequence[Key], table_count: int) -> None:
     raise TrainingError(f"Cannot use the global strategy: {problem}. Use strategy 'keys'.")
 
 
+def connected_table_sets(keys: Sequence[Key], table_count: int) -> list[int]:
+    """As bit masks."""
+    return [
+        subset
+        for subset in range(1, 1 << table_count)
+        if _reachable(keys, tables := _members(subset), min(tables)) == tables
+    ]
+
+
 class OuterJoin:
     def __init__(self, sample: JoinSample) -> None:
         self._sample = sample
@@ -69,13 +78,6 @@ class OuterJoin:
             for key, ids, rows in zip(
                 self._keys, self._sample.key_ids, self._sample.key_rows, strict=True
             )
-        ]
-
-    def connected_subsets(self) -> list[int]:
-        return [
-            subset
-            for subset in range(1, 1 << len(self._sample.tables))
-            if _reachable(self._keys, tables := _members(subset), min(tables)) == tables
         ]
 
     def row_weights(

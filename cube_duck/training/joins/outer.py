@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cube_duck.model.joins.outer import GlobalModel
-from cube_duck.model.joins.outer_join import OuterJoin
+from cube_duck.model.joins.outer_join import OuterJoin, connected_table_sets
 from cube_duck.model.sample import ABSENT, JoinSample, TableSample
 from cube_duck.model.table import TableModel
 from cube_duck.training.grid import Dimension
@@ -26,7 +26,8 @@ def fit_global(
     run.step("sampling the join")
     join = OuterJoin(sample)
     drawn = join.draw(rows, run.random)
-    sizes = {subset: join.inner_size(subset) for subset in join.connected_subsets()}
+    subsets = connected_table_sets(sample.keys, len(sample.tables))
+    sizes = {subset: join.inner_size(subset) for subset in subsets}
     copies = _copies(join, drawn, sizes, run)
     picks = [pick.repeat(copies) for pick in drawn]
     corrections = (1 / copies).repeat(copies)
@@ -47,7 +48,6 @@ def fit_global(
         TableSample(columns, tuple(ranks)), components, run, extras, join.size, earlier
     )
 
-    subsets = list(sizes)
     totals = np.zeros((len(subsets), len(fitted.model.tree.weights)))
     for start in range(0, len(picks[0]), _CHUNK_ROWS):
         chunk = slice(start, start + _CHUNK_ROWS)
