@@ -213,3 +213,8 @@ class Cube:
         if not isinstance(predicate, Iterable):
             raise InvalidOption(f"predicate must be text or a sequence of it, not {predicate!r}.")
         return selectivity.estimate_many(self._call, model, predicate, as_share, self._device)
+
+
+def call_of(cube: Cube) -> Call:
+    """For the commands and benchmarks that need an operation with no public method."""
+    return cube._call

@@ -27,8 +27,7 @@ def small_world(tmp_path, monkeypatch):
     monkeypatch.setattr(
         Dataset, "queries", lambda *a: {n: f"{q} LIMIT 3000" for n, q in queries(*a).items()}
     )
-    monkeypatch.setattr(table, "COMPONENTS", 4)
-    monkeypatch.setattr(table, "TREE_COMPONENTS", 4)
+    monkeypatch.setattr(table, "_ROWS_PER_COMPONENT", 750)
     monkeypatch.setattr(mixture, "FROM_SCRATCH", mixture.Schedule(1, 2))
     monkeypatch.setattr(measuring, "_QUERIES", 30)
     monkeypatch.chdir(tmp_path)

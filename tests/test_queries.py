@@ -184,3 +184,12 @@ def test_arbitrary_text_raises_only_our_errors(tiny):
 def test_a_constant_filter_beside_a_cte_is_listed(tiny):
     rows = tiny.predicates("WITH c AS (SELECT 1), d AS (FROM c WHERE 1 = 0) FROM d, t WHERE 2 = 2")
     assert [(row["relation"], row["modelled"]) for row in rows] == [("c", False), ("t", True)]
+
+
+def test_estimate_takes_a_column_of_queries(con, tiny):
+    con.execute(
+        "CREATE TABLE w AS SELECT i AS name, 'FROM t WHERE x < ' || i AS query FROM range(30) r(i)"
+    )
+    assert con.execute("SELECT bool_and(cube_estimate(query) = name) FROM w").fetchall() == [
+        (True,)
+    ]

@@ -13,7 +13,6 @@ import duckdb
 
 import cube_duck
 from cube_duck.errors import CubeError, first_line
-from cube_duck.operations.session import Call
 
 database_argument = click.argument("database", metavar="DB")
 
@@ -21,11 +20,6 @@ database_argument = click.argument("database", metavar="DB")
 class Opened(NamedTuple):
     connection: duckdb.DuckDBPyConnection
     cube: cube_duck.Cube
-
-
-def call_of(cube: cube_duck.Cube) -> Call:
-    """For the commands that have no method on the handle."""
-    return cube._call
 
 
 @contextmanager

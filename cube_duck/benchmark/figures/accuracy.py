@@ -9,6 +9,7 @@ import pyarrow as pa
 from cube_duck.benchmark.figures.lab import BJAQ, BJAQ5, SETUPS, STATS, Lab, Rows, scored
 from cube_duck.benchmark.scoring import score_workload
 from cube_duck.database.connection import registered
+from cube_duck.handle import call_of
 from cube_duck.operations.workload import generate_workload
 
 _TRAINING_QUERIES = 20_000
@@ -31,7 +32,7 @@ def other_estimators(lab: Lab) -> Iterator[Rows]:
         lab.trained(setup)
         with lab.connect(setup.name) as (_, cube):
             results = score_workload(
-                cube._call, lab.workload(setup, name), setup.name, seed=lab.seed
+                call_of(cube), lab.workload(setup, name), setup.name, seed=lab.seed
             )
         yield [{"workload": name} | row for row in results.summary()]
 
@@ -42,9 +43,9 @@ def methods(lab: Lab) -> Iterator[Rows]:
     for setup, others in (BJAQ5, ["query", "hybrid", "paper"]), (BJAQ, ["hybrid"]):
         table, costs = setup.name, {"data": lab.trained(setup)}
         with lab.connect(table) as (connection, cube):
-            seen = generate_workload(cube._call, table, _TRAINING_QUERIES, True, lab.seed + 1)
-            like = generate_workload(cube._call, table, _UNSEEN_QUERIES, True, lab.seed + 2)
-            unlike = generate_workload(cube._call, table, _UNSEEN_QUERIES, False, lab.seed + 3)
+            seen = generate_workload(call_of(cube), table, _TRAINING_QUERIES, True, lab.seed + 1)
+            like = generate_workload(call_of(cube), table, _UNSEEN_QUERIES, True, lab.seed + 2)
+            unlike = generate_workload(call_of(cube), table, _UNSEEN_QUERIES, False, lab.seed + 3)
             with registered(
                 connection, pa.table({"query": seen.queries, "true_count": seen.true_counts})
             ) as name:

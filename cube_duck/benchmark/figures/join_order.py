@@ -13,6 +13,7 @@ from pathlib import Path
 from cube_duck.benchmark.end_to_end import summarise, time_queries
 from cube_duck.benchmark.figures.lab import STATS, Lab, Rows
 from cube_duck.errors import LoadError
+from cube_duck.handle import call_of
 
 TPCH_JOINS = [
     "lineitem.l_orderkey = orders.o_orderkey",
@@ -33,7 +34,7 @@ def stats(lab: Lab) -> Iterator[Rows]:
     lab.trained(STATS)
     with lab.connect("stats") as (_, cube):
         queries = [q for q in lab.workload(STATS, "ceb_joins").queries if len(cube.edges(q)) > 1]
-        yield summarise(time_queries(cube._call, queries, _REPEATS))
+        yield summarise(time_queries(call_of(cube), queries, _REPEATS))
 
 
 def tpch(lab: Lab) -> Iterator[Rows]:
@@ -42,7 +43,7 @@ def tpch(lab: Lab) -> Iterator[Rows]:
     lab.load("tpch", lab.scratch / "tpch")
     lab.train("tpch", "tpch", joins=TPCH_JOINS)
     with lab.connect("tpch") as (_, cube):
-        yield summarise(time_queries(cube._call, queries, _REPEATS))
+        yield summarise(time_queries(call_of(cube), queries, _REPEATS))
 
 
 def tpch_queries() -> list[str]:

@@ -13,6 +13,7 @@ from cube_duck.benchmark.figures.speed import mean_microseconds
 from cube_duck.database.catalog import describe
 from cube_duck.database.connection import registered
 from cube_duck.database.names import quote, quote_text
+from cube_duck.handle import call_of
 from cube_duck.model.corners import rows_by_corners
 from cube_duck.model.region import after, before
 from cube_duck.operations.workload import generate_workload
@@ -60,7 +61,7 @@ def rows(lab: Lab) -> Iterator[Rows]:
             connection.execute(f"CREATE OR REPLACE TABLE tall AS {_TALL_SQL.format(rows=height)}")
         cost = lab.train("tall", "tall")
         with lab.connect("tall") as (_, cube):
-            workload = generate_workload(cube._call, "tall", _TALL_QUERIES, True, lab.seed + 1)
+            workload = generate_workload(call_of(cube), "tall", _TALL_QUERIES, True, lab.seed + 1)
             results.append(
                 {"rows": height, "source": "table"} | scored(cube, workload, "tall") | cost
             )
@@ -132,9 +133,9 @@ def _measure(lab: Lab, table: str, names: list[str]) -> dict[str, Any]:
     name = f"first{len(names)}"
     with lab.connect(table) as (_, cube):
         errors = scored(
-            cube, generate_workload(cube._call, name, _QUERIES, True, lab.seed + 1), name
+            cube, generate_workload(call_of(cube), name, _QUERIES, True, lab.seed + 1), name
         )
-        loaded = cube._call.session.library.get(cube._call.caller, name)
+        loaded = call_of(cube).session.library.get(call_of(cube).caller, name)
         random = np.random.default_rng(lab.seed)
         boxes = []
         for _ in range(_QUERIES):
