@@ -67,7 +67,7 @@ def summarise(seconds: np.ndarray) -> list[dict[str, Any]]:
 
 
 def _as_usual(call: Call, query: str) -> Callable[[], Any]:
-    read_select(call, query)
+    read_select(query)
     return partial(run, call, query, None, as_written=False)
 
 
@@ -78,7 +78,7 @@ def _planned_afresh(call: Call, query: str) -> Any:
 
 def _ideal(call: Call, query: str) -> Callable[[], Any]:
     try:
-        script = read_select(call, query)
+        script = read_select(query)
         choice = choose_order(reorderable(call, script, None), script)
     except CubeError:
         return _as_usual(call, query)

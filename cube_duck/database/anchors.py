@@ -25,7 +25,7 @@ Member = tuple[int, int]  # a key of the schema, and a column of that key's tabl
 
 _FEWEST_KEYS = 2_000  # with fewer, each key has a group to itself
 _MOST_KEYS = 2_000_000  # estimates with anchors take time in proportion to the keys
-_LEAST_SHARE = 0.03  # of the keys
+_LEAST_SHARE = 0.25  # of the keys; a rarer anchor does not repay that time
 _COMMON_VALUE = 0.005  # of a column's rows; such values coincide by chance, and have own cells
 _CONTRAST = 5  # times the matches that unrelated keys show
 

@@ -11,7 +11,8 @@ from cube_duck.errors import UnknownColumn, UnknownTable, UnsupportedSQL, excerp
 from cube_duck.operations import options
 from cube_duck.operations.session import Call
 from cube_duck.query.binding import Block, Table, bind
-from cube_duck.query.evaluation import explained_errors, require_one_select
+from cube_duck.query.evaluation import explained_errors
+from cube_duck.query.grammar import require_one_select
 from cube_duck.query.lexer import Script, tokenize
 from cube_duck.query.parameters import Parameters, bind_parameters
 from cube_duck.query.selects import Query, Relation, parse_query
@@ -54,16 +55,15 @@ def analyse(
     fresh: bool = True,
 ) -> Analysis:
     """Unless `fresh`, names may be resolved as they were up to a second ago."""
-    script = bind_parameters(read_select(call, sql), parameters)
+    script = bind_parameters(read_select(sql), parameters)
     return analyse_script(
         call, script, None if model is None else options.text("model", model), fresh
     )
 
 
-def read_select(call: Call, sql: str) -> Script:
+def read_select(sql: str) -> Script:
     script = tokenize(options.text("query", sql))
-    with call.caller.cursor() as cursor:
-        require_one_select(cursor, script, sql)
+    require_one_select(script, sql)
     return script
 
 

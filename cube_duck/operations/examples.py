@@ -17,8 +17,8 @@ from cube_duck.operations.background import Job
 from cube_duck.operations.session import Call
 from cube_duck.query import boxes
 from cube_duck.query.binding import Table, bind
-from cube_duck.query.evaluation import require_one_select
 from cube_duck.query.filters import FilterReader
+from cube_duck.query.grammar import require_one_select
 from cube_duck.query.lexer import tokenize
 from cube_duck.query.selects import Relation, parse_query
 from cube_duck.query.shapes import ColumnIndex
@@ -56,24 +56,23 @@ class ExampleReader:
         """Each usable row's filter and count, and a note on the others."""
         examples, causes = [], []
         index = ColumnIndex(self.table.name, self.columns, self.scan.column_names)
-        with self.call.caller.cursor() as cursor:
-            for query, count in rows:
-                job.report("reading the workload")
-                try:
-                    if query is None or count is None or count < 0:
-                        raise UnsupportedSQL("Its query or count is missing or invalid.")
-                    examples.append((self._filter(cursor, query, index), count))
-                except CubeError as error:
-                    causes.append(str(error))
+        for query, count in rows:
+            job.report("reading the workload")
+            try:
+                if query is None or count is None or count < 0:
+                    raise UnsupportedSQL("Its query or count is missing or invalid.")
+                examples.append((self._filter(query, index), count))
+            except CubeError as error:
+                causes.append(str(error))
         first = f" The first: {causes[0]}" if causes else ""
         if not examples:
             raise TrainingError(f"None of the workload's {len(rows):,} rows can be used.{first}")
         note = f"Skipped {len(causes):,} of the workload's {len(rows):,} rows.{first}"
         return examples, [note] if causes else []
 
-    def _filter(self, cursor: Connection, sql: str, index: ColumnIndex) -> list[Box]:
+    def _filter(self, sql: str, index: ColumnIndex) -> list[Box]:
         script = tokenize(sql)
-        require_one_select(cursor, script, sql)
+        require_one_select(script, sql)
         query = parse_query(script)
         if len(query.selects) != 1 or not query.top or len(query.top.relations) != 1:
             raise UnsupportedSQL("A workload query reads one table, without subqueries.")

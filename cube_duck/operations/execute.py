@@ -45,7 +45,7 @@ def execute(call: Call, sql: str, parameters: Parameters) -> Connection:
     key = store.generation, options.text("query", sql), repr(parameters)
     decision = call.session.orders.get(key)
     if decision is None:
-        decision = _decide(call, read_select(call, sql), parameters)
+        decision = _decide(call, read_select(sql), parameters)
         call.session.orders.put(key, decision, _DECISION_WEIGHT + 2 * len(sql) + len(key[2]))
     if isinstance(decision, _Takeover) and _still_holds(call, decision.premises):
         return run(call, decision.sql, parameters, as_written=True)
@@ -85,7 +85,7 @@ def run(call: Call, sql: str, parameters: Parameters, as_written: bool) -> Conne
 
 
 def explain(call: Call, sql: str, parameters: Parameters) -> list[ExplainRow]:
-    script, choice, theirs, reason = read_select(call, sql), None, None, None
+    script, choice, theirs, reason = read_select(sql), None, None, None
     try:
         choice = choose_order(reorderable(call, script, parameters), script)
         theirs = choice.reading_of(duckdb_tree(choice.analysis))

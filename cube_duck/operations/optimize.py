@@ -104,7 +104,7 @@ class Choice:
 
 def optimize(call: Call, sql: str, parameters: Parameters) -> str:
     """The query in the cheapest order, or as it is if it cannot be reordered."""
-    script = read_select(call, sql)
+    script = read_select(sql)
     try:
         choice = choose_order(reorderable(call, script, parameters), script)
         choice.premises.require_true(call, call.catalog())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,11 +20,9 @@ from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
 from cube_duck.model.region import Region
 from cube_duck.model.table import Column
 from cube_duck.query.functions import Functions
-from cube_duck.query.lexer import Script, split
 from cube_duck.query.literals import Position, position_of, type_to_compare_as
 
 _PLACE = "cube_duck_place"
-_ACTS_WHEN_PARSED = ("PRAGMA", "IMPORT")
 _MAY_NEED_TIME_ZONE = re.compile("tz|zone|to_timestamp|strptime", re.IGNORECASE)
 _CACHED_WEIGHT = 500_000  # cuts and characters, in all
 
@@ -82,10 +79,6 @@ class Evaluator:
         positions = [position_of(kind, common, key) for key in values.keys[values.codes].tolist()]
         return [position for position in positions if position] if all(positions) else None
 
-    def require_valid_condition(self, text: str) -> None:
-        with self._caller.cursor() as cursor:
-            parse_statements(cursor, text, "SELECT (", "\n)")
-
     def _time_zone(self, text: str, built_in: bool) -> str | None:
         # Asking a Python caller for its time zone costs a query on its connection.
         needed = not built_in or _MAY_NEED_TIME_ZONE.search(text)
@@ -106,32 +99,6 @@ def explained_errors(text: str) -> Iterator[None]:
         yield
     except (duckdb.Error, UnicodeError) as error:
         raise InvalidSQL(f"DuckDB cannot evaluate {excerpt(text)}: {first_line(error)}") from error
-
-
-def parse_statements(
-    cursor: Connection, text: str, prefix: str = "", suffix: str = ""
-) -> list[duckdb.Statement]:
-    """Parse with DuckDB's own parser, and point at the place in `text` that it objects to."""
-    sql = prefix + text + suffix
-    try:
-        return cursor.extract_statements(sql)
-    except (duckdb.Error, UnicodeError) as error:
-        problem = first_line(error).removeprefix("Parser Error: ")
-        place = json.loads(scalar(cursor, "SELECT json_serialize_sql(?::VARCHAR)", [sql]))
-        if not str(place.get("position", "")).isdigit():
-            raise InvalidSQL(f"Cannot parse {excerpt(text)}: {problem}") from error
-        offset = min(max(int(place["position"]) - len(prefix), 0), len(text))
-        raise InvalidSQL.at(text, offset, f"Cannot parse the text ({problem})") from error
-
-
-def require_one_select(cursor: Connection, script: Script, sql: str) -> None:
-    """`script` is `sql` as we read it."""
-    kinds = [tokens[0].word.upper() for tokens in split(script.tokens, ";") if tokens]
-    if len(kinds) == 1 and kinds[0] not in _ACTS_WHEN_PARSED:
-        kinds = [statement.type.name for statement in parse_statements(cursor, sql)]
-    if kinds != ["SELECT"]:
-        found = f"{len(kinds)} statements" if len(kinds) != 1 else kinds[0]
-        raise UnsupportedSQL(f"Expected a single SELECT, but found {found} in {excerpt(sql)}.")
 
 
 def _one_select(cursor: Connection, sql: str) -> str:

@@ -18,6 +18,7 @@ from cube_duck.model.region import NOT_NULL, NULL, TOP, Box, Region, intersectio
 from cube_duck.model.table import Column
 from cube_duck.query.evaluation import Evaluator
 from cube_duck.query.filters import FilterReader, is_null
+from cube_duck.query.grammar import statement_kinds
 from cube_duck.query.lexer import tokenize
 from cube_duck.query.literals import Reader, literal_reader
 from cube_duck.query.predicates import parse_predicate
@@ -116,7 +117,7 @@ class PredicateReader:
             )
         except CubeError as error:
             if type(error) is UnsupportedSQL or not isinstance(error, UnsupportedSQL):
-                evaluator.require_valid_condition(script.text)  # a syntax error explains more
+                statement_kinds(script.text, "SELECT (", "\n)")  # a syntax error explains more
             raise
         if len(text) <= _LONGEST_SHAPED_TEXT and (shape := self._shape(text, predicate)):
             self._shapes.put(tuple(_LITERAL.split(text)[::2]), shape)

@@ -29,9 +29,8 @@ class Dimension:
 
     shares: np.ndarray  # of the rows, in each cell
     features: np.ndarray  # [cells, k]: where each cell lies for k-means
-    positions: np.ndarray | None = (
-        None  # a network's input at the inner edges; None for free masses
-    )
+    # A network's input at the inner edges; None for free masses.
+    positions: np.ndarray | None = None
 
 
 def value_edges(marginal: Marginal) -> np.ndarray:

@@ -24,6 +24,7 @@ from cube_duck.training.warm_start import WarmStart
 
 COMPONENTS = 1_000
 TREE_COMPONENTS = 2_000  # a root must also tell the components of its branches apart
+_LARGE_TREE_ROWS = 200_000  # fewer cannot feed that many components
 _ROWS_PER_COMPONENT = 8  # a small table gets fewer components
 _FLAG_DISTANCE = 2.0
 
@@ -52,7 +53,8 @@ def fit_table(
     join_size: int | None = None,
     earlier: TableModel | None = None,
 ) -> TableFit:
-    """`join_size` is given if the rows come from a join, whose model is always a flat mixture."""
+    """`join_size` is given if the rows come from a join. A model with extras is a flat mixture."""
+    is_flat = bool(extras)
     row_count = join_size or sample.row_count
     is_tiny = has_room_for_every_row(
         sample, [*sample.ranks, *(e.cells for e in extras)], components
@@ -72,9 +74,12 @@ def fit_table(
     else:
         order = shuffled(cells, run)
         cells = cells[order]
-        groups = [] if join_size else choose_groups(cells, len(sample.columns), bundles)
+        groups = [] if is_flat else choose_groups(cells, len(sample.columns), bundles)
         warm = WarmStart(earlier, sample, edges) if earlier else None
-        count = component_count(sample, components, TREE_COMPONENTS if groups else COMPONENTS)
+        is_large_tree = groups and sample.size >= _LARGE_TREE_ROWS
+        count = component_count(
+            sample, components, TREE_COMPONENTS if is_large_tree else COMPONENTS
+        )
         fitted = fit_tree(dimensions, cells, groups, count, run, warm)
         fitted = replace(fitted, root_cells=fitted.root_cells[np.argsort(order)])
 

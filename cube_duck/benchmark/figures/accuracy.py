@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import pyarrow as pa
 
@@ -38,38 +39,33 @@ def other_estimators(lab: Lab) -> Iterator[Rows]:
 
 
 def methods(lab: Lab) -> Iterator[Rows]:
-    """Queries like the training's are generated with another seed. `unlike` has equalities too."""
-    rows = []
-    for setup, others in (BJAQ5, ["query", "hybrid", "paper"]), (BJAQ, ["hybrid"]):
-        table, costs = setup.name, {"data": lab.trained(setup)}
-        with lab.connect(table) as (connection, cube):
-            seen = generate_workload(call_of(cube), table, _TRAINING_QUERIES, True, lab.seed + 1)
-            like = generate_workload(call_of(cube), table, _UNSEEN_QUERIES, True, lab.seed + 2)
-            unlike = generate_workload(call_of(cube), table, _UNSEEN_QUERIES, False, lab.seed + 3)
-            with registered(
-                connection, pa.table({"query": seen.queries, "true_count": seen.true_counts})
-            ) as name:
-                connection.execute(f"CREATE OR REPLACE TABLE seen AS FROM {name}")
-        for method in others:
-            options = (
-                {"max_seconds": costs["data"]["train_seconds"]}
-                if method == "paper"
-                else {"workload": "seen"}
-            )
-            costs[method] = lab.train(table, table, name=method, method=method, **options)
+    """`like` is generated as the training's workload is; `unlike` has equalities too."""
+    table, costs = BJAQ5.name, {"data": lab.trained(BJAQ5)}
+    with lab.connect(table) as (connection, cube):
+        generate = partial(generate_workload, call_of(cube), table)
+        seen = generate(_TRAINING_QUERIES, True, lab.seed + 1)
         workloads = {
-            f"{table}_range": lab.workload(setup, f"{table}_range"),
-            "like": like,
-            "unlike": unlike,
+            "bjaq5_range": lab.workload(BJAQ5, "bjaq5_range"),
+            "like": generate(_UNSEEN_QUERIES, True, lab.seed + 2),
+            "unlike": generate(_UNSEEN_QUERIES, False, lab.seed + 3),
         }
-        with lab.connect(table) as (_, cube):
-            for name, workload in workloads.items():
-                for method, cost in costs.items():
-                    errors = scored(cube, workload, table if method == "data" else method)
-                    rows.append(
-                        {"table": table, "workload": name, "method": method} | errors | cost
-                    )
-    yield rows
+        rows = pa.table({"query": seen.queries, "true_count": seen.true_counts})
+        with registered(connection, rows) as name:
+            connection.execute(f"CREATE OR REPLACE TABLE seen AS FROM {name}")
+    for method, options in [
+        ("query", {"workload": "seen"}),
+        ("hybrid", {"workload": "seen"}),
+        ("paper", {"max_seconds": costs["data"]["train_seconds"]}),
+    ]:
+        costs[method] = lab.train(table, table, name=method, method=method, **options)
+    with lab.connect(table) as (_, cube):
+        yield [
+            {"workload": name, "method": method}
+            | scored(cube, workload, table if method == "data" else method)
+            | cost
+            for name, workload in workloads.items()
+            for method, cost in costs.items()
+        ]
 
 
 def refresh(lab: Lab) -> Iterator[Rows]:

@@ -64,14 +64,20 @@ class _GroupRows:
     """A sparse [groups, components] table of rows."""
 
     def __init__(self, counts: Counts, weights: np.ndarray) -> None:
-        self._groups, self._components = np.divmod(counts.positions.astype(np.intp), len(weights))
-        self._rows = counts.rows.astype(np.float64)
+        order = np.argsort(counts.positions)
+        positions = counts.positions[order].astype(np.intp)
+        self._groups, self._components = np.divmod(positions, len(weights))
+        self._rows = counts.rows[order].astype(np.float64)
         self._shares = self._rows / weights.clip(1e-12)[self._components]
         self._shape = counts.shape
+        self._filled, self._starts = np.unique(self._groups, return_index=True)
 
     def per_group(self, component_shares: np.ndarray) -> np.ndarray:
-        matching = component_shares.take(self._components) * self._rows
-        return np.bincount(self._groups, matching, self._shape[0])
+        matching = component_shares.take(self._components, mode="clip")  # skips the bounds check
+        matching *= self._rows
+        rows = np.zeros(self._shape[0])
+        rows[self._filled] = np.add.reduceat(matching, self._starts)
+        return rows
 
     def expectation(self, by_group: np.ndarray) -> np.ndarray:
         """For each component, the mean over its rows; a NULL key counts as 0."""

@@ -23,7 +23,7 @@ _HEAVY_KEYS = 200  # each gets a group to itself
 # more than on their rows' attributes.
 _FREQUENCY_WEIGHT = 3.0
 _PRESENCE_WEIGHT = 3.0
-_ANCHOR_WEIGHT = 30.0
+_ANCHOR_WEIGHT = 40.0
 _NEGLIGIBLE_ROWS = 0.05
 _GROUP_FEATURES = 24
 
@@ -88,7 +88,9 @@ def _group_keys(sample: JoinSample, members: list[int], run: Run) -> tuple[np.nd
     if anchors := [found for found in sample.anchors if found.link == sample.keys[members[0]].link]:
         # Rows that do not repeat their anchor still tend to follow it, so groups are narrow in it.
         commonest = max(anchors, key=lambda found: sum(m.sum() for m in found.matches.values()))
-        blocks.append(_ANCHOR_WEIGHT * (commonest.anchor.ranks / len(rows))[:, None])
+        # That gives way to frequency where some keys are far heavier than others.
+        evenness = (rows.mean(0) ** 2 / (rows**2.0).mean(0).clip(1e-9)).min()
+        blocks.append(_ANCHOR_WEIGHT * evenness * (commonest.anchor.ranks / len(rows))[:, None])
     features = np.hstack(blocks, dtype=np.float32)
 
     groups = np.arange(len(rows))
