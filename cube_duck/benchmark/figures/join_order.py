@@ -27,7 +27,8 @@ TPCH_JOINS = [
     "nation.n_regionkey = region.r_regionkey",
 ]
 QUERIES_VARIABLE = "CUBE_DUCK_TPCH"
-_REPEATS = 5
+_REPEATS = 3
+_TPCH_SECONDS = 90
 
 
 def stats(lab: Lab) -> Iterator[Rows]:
@@ -41,7 +42,7 @@ def tpch(lab: Lab) -> Iterator[Rows]:
     queries = tpch_queries()
     generate_tpch(lab.scratch / "tpch", scale=1)
     lab.load("tpch", lab.scratch / "tpch")
-    lab.train("tpch", "tpch", joins=TPCH_JOINS)
+    lab.train("tpch", "tpch", joins=TPCH_JOINS, max_seconds=_TPCH_SECONDS)
     with lab.connect("tpch") as (_, cube):
         yield summarise(time_queries(call_of(cube), queries, _REPEATS))
 
