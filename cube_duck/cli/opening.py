@@ -47,7 +47,11 @@ def opened(database: str, mode: Literal["read", "write", "create"]) -> Iterator[
             connection.execute("SET enable_progress_bar = false").fetchall()
             if not is_memory and not _is_stored(connection):
                 raise not_a_database
-            yield Opened(connection, cube_duck.register(connection))
+            try:
+                yield Opened(connection, cube_duck.register(connection))
+            except (KeyboardInterrupt, RuntimeError):
+                connection.interrupt()  # or closing would wait for the query that Ctrl-C left
+                raise
     except BaseException:
         if is_new and _is_empty(database):
             Path(database).unlink()

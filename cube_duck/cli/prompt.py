@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 
 import duckdb
@@ -24,6 +25,7 @@ from cube_duck.query.mentions import RESERVED
 from cube_duck.udf import function_names
 
 _FAREWELLS = {".exit", ".quit", "\\q", "exit", "quit"}
+_POLL_SECONDS = 0.1
 _LAST_WORD = re.compile(r'"?\w*$')
 
 
@@ -70,13 +72,28 @@ def interact(connection: Connection, run: Callable[[str], None]) -> None:
             script = session.prompt()
             if _is_farewell(script):
                 return
-            run(script)
+            _run_until_interrupted(connection, run, script)
         except EOFError:
             return
         except KeyboardInterrupt:
-            connection.interrupt()
-        except (CubeError, duckdb.Error, RuntimeError) as error:  # the last is DuckDB's Ctrl-C
-            tell(f"Error: {explanation(error)}")
+            continue
+        except (CubeError, duckdb.Error) as error:
+            with suppress(KeyboardInterrupt):
+                tell(f"Error: {explanation(error)}")
+
+
+def _run_until_interrupted(connection: Connection, run: Callable[[str], None], script: str) -> None:
+    """On another thread, because DuckDB can miss a Ctrl-C while it works on the main one."""
+    with ThreadPoolExecutor(1) as pool:
+        future, is_cancelled = pool.submit(run, script), False
+        while not future.done():
+            try:
+                if is_cancelled:
+                    connection.interrupt()
+                wait([future], _POLL_SECONDS)
+            except KeyboardInterrupt:
+                is_cancelled = True
+    future.result()
 
 
 def is_complete(script: str) -> bool:
