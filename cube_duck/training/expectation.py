@@ -62,7 +62,9 @@ class Expectation:
                 logs = logs - logs[usual]
             tables.append(logs)
         self._table = torch.cat(tables)
-        self._chunk_rows = _CPU_CHUNK_ROWS if run.device.type == "cpu" else _GPU_CHUNK_ROWS
+        self._chunk_rows = _GPU_CHUNK_ROWS
+        if run.device.type == "cpu":  # each chunk also makes one pass over the whole table
+            self._chunk_rows = max(_CPU_CHUNK_ROWS, len(self._table) // 2)
 
     def statistics(self, cells: np.ndarray, total_rows: float) -> Statistics:
         """Scaled up to `total_rows`. Past the deadline, only the first rows are used."""

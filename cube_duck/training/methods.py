@@ -28,6 +28,6 @@ def fit_by_method(
     if recipe.method == "query":
         return fit_to_queries(sample.columns, examples, recipe.components, run)
     if recipe.method == "hybrid":
-        fitted = fit_table(sample, recipe.components, run.part("", _DATA_SHARE), earlier=earlier)
+        fitted = fit_table(sample, recipe.components, run.part("", _DATA_SHARE), earlier)
         return tune(fitted.model, examples, run)
-    return fit_table(sample, recipe.components, run, earlier=earlier).model
+    return fit_table(sample, recipe.components, run, earlier).model

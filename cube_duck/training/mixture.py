@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,8 @@ from cube_duck.training.run import Run
 START_ROWS = 200_000  # rows that are clustered for the first statistics
 _ROWS_PER_COMPONENT = 100  # in one round's batch
 _MOST_BATCH_ROWS = 200_000
-_BATCH_STEP = 0.6  # how far a batch moves the running statistics
+_BATCH_STEP = 0.7  # how far a batch moves the running statistics
+_LONERS_SMOOTHING = 0.002  # the usual amount would scatter a twentieth of a lone row
 _PROBE_ROWS = 8_192
 _PATIENCE = 5  # rounds over which progress is judged
 _LEAST_GAIN = 0.005  # log-likelihood per row over those rounds
@@ -31,12 +33,12 @@ _FINISHING_SHARE = 0.2  # of the time allowed
 
 @dataclass(frozen=True)
 class Schedule:
-    blurred_rounds: int  # smoothed histograms stand in for the networks, at a fraction of the cost
+    fewest_rounds: int  # thin regions still sharpen when the mean likelihood hardly shows it
     most_rounds: int
 
 
-FROM_SCRATCH = Schedule(blurred_rounds=20, most_rounds=60)
-FROM_EARLIER = Schedule(blurred_rounds=4, most_rounds=12)
+FROM_SCRATCH = Schedule(fewest_rounds=26, most_rounds=34)
+FROM_EARLIER = Schedule(fewest_rounds=6, most_rounds=10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,29 +54,34 @@ def fit_mixture(
     components: int,
     run: Run,
     start: np.ndarray | None = None,
+    loners: Sequence[int] = (),
 ) -> Mixture:
     """Fit until the likelihood stops improving, the schedule ends or time is up.
 
     Args:
         cells: [rows, axes], in random order.
         start: a component for each of the first rows. By default k-means chooses.
+        loners: some of those rows, which each start in one of the last components, alone.
     """
     rounds = run.part("", 1 - _FINISHING_SHARE)
     schedule = FROM_SCRATCH if start is None else FROM_EARLIER
+    shared = components - len(loners)
     if start is None:
-        start = cluster(row_features(dimensions, cells[:START_ROWS]), components, rounds)
+        start = cluster(row_features(dimensions, cells[:START_ROWS]), shared, rounds)
+    start[list(loners)] = range(shared, components)
     statistics = _first_statistics(dimensions, cells, start, components, run)
-    factors = [factor_for(dimension, run) for dimension in dimensions]
+    smoothing = _LONERS_SMOOTHING if loners else SMOOTHING
+    factors = [factor_for(dimension, smoothing, run) for dimension in dimensions]
     usual = usual_cells(cells)
     batch_rows = min(_ROWS_PER_COMPONENT * max(components, 500), _MOST_BATCH_ROWS, len(cells))
     scores: list[float] = []
     for number in range(schedule.most_rounds):
-        if rounds.is_late() or _has_converged(scores):
+        if rounds.is_late() or (number >= schedule.fewest_rounds and _has_converged(scores)):
             break
         run.step(f"round {number + 1}")
-        masses = _masses(factors, statistics, number, schedule)
+        masses = _fit(factors, statistics, _NETWORK_STEPS)
         expectation = Expectation(masses, statistics.weights + SMOOTHING, usual, rounds)
-        if number >= schedule.blurred_rounds:
+        if number >= schedule.fewest_rounds - _PATIENCE - 1:
             scores.append(float(expectation.log_likelihoods(cells[:_PROBE_ROWS]).mean()))
         batch = cells.take(np.arange(batch_rows) + number * batch_rows, axis=0, mode="wrap")
         step = 1.0 if batch_rows == len(cells) else _BATCH_STEP
@@ -131,15 +138,6 @@ def _first_statistics(
         # One more row, spread like the column, lets components move beyond their first cells.
         counts.append(floats(rows + dimension.shares[:, None], run.device))
     return Statistics(floats(scale * np.bincount(start, minlength=components), run.device), counts)
-
-
-def _masses(
-    factors: list[FreeFactor], statistics: Statistics, number: int, schedule: Schedule
-) -> list[torch.Tensor]:
-    if number >= schedule.blurred_rounds:
-        return _fit(factors, statistics, _NETWORK_STEPS)
-    width = 2.0 if number < schedule.blurred_rounds / 2 else 1.0
-    return [f.blurred(counts, width) for f, counts in zip(factors, statistics.counts, strict=True)]
 
 
 def _fit(

@@ -16,7 +16,7 @@ from cube_duck.training import grid
 from cube_duck.training.expectation import Expectation
 from cube_duck.training.grid import Dimension
 from cube_duck.training.maximisation import SMOOTHING
-from cube_duck.training.mixture import memorise
+from cube_duck.training.mixture import START_ROWS, memorise
 from cube_duck.training.run import Run
 from cube_duck.training.structure import choose_groups
 from cube_duck.training.tree import as_flat_tree, fit_tree
@@ -26,6 +26,7 @@ COMPONENTS = 1_000
 TREE_COMPONENTS = 2_000  # a root must also tell the components of its branches apart
 _LARGE_TREE_ROWS = 200_000  # fewer cannot feed that many components
 _ROWS_PER_COMPONENT = 8  # a small table gets fewer components
+_LONERS_SHARE = 0.15  # of the components, at most
 _FLAG_DISTANCE = 2.0
 
 
@@ -49,18 +50,28 @@ def fit_table(
     sample: TableSample,
     components: int | None,
     run: Run,
-    extras: Sequence[Extra] = (),
-    join_size: int | None = None,
     earlier: TableModel | None = None,
+    *,
+    extras: Sequence[Extra] = (),
+    loners: Sequence[int] = (),
+    is_flat: bool = False,
+    free_masses: bool = False,
+    row_count: int | None = None,
 ) -> TableFit:
-    """`join_size` is given if the rows come from a join. A model with extras is a flat mixture."""
-    is_flat = bool(extras)
-    row_count = join_size or sample.row_count
+    """Choose a structure for the sample's columns, and fit it.
+
+    Args:
+        loners: rows that deserve a component each, the most deserving first.
+        is_flat: keep every column at the root.
+        free_masses: use no networks.
+        row_count: the rows that the sample was drawn from, if its marginals do not count them.
+    """
+    row_count = row_count or sample.row_count
     is_tiny = has_room_for_every_row(
         sample, [*sample.ranks, *(e.cells for e in extras)], components
     )
     edges, dimensions, cells = cut_into_cells(sample, run, every_value=is_tiny)
-    if join_size:  # a join repeats rows, and the spikes that makes are too sharp for a network
+    if free_masses:
         dimensions = [replace(dimension, positions=None) for dimension in dimensions]
     # Whether a row is tied is a dimension too, which belongs with the tie's three axes.
     bundles = [[*tie.columns, tie.axis, len(edges) + n] for n, tie in enumerate(sample.ties)]
@@ -77,11 +88,13 @@ def fit_table(
         groups = [] if is_flat else choose_groups(cells, len(sample.columns), bundles)
         warm = WarmStart(earlier, sample, edges) if earlier else None
         is_large_tree = groups and sample.size >= _LARGE_TREE_ROWS
-        count = component_count(
-            sample, components, TREE_COMPONENTS if is_large_tree else COMPONENTS
-        )
-        fitted = fit_tree(dimensions, cells, groups, count, run, warm)
-        fitted = replace(fitted, root_cells=fitted.root_cells[np.argsort(order)])
+        usual = TREE_COMPONENTS if is_large_tree else COMPONENTS
+        count = component_count(sample, components, usual)
+        places = np.argsort(order)
+        alone = [place for place in places[list(loners)].tolist() if place < START_ROWS]
+        alone = alone[: int(_LONERS_SHARE * count)]
+        fitted = fit_tree(dimensions, cells, groups, count, run, warm, alone)
+        fitted = replace(fitted, root_cells=fitted.root_cells[places])
 
     axes = tuple(map(Axis, edges, fitted.masses, fitted.nodes))
     ties = tuple(
@@ -94,7 +107,7 @@ def fit_table(
     return TableFit(model, extra_masses, fitted.root.expectation, fitted.root_cells)
 
 
-def component_count(sample: TableSample, wanted: int | None, usual: int = COMPONENTS) -> int:
+def component_count(sample: TableSample, wanted: int | None, usual: int) -> int:
     default = min(usual, max(sample.size // _ROWS_PER_COMPONENT, 1))
     return min(wanted or default, sample.size)
 

@@ -43,6 +43,7 @@ def fit_tree(
     components: int,
     run: Run,
     warm: WarmStart | None = None,
+    loners: Sequence[int] = (),
 ) -> TreeFit:
     """`groups` lists the dimensions of each branch; the others stay at the root."""
     first = cells[:START_ROWS]
@@ -68,8 +69,8 @@ def fit_tree(
     members, start = [*(dimensions[n] for n in own), *summaries], None
     if warm:
         features = row_features(members, root_cells[:START_ROWS])
-        start = warm.labels(first, None, features, components, run)
-    root = fit_mixture(members, root_cells, components, run, start)
+        start = warm.labels(first, None, features, components - len(loners), run)
+    root = fit_mixture(members, root_cells, components, run, start, loners)
     masses.update(zip(own, root.masses, strict=False))
     branches = tuple(Branch(ROOT, m) for m in root.masses[len(own) :] if isinstance(m, Counts))
     return TreeFit(root, root_cells, branches, [masses[n] for n in range(len(nodes))], nodes)

@@ -22,7 +22,7 @@ from cube_duck.training import grid, networks
 from cube_duck.training.gradient.descent import Descent, descend
 from cube_duck.training.gradient.trainable import TrainableModel, TrainableNetworks
 from cube_duck.training.run import Run
-from cube_duck.training.table import component_count
+from cube_duck.training.table import COMPONENTS, component_count
 
 PUBLISHED = Descent(rate=0.01, batch=500, most_steps=0, check_steps=100, patience=5, decays=False)
 _MOST_EPOCHS = 50
@@ -50,7 +50,7 @@ class _Scale:
 
 
 def fit_as_published(sample: TableSample, components: int | None, run: Run) -> TableModel:
-    count = component_count(sample, components)
+    count = component_count(sample, components, COMPONENTS)
     scales = [_scale(column) for column in sample.columns]
     nodes, parents = _binary_tree(len(scales))
     axes = []

@@ -24,6 +24,7 @@ _HEAVY_KEYS = 200  # each gets a group to itself
 _FREQUENCY_WEIGHT = 3.0
 _PRESENCE_WEIGHT = 3.0
 _ANCHOR_WEIGHT = 40.0
+_WEIGHTY = 5  # times the mean weight of a key
 _NEGLIGIBLE_ROWS = 0.05
 _GROUP_FEATURES = 24
 
@@ -63,8 +64,11 @@ def fit_keys(
         stage = run.part(
             f"table {number + 1} of {len(sample.tables)}", 1 / (len(sample.tables) - number)
         )
+        start = earlier[number] if earlier else None
+        loners = _weighty_rows(sample, number)
+        # A branch would hide its columns' detail from the key groups, which sit at the root.
         fitted = fit_table(
-            table, components, stage, extras, None, earlier[number] if earlier else None
+            table, components, stage, start, extras=extras, loners=loners, is_flat=True
         )
         tables.append(fitted.model)
         for n, masses in zip(own, fitted.extra_masses, strict=False):
@@ -95,9 +99,7 @@ def _group_keys(sample: JoinSample, members: list[int], run: Run) -> tuple[np.nd
 
     groups = np.arange(len(rows))
     if len(rows) > _MOST_UNGROUPED_KEYS:
-        # By its share of a self-join, which is what makes a key weigh on any join.
-        weight = (rows**2.0 / (rows**2.0).sum(0).clip(1)).sum(1)
-        heavy, light = np.split(np.argsort(-weight, kind="stable"), [_HEAVY_KEYS])
+        heavy, light = np.split(np.argsort(-_key_weights(rows), kind="stable"), [_HEAVY_KEYS])
         groups[heavy] = np.arange(_HEAVY_KEYS)
         groups[light] = _HEAVY_KEYS + cluster(features[light], GROUPS - _HEAVY_KEYS, run)
         groups = np.unique(groups, return_inverse=True)[1]
@@ -105,6 +107,30 @@ def _group_keys(sample: JoinSample, members: list[int], run: Run) -> tuple[np.nd
     centres -= centres.mean(0)
     directions = np.linalg.svd(centres, full_matrices=False)[2][:_GROUP_FEATURES]
     return groups, centres @ directions.T / 2
+
+
+def _key_weights(rows: np.ndarray) -> np.ndarray:
+    """From [keys, tables] rows: each key's share of the self-joins, as it weighs on any join."""
+    return np.asarray((rows**2.0 / (rows**2.0).sum(0).clip(1)).sum(1))
+
+
+def _weighty_rows(sample: JoinSample, table: int) -> list[int]:
+    """The sampled rows that alone decide on many joined rows, such as the busiest user's.
+
+    Among others in a component, such a row would pass a part of every filter that they pass.
+    """
+    weights = np.zeros(sample.tables[table].size)
+    for number, key in enumerate(sample.keys):
+        if key.table == table:
+            linked = [
+                r for k, r in zip(sample.keys, sample.key_rows, strict=True) if k.link == key.link
+            ]
+            by_key = _key_weights(np.column_stack(linked))
+            stands_out = (sample.key_rows[number] == 1) & (
+                by_key * len(by_key) > _WEIGHTY * by_key.sum()
+            )
+            weights += np.append(by_key * stands_out, 0)[sample.key_ids[number]]
+    return list(np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)])
 
 
 def _group_extra(

@@ -45,7 +45,14 @@ def fit_global(
         for key, fan_out in zip(sample.keys, fan_outs, strict=True)
     ]
     fitted = fit_table(
-        TableSample(columns, tuple(ranks)), components, run, extras, join.size, earlier
+        TableSample(columns, tuple(ranks)),
+        components,
+        run,
+        earlier,
+        extras=extras,
+        is_flat=True,
+        free_masses=True,  # a join repeats rows, which makes spikes too sharp for a network
+        row_count=join.size,
     )
 
     totals = np.zeros((len(subsets), len(fitted.model.tree.weights)))
