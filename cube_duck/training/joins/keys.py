@@ -66,9 +66,15 @@ def fit_keys(
         )
         start = earlier[number] if earlier else None
         loners = _weighty_rows(sample, number)
-        # A branch would hide its columns' detail from the key groups, which sit at the root.
         fitted = fit_table(
-            table, components, stage, start, extras=extras, loners=loners, is_flat=True
+            table,
+            components,
+            stage,
+            start,
+            extras=extras,
+            loners=loners,
+            is_flat=True,  # a branch would hide its columns' detail from the key groups
+            free_masses=bool(loners),  # a network cannot be as sharp as a single row
         )
         tables.append(fitted.model)
         for n, masses in zip(own, fitted.extra_masses, strict=False):
@@ -99,7 +105,8 @@ def _group_keys(sample: JoinSample, members: list[int], run: Run) -> tuple[np.nd
 
     groups = np.arange(len(rows))
     if len(rows) > _MOST_UNGROUPED_KEYS:
-        heavy, light = np.split(np.argsort(-_key_weights(rows), kind="stable"), [_HEAVY_KEYS])
+        weights = _key_weights(sample, sample.keys[members[0]].link)
+        heavy, light = np.split(np.argsort(-weights, kind="stable"), [_HEAVY_KEYS])
         groups[heavy] = np.arange(_HEAVY_KEYS)
         groups[light] = _HEAVY_KEYS + cluster(features[light], GROUPS - _HEAVY_KEYS, run)
         groups = np.unique(groups, return_inverse=True)[1]
@@ -109,9 +116,11 @@ def _group_keys(sample: JoinSample, members: list[int], run: Run) -> tuple[np.nd
     return groups, centres @ directions.T / 2
 
 
-def _key_weights(rows: np.ndarray) -> np.ndarray:
-    """From [keys, tables] rows: each key's share of the self-joins, as it weighs on any join."""
-    return np.asarray((rows**2.0 / (rows**2.0).sum(0).clip(1)).sum(1))
+def _key_weights(sample: JoinSample, link: int) -> np.ndarray:
+    """Each key's share of the self-joins, which is what makes it weigh on any join."""
+    rows = [r for key, r in zip(sample.keys, sample.key_rows, strict=True) if key.link == link]
+    squares = np.column_stack(rows) ** 2.0
+    return np.asarray((squares / squares.sum(0).clip(1)).sum(1))
 
 
 def _weighty_rows(sample: JoinSample, table: int) -> list[int]:
@@ -121,14 +130,9 @@ def _weighty_rows(sample: JoinSample, table: int) -> list[int]:
     """
     weights = np.zeros(sample.tables[table].size)
     for number, key in enumerate(sample.keys):
-        if key.table == table:
-            linked = [
-                r for k, r in zip(sample.keys, sample.key_rows, strict=True) if k.link == key.link
-            ]
-            by_key = _key_weights(np.column_stack(linked))
-            stands_out = (sample.key_rows[number] == 1) & (
-                by_key * len(by_key) > _WEIGHTY * by_key.sum()
-            )
+        if key.table == table and sample.key_rows[number].max(initial=0) == 1:
+            by_key = _key_weights(sample, key.link)
+            stands_out = by_key * len(by_key) > _WEIGHTY * by_key.sum()
             weights += np.append(by_key * stands_out, 0)[sample.key_ids[number]]
     return list(np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)])
 
