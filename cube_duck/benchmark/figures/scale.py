@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,16 @@ from cube_duck.database.connection import registered
 from cube_duck.database.names import quote, quote_text
 from cube_duck.handle import call_of
 from cube_duck.model.corners import rows_by_corners
-from cube_duck.model.region import after, before
+from cube_duck.model.region import Box, after, before
+from cube_duck.model.table import TableModel
 from cube_duck.operations.workload import generate_workload
 
 _WIDTHS = (5, 10, 20, 40, 60, 90)
 _WIDE_ROWS = 500_000
 _HEIGHTS = (10**6, 10**7, 10**8)
 _QUERIES = 1_000
+_TIMED_BOXES = 1_000
+_TIMED_ROUNDS = 16
 _TALL_QUERIES = 250
 _JOIN_COPIES = 10
 
@@ -122,33 +126,46 @@ def _wide_table(seed: int) -> pa.Table:
 def _by_width(lab: Lab, table: str) -> Rows:
     with lab.connect(table) as (connection, _):
         names = list(describe(connection, quote(table)))
-    costs = {w: lab.train(table, table, name=f"first{w}", columns=names[:w]) for w in _WIDTHS}
+    models = {f"first{width}": names[:width] for width in _WIDTHS}
+    costs = [lab.train(table, table, name=name, columns=own) for name, own in models.items()]
+    with lab.connect(table) as (_, cube):
+        call = call_of(cube)
+        errors = [
+            scored(cube, generate_workload(call, name, _QUERIES, True, lab.seed + 1), name)
+            for name in models
+        ]
+        fitted = [call.session.library.get(call.caller, name).table for name in models]
     return [
-        {"table": table, "columns": w} | _measure(lab, table, names[:w]) | costs[w] for w in _WIDTHS
+        {"table": table, "columns": width} | error | latency | cost
+        for width, error, latency, cost in zip(
+            _WIDTHS, errors, _latencies(fitted, lab.seed), costs, strict=True
+        )
     ]
 
 
-def _measure(lab: Lab, table: str, names: list[str]) -> dict[str, Any]:
-    """Latency is for three closed ranges, from box to number, with and without Corollary 1."""
-    name = f"first{len(names)}"
-    with lab.connect(table) as (_, cube):
-        errors = scored(
-            cube, generate_workload(call_of(cube), name, _QUERIES, True, lab.seed + 1), name
-        )
-        loaded = call_of(cube).session.library.get(call_of(cube).caller, name)
-        random = np.random.default_rng(lab.seed)
-        boxes = []
-        for _ in range(_QUERIES):
-            box = {}
-            for place in random.choice(len(names), 3, replace=False).tolist():
-                low, high = sorted(
-                    random.choice(loaded.table.columns[place].marginal.keys, 2).tolist()
-                )
-                box[place] = (before(low), after(high))
-            boxes.append(box)
-        merged, corners = mean_microseconds(
-            [boxes] * 6,
-            lambda box: loaded.table.rows([box]),
-            lambda box: rows_by_corners(loaded.table, box),
-        )
-    return errors | {"merged_us": round(merged), "corners_us": round(corners)}
+def _latencies(models: Sequence[TableModel], seed: int) -> Rows:
+    """From box to number, with and without Corollary 1. All the models take turns."""
+    random = np.random.default_rng(seed)
+    batches = []
+    for model in models:
+        boxes = [_three_ranges(model, random) for _ in range(_TIMED_BOXES)]
+        batches.append(partial(_each, model.rows, [[box] for box in boxes]))
+        batches.append(partial(_each, partial(rows_by_corners, model), boxes))
+    times = np.array(mean_microseconds([[None]] * _TIMED_ROUNDS, *batches)) / _TIMED_BOXES
+    return [
+        {"merged_us": round(merged, 1), "corners_us": round(corners)}
+        for merged, corners in times.reshape(-1, 2).tolist()
+    ]
+
+
+def _each(estimate: Callable[[Any], float], inputs: Sequence[Any], _: object) -> None:
+    for item in inputs:
+        estimate(item)
+
+
+def _three_ranges(model: TableModel, random: np.random.Generator) -> Box:
+    box = {}
+    for column in random.choice(len(model.columns), 3, replace=False).tolist():
+        low, high = sorted(random.choice(model.columns[column].marginal.keys, 2).tolist())
+        box[column] = before(low), after(high)
+    return box
