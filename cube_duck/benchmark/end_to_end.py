@@ -13,7 +13,7 @@ import numpy as np
 from cube_duck.errors import CubeError
 from cube_duck.operations.analysis import read_select
 from cube_duck.operations.execute import execute, run, true_rows
-from cube_duck.operations.optimize import choose_order, reorderable
+from cube_duck.operations.optimize import choose_order
 from cube_duck.operations.session import Call
 from cube_duck.planning.search import cheapest_plan
 from cube_duck.planning.trees import Subset
@@ -31,6 +31,7 @@ _SLOW_SECONDS = 0.02  # under DuckDB's plan; a quicker query's ratio is mostly n
 def time_queries(call: Call, queries: Sequence[str], repeats: int) -> np.ndarray:
     """[queries, plans]: median seconds. The plans take turns, so that noise hits all alike."""
     seconds = np.zeros((len(queries), len(PLANS), repeats + 1))
+    random = np.random.default_rng(0)  # or a plan would always find the same one's caches
     with status_line() as show:
         for number, query in enumerate(queries):
             show(f"Timing query {number + 1} of {len(queries)}")
@@ -41,7 +42,7 @@ def time_queries(call: Call, queries: Sequence[str], repeats: int) -> np.ndarray
                 _ideal(call, query),
             ]
             for repeat in range(repeats + 1):
-                for plan in np.roll(range(len(PLANS)), repeat):
+                for plan in random.permutation(len(PLANS)):
                     started = time.perf_counter()
                     runners[plan]().fetchall()
                     seconds[number, plan, repeat] = time.perf_counter() - started
@@ -78,8 +79,7 @@ def _planned_afresh(call: Call, query: str) -> Any:
 
 def _ideal(call: Call, query: str) -> Callable[[], Any]:
     try:
-        script = read_select(query)
-        choice = choose_order(reorderable(call, script, None), script)
+        choice = choose_order(call, read_select(query), None)
     except CubeError:
         return _as_usual(call, query)
     subjoins = choice.subjoins

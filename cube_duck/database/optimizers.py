@@ -2,7 +2,7 @@
 
 The setting that does so is global to the database. It matters only while a query is planned, and
 losing it early is harmless: DuckDB then picks its own order. So it is restored when the query
-ends or, by a timer that no Ctrl-C can reach, when `HOLD_SECONDS` have passed.
+ends or, by a watchdog that no Ctrl-C can reach, when `HOLD_SECONDS` have passed.
 """
 
 from __future__ import annotations
@@ -10,11 +10,13 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.caching import BoundedCache
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote_text
 
@@ -23,6 +25,9 @@ _JOIN_OPTIMIZERS = ("join_order", "build_side_probe_side")
 
 _setting = threading.Lock()  # held while the setting is ours
 _planners: dict[threading.Event, float] = {}  # our queries that need it not to be, and until when
+# Starting a thread and parsing three statements would take as long as the rest of a hold.
+_watchdogs = ThreadPoolExecutor(thread_name_prefix="cube-duck-watchdog")
+_statements: BoundedCache[str, duckdb.Statement] = BoundedCache(16)
 
 
 @contextmanager
@@ -42,37 +47,42 @@ def usual_planning() -> Iterator[None]:
 def joins_as_written(cursor: Connection) -> Iterator[None]:
     """Has no effect under a locked configuration. `cursor` is closed afterwards."""
     hold = _Hold(cursor)
-    timer = threading.Timer(HOLD_SECONDS, hold.end)
     try:
-        timer.start()  # first, so that an interrupt at any later point leaves it running
+        # First, so that an interrupt at any later point leaves it watching.
+        _watchdogs.submit(hold.end_at, time.monotonic() + HOLD_SECONDS)
         hold.begin()
         yield
     finally:
         hold.end()
-        timer.cancel()
 
 
 class _Hold:
     def __init__(self, cursor: Connection) -> None:
         self._cursor = cursor
         self._changing = threading.Lock()
-        self._is_over = self._has_lock = False
+        self._over = threading.Event()
+        self._has_lock = False
         self._earlier: str | None = None
 
     def begin(self) -> None:
         with self._changing, suppress(duckdb.Error):
             # Behind other threads for this long, the query is better off in DuckDB's order.
-            self._has_lock = not self._is_over and _setting.acquire(timeout=2 * HOLD_SECONDS)
+            self._has_lock = not self._over.is_set() and _setting.acquire(timeout=2 * HOLD_SECONDS)
             if self._has_lock:
                 for planned, deadline in _planners.copy().items():
                     planned.wait(deadline - time.monotonic())
-                earlier = scalar(self._cursor, "SELECT current_setting('disabled_optimizers')")
+                [(earlier,)] = _run(
+                    self._cursor, "SELECT current_setting('disabled_optimizers')"
+                ).fetchall()
                 self._earlier = earlier
                 _disable(self._cursor, ",".join(filter(None, [earlier, *_JOIN_OPTIMIZERS])))
 
+    def end_at(self, deadline: float) -> None:
+        if not self._over.wait(deadline - time.monotonic()):
+            self.end()
+
     def end(self) -> None:
         with self._changing:
-            self._is_over = True
             with suppress(duckdb.Error):
                 if self._earlier is not None:
                     _disable(self._cursor, self._earlier)
@@ -81,6 +91,7 @@ class _Hold:
                 self._has_lock = False
                 _setting.release()
             self._cursor.close()
+            self._over.set()  # last, so that the watchdog finishes an end that was interrupted
 
 
 def is_locked(cursor: Connection) -> bool:
@@ -88,4 +99,11 @@ def is_locked(cursor: Connection) -> bool:
 
 
 def _disable(cursor: Connection, optimizers: str) -> None:
-    cursor.execute(f"SET disabled_optimizers = {quote_text(optimizers)}")
+    _run(cursor, f"SET disabled_optimizers = {quote_text(optimizers)}")
+
+
+def _run(cursor: Connection, sql: str) -> Connection:
+    if (statement := _statements.get(sql)) is None:
+        [statement] = cursor.extract_statements(sql)
+        _statements.put(sql, statement)
+    return cursor.execute(statement)

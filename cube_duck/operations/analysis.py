@@ -69,15 +69,26 @@ def read_select(sql: str) -> Script:
 
 def analyse_script(call: Call, script: Script, model: str | None, fresh: bool) -> Analysis:
     query = parse_query(script)
-    if not fresh and (catalog := call.recent_catalog()):
-        relations = [r for select in query.selects for r in select.relations if r.kind == "table"]
-        if all(catalog.find(r.name) and not catalog.is_shared(r.name[-1]) for r in relations):
-            blocks = bind(query, lambda relation: _table(call, catalog, relation))
-            if not any(block.others for block in blocks):
-                return Analysis(call, catalog, query, blocks, model)
-    current = call.catalog()
-    blocks = bind(query, lambda relation: _table(call, current, relation))
-    return Analysis(call, current, query, blocks, model)
+    recent = None if fresh else analyse_recent(call, query, model)
+    if recent and not any(block.others for block in recent.blocks):  # else a column may be new
+        return recent
+    return analyse_in(call.catalog(), call, query, model)
+
+
+def analyse_recent(call: Call, query: Query, model: str | None) -> Analysis | None:
+    """With names resolved as up to a second ago, if they are known and unambiguous."""
+    catalog = call.recent_catalog()
+    relations = [r for select in query.selects for r in select.relations if r.kind == "table"]
+    if catalog and all(
+        catalog.find(r.name) and not catalog.is_shared(r.name[-1]) for r in relations
+    ):
+        return analyse_in(catalog, call, query, model)
+    return None
+
+
+def analyse_in(catalog: Catalog, call: Call, query: Query, model: str | None) -> Analysis:
+    blocks = bind(query, lambda relation: _table(call, catalog, relation))
+    return Analysis(call, catalog, query, blocks, model)
 
 
 def _table(call: Call, catalog: Catalog, relation: Relation) -> Table:

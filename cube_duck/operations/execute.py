@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypedDict
 
 import duckdb
@@ -14,12 +13,11 @@ from cube_duck.database.optimizers import is_locked, joins_as_written, usual_pla
 from cube_duck.errors import CubeError, QueryError, UnsupportedSQL, first_line
 from cube_duck.operations import options
 from cube_duck.operations.analysis import read_select
-from cube_duck.operations.optimize import Choice, Premises, choose_order, duckdb_tree, reorderable
+from cube_duck.operations.optimize import Choice, Premises, choose_order
 from cube_duck.operations.session import Call
 from cube_duck.planning.rewrite import counting_sql
 from cube_duck.planning.trees import Plan, describe, joins, members
 from cube_duck.query.evaluation import explained_errors
-from cube_duck.query.lexer import Script
 from cube_duck.query.parameters import Parameters
 from cube_duck.storage import store
 
@@ -35,34 +33,31 @@ class ExplainRow(TypedDict):
     reason: str | None  # why the query is left to DuckDB
 
 
-class _Takeover(NamedTuple):
+class _Decision(NamedTuple):
     sql: str
-    premises: Premises
+    premises: Premises | None  # None if the query is left to DuckDB
 
 
 def execute(call: Call, sql: str, parameters: Parameters) -> Connection:
     """Planning takes milliseconds, so its outcome is kept until a model or a table changes."""
     key = store.generation, options.text("query", sql), repr(parameters)
     decision = call.session.orders.get(key)
-    if decision is None:
-        decision = _decide(call, read_select(sql), parameters)
+    if not isinstance(decision, _Decision):
+        decision = _decide(call, sql, parameters)
         call.session.orders.put(key, decision, _DECISION_WEIGHT + 2 * len(sql) + len(key[2]))
-    if isinstance(decision, _Takeover) and _still_holds(call, decision.premises):
+    if decision.premises and _still_holds(call, decision.premises):
         return run(call, decision.sql, parameters, as_written=True)
     return run(call, sql, parameters, as_written=False)
 
 
-def _decide(call: Call, script: Script, parameters: Parameters) -> _Takeover | str:
-    """The query in our order, or the reason to leave it."""
+def _decide(call: Call, sql: str, parameters: Parameters) -> _Decision:
+    script = read_select(sql)
     try:
-        analysis = reorderable(call, script, parameters)
-        with ThreadPoolExecutor(1) as pool:  # DuckDB plans while we estimate
-            tree = pool.submit(duckdb_tree, analysis)
-            choice = choose_order(analysis, script)
-        choice.require_gain(choice.reading_of(tree.result()))
-        return _Takeover(choice.sql(), choice.premises)
-    except CubeError as error:
-        return str(error)
+        choice = choose_order(call, script, parameters)
+        choice.require_gain()
+    except CubeError:
+        return _Decision(sql, None)
+    return _Decision(choice.sql(), choice.premises)
 
 
 def _still_holds(call: Call, premises: Premises) -> bool:
@@ -87,13 +82,13 @@ def run(call: Call, sql: str, parameters: Parameters, as_written: bool) -> Conne
 def explain(call: Call, sql: str, parameters: Parameters) -> list[ExplainRow]:
     script, choice, theirs, reason = read_select(sql), None, None, None
     try:
-        choice = choose_order(reorderable(call, script, parameters), script)
-        theirs = choice.reading_of(duckdb_tree(choice.analysis))
-        choice.premises.require_true(call, call.catalog())
+        choice = choose_order(call, script, parameters, fresh=True)
+        theirs = choice.duckdb_plan
+        choice.premises.require_true(call, choice.analysis.catalog)
         with call.caller.cursor() as cursor:
             if is_locked(cursor):
                 raise UnsupportedSQL("The configuration is locked, so joins cannot run as written.")
-        choice.require_gain(theirs)
+        choice.require_gain()
     except CubeError as error:
         reason = str(error)
     rows = _rows("duckdb", choice, theirs, reason)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -15,12 +16,19 @@ from cube_duck.database.plans import join_tree
 from cube_duck.database.sources import column_change, row_count_change
 from cube_duck.errors import CubeError, UnsupportedSQL
 from cube_duck.model.description import Source
-from cube_duck.operations.analysis import Analysis, analyse_script, read_select, require_readable
+from cube_duck.operations.analysis import (
+    Analysis,
+    analyse_in,
+    analyse_recent,
+    analyse_script,
+    read_select,
+    require_readable,
+)
 from cube_duck.operations.estimate import estimate_parts
 from cube_duck.operations.session import Call
 from cube_duck.operations.staleness import stale_message
 from cube_duck.operations.subplans import Subjoins
-from cube_duck.planning.cost import plan_seconds
+from cube_duck.planning.cost import hashing_seconds, plan_seconds, scan_seconds
 from cube_duck.planning.rewrite import reordered_sql
 from cube_duck.planning.safety import output_tokens, require_reorderable
 from cube_duck.planning.search import cheapest_plan
@@ -30,10 +38,12 @@ from cube_duck.query.evaluation import explained_errors
 from cube_duck.query.lexer import Script
 from cube_duck.query.mentions import mentions
 from cube_duck.query.parameters import Parameters, bind_parameters, number_parameters
+from cube_duck.query.selects import parse_query
 from cube_duck.storage.store import Entry
 
 LEAST_GAIN_SECONDS = 0.002  # about what taking over costs
 LEAST_GAIN_SHARE = 0.1  # of DuckDB's plan; the cost model is no better than this
+_QUICK_SECONDS = 0.03  # below this, asking DuckDB for its plan costs more than it saves
 _PLAIN_AGGREGATES = {"avg", "count", "max", "min", "sum"}
 _MOST_READINGS = 24  # of a plan that names one table several times
 
@@ -72,23 +82,32 @@ class Choice:
             analysis = analyse_script(analysis.call, number_parameters(self.script), None, False)
         return reordered_sql(analysis.top, self.plan if plan is None else plan)
 
-    def reading_of(self, tree: Any) -> Plan | None:
-        """DuckDB's plan. It shows no aliases, so of the ways to read a self-join, the cheapest."""
-        readings = _readings(tree, self.analysis.top, frozenset())
+    @cached_property
+    def duckdb_plan(self) -> Plan | None:
+        """It shows no aliases, so of the ways to read a self-join, this is the cheapest."""
+        caller, text = self.analysis.call.caller, self.analysis.query.script.text
+        with caller.reader() as connection, explained_errors(text), usual_planning():
+            readings = _readings(join_tree(connection, text), self.analysis.top, frozenset())
         plans = [p for p in islice(readings, _MOST_READINGS) if members(p) == members(self.plan)]
         return min(plans, key=self.seconds, default=None)
 
     def seconds(self, plan: Plan) -> float:
         return plan_seconds(plan, self.subjoins.sizes)
 
-    def require_gain(self, duckdb_plan: Plan | None) -> None:
-        theirs = math.inf if duckdb_plan is None else self.seconds(duckdb_plan)
+    def require_gain(self) -> None:
+        ours = self.seconds(self.plan)
+        scanned = sum(source.row_count for *_, source in self.premises.relations)
+        if ours + scan_seconds(scanned) < _QUICK_SECONDS:
+            # All that can be said without its plan is how large a mistake DuckDB could make.
+            theirs = ours + hashing_seconds(self.subjoins.most_rows_below_the_top)
+        else:
+            theirs = math.inf if self.duckdb_plan is None else self.seconds(self.duckdb_plan)
         if math.isinf(theirs):
             raise UnsupportedSQL("DuckDB's plan has a shape whose cost cannot be predicted.")
-        if theirs - self.seconds(self.plan) < max(LEAST_GAIN_SECONDS, LEAST_GAIN_SHARE * theirs):
+        if theirs - ours < max(LEAST_GAIN_SECONDS, LEAST_GAIN_SHARE * theirs):
             raise UnsupportedSQL("No order is predicted to be clearly faster than DuckDB's.")
 
-    @property
+    @cached_property
     def premises(self) -> Premises:
         block, estimator = self.analysis.top, self.subjoins.estimator
         sources = estimator.entry.described().sources
@@ -106,25 +125,33 @@ def optimize(call: Call, sql: str, parameters: Parameters) -> str:
     """The query in the cheapest order, or as it is if it cannot be reordered."""
     script = read_select(sql)
     try:
-        choice = choose_order(reorderable(call, script, parameters), script)
-        choice.premises.require_true(call, call.catalog())
+        choice = choose_order(call, script, parameters, fresh=True)
+        choice.premises.require_true(call, choice.analysis.catalog)
     except CubeError:
         return sql
     return choice.sql()
 
 
-def duckdb_tree(analysis: Analysis) -> Any:
-    text = analysis.query.script.text
-    with analysis.call.caller.reader() as connection, explained_errors(text), usual_planning():
-        return join_tree(connection, text)
+def choose_order(call: Call, script: Script, parameters: Parameters, fresh: bool = False) -> Choice:
+    """Raises the reason why a query is better left to DuckDB. `fresh` reads the catalog again."""
+    analysis = _reorderable(call, script, parameters, fresh)
+    parts = estimate_parts(analysis)
+    if len(parts) > 1:
+        raise UnsupportedSQL("The query holds a cross product.")
+    subjoins = Subjoins(*parts[0])
+    plan = cheapest_plan(subjoins.relations, subjoins.classes, subjoins.sizes)
+    if plan is None:
+        raise UnsupportedSQL("The model cannot estimate enough of the query's sub-joins.")
+    return Choice(analysis, subjoins, plan, script)
 
 
-def reorderable(call: Call, script: Script, parameters: Parameters) -> Analysis:
-    """This and `choose_order` raise the reason why a query is better left to DuckDB."""
-    analysis = analyse_script(call, bind_parameters(script, parameters), None, fresh=False)
-    block = analysis.top
-    if len(analysis.blocks) > 1 or len(block.tables) < 2:
+def _reorderable(call: Call, script: Script, parameters: Parameters, fresh: bool) -> Analysis:
+    query = parse_query(bind_parameters(script, parameters))
+    if query.selects != [query.top] or len(query.selects[0].relations) < 2:
         raise UnsupportedSQL("Only a join in a single SELECT, without subqueries, is reordered.")
+    recent = None if fresh else analyse_recent(call, query, None)
+    analysis = recent or analyse_in(call.catalog(), call, query, None)
+    block = analysis.top
     require_reorderable(block)
     for table in filter(None, block.tables):
         require_readable(table)
@@ -134,17 +161,6 @@ def reorderable(call: Call, script: Script, parameters: Parameters) -> Analysis:
     if functions and not call.evaluator.require_deterministic(functions, script.text):
         raise UnsupportedSQL("The query calls a macro or UDF, which may see the order of rows.")
     return analysis
-
-
-def choose_order(analysis: Analysis, script: Script) -> Choice:
-    parts = estimate_parts(analysis)
-    if len(parts) > 1:
-        raise UnsupportedSQL("The query holds a cross product.")
-    subjoins = Subjoins(*parts[0])
-    plan = cheapest_plan(subjoins.relations, subjoins.classes, subjoins.sizes)
-    if plan is None:
-        raise UnsupportedSQL("The model cannot estimate enough of the query's sub-joins.")
-    return Choice(analysis, subjoins, plan, script)
 
 
 def _readings(tree: Any, block: Block, taken: frozenset[int]) -> Iterator[Plan]:

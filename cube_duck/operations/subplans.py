@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import TypedDict
 
 from cube_duck.database.names import quote
@@ -27,11 +28,11 @@ class Subjoins:
         self.estimator = estimator
         self.relations = sorted(estimator.readings)
         self.classes = [frozenset(c.relation for c in equal) for equal in estimator.equal_columns]
-        self.sizes = Sizes(self.rows, self.skew)
-        self._skews = [
+        skews = [
             {column.relation: estimator.marginal(column).commonest_share for column in equal}
             for equal in estimator.equal_columns
         ]
+        self._skew = cache(partial(_skew, skews))
         self._rows = {frozenset(self.relations): whole_rows}
 
     def rows(self, subset: Subset) -> float:
@@ -44,19 +45,30 @@ class Subjoins:
             self._rows[subset] = rows
         return self._rows[subset]
 
-    def skew(self, side: Subset, other: Subset) -> float:
-        """Judged on the unfiltered tables, by the key that tells the rows apart best."""
-        return min(
-            max(share for relation, share in shares.items() if relation in side)
-            for linked, shares in zip(self.classes, self._skews, strict=True)
-            if linked & side and linked & other
-        )
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(self.rows, self._skew)
+
+    @property
+    def most_rows_below_the_top(self) -> float:
+        """Of the tables and sub-joins estimated so far, which are those that a plan could hash."""
+        below = (rows for subset, rows in self._rows.items() if len(subset) < len(self.relations))
+        return max(filter(math.isfinite, below), default=0.0)
 
     def _is_connected(self, subset: Subset) -> bool:
         reached = {min(subset)}
         for _ in self.classes:
             reached.update(*(linked & subset for linked in self.classes if linked & reached))
         return reached == subset
+
+
+def _skew(classes: Sequence[dict[int, float]], side: Subset, other: Subset) -> float:
+    """Judged on the unfiltered tables, by the key that tells the rows apart best."""
+    return min(
+        max([shares[relation] for relation in side if relation in shares])
+        for shares in classes
+        if not side.isdisjoint(shares) and not other.isdisjoint(shares)
+    )
 
 
 def list_subplans(analysis: Analysis) -> list[SubplanRow]:

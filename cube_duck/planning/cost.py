@@ -1,4 +1,4 @@
-"""What a tree of hash joins costs DuckDB, beyond the scans that every order pays for."""
+"""What a tree of hash joins costs DuckDB."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ _BUILD = 40e-9
 _PROBE = 2e-9
 _OUTPUT = 2e-9
 _CHUNK = 100e-9
+_SCAN = 5e-9
 _VECTOR_ROWS = 2_048
 
 
@@ -30,8 +31,17 @@ def join_seconds(probe: Subset, build: Subset, sizes: Sizes) -> float:
     # however few rows it has left. So the longest chain sets the pace.
     meetings = probed * min(sizes.skew(probe, build), 1 / _VECTOR_ROWS)
     chunks = min(meetings * built * sizes.skew(build, probe), output)
-    return _BUILD * built + _PROBE * probed + _OUTPUT * output + _CHUNK * chunks
+    return hashing_seconds(built) + _PROBE * probed + _OUTPUT * output + _CHUNK * chunks
 
 
 def plan_seconds(plan: Plan, sizes: Sizes) -> float:
+    """Beyond the scans, which every order pays for."""
     return sum(join_seconds(members(j.probe), members(j.build), sizes) for j in joins(plan))
+
+
+def hashing_seconds(rows: float) -> float:
+    return _BUILD * rows
+
+
+def scan_seconds(rows: float) -> float:
+    return _SCAN * rows

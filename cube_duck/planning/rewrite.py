@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from cube_duck.database.names import quote
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.planning.safety import plain_stars
 from cube_duck.planning.trees import Joined, Plan, members
-from cube_duck.query.binding import Block, Condition
+from cube_duck.query.binding import Block, ColumnOf, Condition
 
 
 def reordered_sql(block: Block, plan: Plan) -> str:
@@ -52,13 +52,18 @@ def _joins_sql(block: Block, plan: Plan) -> str:
     equalities = []
     # Within a side, a class's columns are equal already. So one equality joins the class.
     for columns in equivalence_classes((edge.columns[0], edge.columns[1]) for edge in block.edges):
-        ends = [
-            min((c for c in columns if c.relation in members(side)), default=None) for side in plan
-        ]
+        ends = [_key_of(side, columns) for side in plan]
         if all(ends):
             equalities.append(" = ".join(quote(block.alias(c.relation), c.name) for c in ends if c))
     build = f"({build})" if isinstance(plan.build, Joined) else build
     return f"{probe} JOIN {build} ON {' AND '.join(equalities)}"
+
+
+def _key_of(side: Plan, columns: Collection[ColumnOf]) -> ColumnOf | None:
+    """Of a side's equal columns, the one from its last build, which measures fastest."""
+    if isinstance(side, int):
+        return min((column for column in columns if column.relation == side), default=None)
+    return _key_of(side.build, columns) or _key_of(side.probe, columns)
 
 
 def _all_columns(block: Block) -> str:

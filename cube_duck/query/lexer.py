@@ -28,6 +28,7 @@ _COMMENT_OR_TEXT = re.compile(
 )
 _COMMENT_EDGE = re.compile(r"/\*|\*/")
 _CLOSERS = {"(": ")", "[": "]", "{": "}", "case": "end"}
+_CLOSING = frozenset(_CLOSERS.values())
 _UNREADABLE = re.compile("[\0\ud800-\udfff]")
 
 _RULES = [
@@ -101,7 +102,7 @@ def tokenize(sql: str) -> Script:
     outermost: list[Token] = []
     open_groups: list[Token] = []
     for token in _flat_tokens(text, masked):
-        if token.word in _CLOSERS.values():
+        if token.word in _CLOSING:
             if not open_groups or _CLOSERS[open_groups[-1].word] != token.word:
                 raise InvalidSQL.at(text, token.start, f"Unmatched {token.text}")
             open_groups.pop().end = token.end

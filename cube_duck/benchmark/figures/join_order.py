@@ -27,7 +27,7 @@ TPCH_JOINS = [
     "nation.n_regionkey = region.r_regionkey",
 ]
 QUERIES_VARIABLE = "CUBE_DUCK_TPCH"
-_REPEATS = 3
+_REPEATS = 7
 _TPCH_SECONDS = 90
 
 

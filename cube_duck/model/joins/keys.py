@@ -71,8 +71,12 @@ class _GroupRows:
         self._shares = self._rows / weights.clip(1e-12)[self._components]
         self._shape = counts.shape
         self._filled, self._starts = np.unique(self._groups, return_index=True)
+        self._unfiltered = self._add_up(np.ones(len(weights)))
 
     def per_group(self, component_shares: np.ndarray) -> np.ndarray:
+        return self._unfiltered if (component_shares == 1).all() else self._add_up(component_shares)
+
+    def _add_up(self, component_shares: np.ndarray) -> np.ndarray:
         matching = component_shares.take(self._components, mode="clip")  # skips the bounds check
         matching *= self._rows
         rows = np.zeros(self._shape[0])
