@@ -80,6 +80,20 @@ def test_the_order_of_tables_changes_no_bit(trained):
     assert len({trained[1].estimate(f"FROM {', '.join(t)} WHERE {where}") for t in orders}) == 1
 
 
+def test_the_busiest_key_passes_or_fails_a_filter_whole(con, cube):
+    con.execute("""
+        CREATE TABLE users AS SELECT i AS id, hash(i) % 50 AS a, hash(-i - 1) % 50 AS b
+        FROM range(4000) r(i);
+        CREATE TABLE posts AS SELECT if(i < 4000, i, 7) AS author FROM range(20000) r(i)""")
+    cube.train_join("j", ["posts.author = users.id"], components=30)
+    [(a, b)] = con.execute("SELECT a, b FROM users WHERE id = 7").fetchall()
+    for its_row in f"a = {a} AND b = {b}", f"a <> {a} AND b <> {b}", f"a = {a} AND b <> {b}":
+        where = f"author = id AND {its_row}"
+        assert cube.estimate(f"FROM users, posts WHERE {where}") == pytest.approx(
+            count(con, "users, posts", where), rel=0.5
+        )
+
+
 def test_a_huge_outer_join_is_sampled_without_being_built(con, cube):
     for name in "ab":
         con.execute(
