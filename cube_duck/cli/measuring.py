@@ -125,5 +125,6 @@ def figures(folder: Path, only: tuple[str, ...], seed: int, style: str) -> None:
       cube-duck figures data --only refresh
     """
     for name, rows in run_experiments(list(only or EXPERIMENTS), folder, seed):
-        tell(f"\n{name}")
+        tell("")
+        tell(name)
         print_records(rows, style)
