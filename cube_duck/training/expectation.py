@@ -19,6 +19,8 @@ from cube_duck.training.run import Run
 
 _CPU_CHUNK_ROWS = 1_024  # keeps a chunk's shares in cache
 _GPU_CHUNK_ROWS = 32_768
+_CPU_BLOCK_FLOATS = 2_000_000  # a wide table is summed a few components at a time, in cache
+_LANES = 64
 _NEGLIGIBLE_SHARE = 1e-9
 _SMALLEST_MASS = 1e-30
 
@@ -61,10 +63,12 @@ class Expectation:
                 self._prior = self._prior + logs[usual]
                 logs = logs - logs[usual]
             tables.append(logs)
-        self._table = torch.cat(tables)
-        self._chunk_rows = _GPU_CHUNK_ROWS
+        table = torch.cat(tables)
+        self._chunk_rows, self._block_width = _GPU_CHUNK_ROWS, len(weights)
         if run.device.type == "cpu":  # each chunk also makes one pass over the whole table
-            self._chunk_rows = max(_CPU_CHUNK_ROWS, len(self._table) // 2)
+            self._chunk_rows = max(_CPU_CHUNK_ROWS, len(table) // 4)
+            self._block_width = _LANES * max(_CPU_BLOCK_FLOATS // _LANES // len(table), 1)
+        self._blocks = self._in_blocks(table)
 
     def statistics(self, cells: np.ndarray, total_rows: float) -> Statistics:
         """Scaled up to `total_rows`. Past the deadline, only the first rows are used."""
@@ -100,19 +104,21 @@ class Expectation:
         return with_smaller_chunks(add_up, self._chunk_rows)
 
     def _statistics(self, cells: np.ndarray, total_rows: float, chunk: int) -> Statistics:
-        weights, table = torch.zeros_like(self._prior), torch.zeros_like(self._table)
+        weights, blocks = torch.zeros_like(self._prior), list(map(torch.zeros_like, self._blocks))
         seen = 0
         for rows, logits in self._logits(cells, chunk):
             shares = _shares(logits)
             owners, entries = self._entries(cells[rows])
             order = np.argsort(entries, kind="stable")
-            table += _bag_sums(shares, owners[order], entries[order], len(table))
+            sums = _bag_sums(self._in_blocks(shares), owners[order], entries[order], len(blocks[0]))
+            for block, more in zip(blocks, sums, strict=True):
+                block.add_(more)
             weights += shares.sum(0)
             seen += len(shares)
             if self._run.is_late():
                 break
         weights *= total_rows / seen
-        counts = list(torch.split(table * (total_rows / seen), self._sizes))
+        counts = list(torch.split(_joined(blocks) * (total_rows / seen), self._sizes))
         for axis_counts, usual in zip(counts, self._usual_cells.tolist(), strict=True):
             if usual != ABSENT:
                 axis_counts[usual] = (weights - axis_counts.sum(0)).clamp_min(0)
@@ -123,7 +129,11 @@ class Expectation:
             self._run.report("")
             rows = slice(start, start + chunk)
             owners, entries = self._entries(cells[rows])
-            yield rows, _bag_sums(self._table, entries, owners, len(cells[rows])).add_(self._prior)
+            sums = _bag_sums(self._blocks, entries, owners, len(cells[rows]))
+            yield rows, _joined(list(sums)).add_(self._prior)
+
+    def _in_blocks(self, by_component: torch.Tensor) -> list[torch.Tensor]:
+        return [block.contiguous() for block in by_component.split(self._block_width, dim=1)]
 
     def _entries(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row, and the place in the table, of each cell that is neither usual nor absent."""
@@ -143,7 +153,14 @@ def _shares(logits: torch.Tensor) -> torch.Tensor:
     return threshold(logits.softmax(1), _NEGLIGIBLE_SHARE, 0.0, inplace=True)
 
 
-def _bag_sums(table: torch.Tensor, picks: np.ndarray, bags: np.ndarray, count: int) -> torch.Tensor:
-    """Add `table[picks[i]]` into bag `bags[i]`; `bags` is sorted."""
-    starts = indexes(np.searchsorted(bags, np.arange(count)), table.device)
-    return embedding_bag(indexes(picks, table.device), table, starts, mode="sum")
+def _joined(blocks: list[torch.Tensor]) -> torch.Tensor:
+    return torch.cat(blocks, dim=1) if len(blocks) > 1 else blocks[0]
+
+
+def _bag_sums(
+    blocks: Sequence[torch.Tensor], picks: np.ndarray, bags: np.ndarray, count: int
+) -> Iterator[torch.Tensor]:
+    """For each block, add `block[picks[i]]` into bag `bags[i]`; `bags` is sorted."""
+    device = blocks[0].device
+    rows, starts = indexes(picks, device), indexes(np.searchsorted(bags, np.arange(count)), device)
+    return (embedding_bag(rows, block, starts, mode="sum") for block in blocks)
