@@ -23,7 +23,7 @@ from cube_duck.training.tree import as_flat_tree, fit_tree
 from cube_duck.training.warm_start import WarmStart
 
 COMPONENTS = 1_000
-TREE_COMPONENTS = 2_000  # a root must also tell the components of its branches apart
+TREE_COMPONENTS = 2_500  # a root must also tell the components of its branches apart
 _LARGE_TREE_ROWS = 200_000  # fewer cannot feed that many components
 _ROWS_PER_COMPONENT = 8  # a small table gets fewer components
 _LONERS_SHARE = 0.15  # of the components, at most
