@@ -30,6 +30,8 @@ TIMES = [
     "'1969-12-31 23:59:59'",
 ]
 INSTANTS = ["DATE '2020-01-01'", "TIMESTAMP '2020-01-01 12:00:00'", "'2020-01-02'::timestamp"]
+INSTANTS += ["CAST('2020-01-02' AS date)", "cast('2020-01-01 12:00:00' as DATE)"]
+INSTANTS += ["CAST('2020-01-01 12:00:00' AS TIMESTAMP)"]
 INSTANTS += ["DATE '2019-12-30' + INTERVAL 3 DAY", "'2020-01-01 12:00:00+02'", "'infinity'"]
 TEXTS = ["'a'", "'B'", "'b'", "''", "'é'", "'it''s'", r"'a\'", "'10'", "'z -- y'"]
 UUIDS = [f"'{digit * 8}-0000-0000-0000-000000000000'" for digit in "07f8"]

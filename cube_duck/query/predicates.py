@@ -160,4 +160,9 @@ def _literal(tokens: Sequence[Token]) -> Literal | None:
             Token(word="date" | "timestamp") as cast,
         ]:
             return Literal(value.text, cast.word, value.start)
+        case [
+            Token(word="cast"),
+            Token(word="(", items=[Token(kind="string") as value, Token(word="as"), type_name]),
+        ] if type_name.text.lower() in ("date", "timestamp"):
+            return Literal(value.text, type_name.text.lower(), value.start)
     return None
