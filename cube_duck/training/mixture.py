@@ -22,6 +22,8 @@ _ROWS_PER_COMPONENT = 100  # in one round's batch
 _MOST_BATCH_ROWS = 200_000
 _BATCH_STEP = 0.7  # how far a batch moves the running statistics
 _LONERS_SMOOTHING = 0.002  # the usual amount would scatter a twentieth of a lone row
+_DETAILED_ROWS = 200_000
+_DETAILED_DIMENSIONS = 8
 _PROBE_ROWS = 8_192
 _PATIENCE = 5  # rounds over which progress is judged
 _LEAST_GAIN = 0.005  # log-likelihood per row over those rounds
@@ -38,6 +40,8 @@ class Schedule:
 
 
 FROM_SCRATCH = Schedule(fewest_rounds=26, most_rounds=34)
+# Many rows in few dimensions hold detail that takes longer to settle, and their rounds are cheap.
+FROM_SCRATCH_IN_DETAIL = Schedule(fewest_rounds=42, most_rounds=50)
 FROM_EARLIER = Schedule(fewest_rounds=6, most_rounds=10)
 
 
@@ -64,7 +68,7 @@ def fit_mixture(
         loners: some of those rows, which each start in one of the last components, alone.
     """
     rounds = run.part("", 1 - _FINISHING_SHARE)
-    schedule = FROM_SCRATCH if start is None else FROM_EARLIER
+    schedule = _from_scratch(*cells.shape) if start is None else FROM_EARLIER
     shared = components - len(loners)
     if start is None:
         start = cluster(row_features(dimensions, cells[:START_ROWS]), shared, rounds)
@@ -126,6 +130,11 @@ def tally(
     places = cells[present].astype(np.int64) * shape[1] + labels[present]
     weights = None if rows is None else rows[present]
     return np.bincount(places, weights, shape[0] * shape[1]).reshape(shape)
+
+
+def _from_scratch(rows: int, dimensions: int) -> Schedule:
+    is_detailed = rows >= _DETAILED_ROWS and dimensions <= _DETAILED_DIMENSIONS
+    return FROM_SCRATCH_IN_DETAIL if is_detailed else FROM_SCRATCH
 
 
 def _first_statistics(
