@@ -133,7 +133,7 @@ class Expectation:
             yield rows, _joined(list(sums)).add_(self._prior)
 
     def _in_blocks(self, by_component: torch.Tensor) -> list[torch.Tensor]:
-        return [block.contiguous() for block in by_component.split(self._block_width, dim=1)]
+        return [block.contiguous() for block in torch.split(by_component, self._block_width, 1)]
 
     def _entries(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row, and the place in the table, of each cell that is neither usual nor absent."""
