@@ -127,6 +127,7 @@ def scored(cube: cube_duck.Cube, workload: Workload, model: str) -> dict[str, An
 
 def _train(path: str, subject: str, options: dict[str, Any]) -> dict[str, Any]:
     with duckdb.connect(path) as connection:
+        connection.execute("SET enable_progress_bar = false").fetchall()
         cube = cube_duck.register(connection)
         name = (cube.train_join if "joins" in options else cube.train)(subject, **options)
         [model] = cube.models(name)
