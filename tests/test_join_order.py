@@ -125,6 +125,14 @@ def test_a_remembered_order_is_dropped_when_its_tables_change(con, small, eager,
         small.execute(query)
 
 
+def test_a_new_query_sees_a_column_added_since_the_last_one(con, small, eager, monkeypatch):
+    monkeypatch.setattr(session, "RECHECK_SECONDS", 0)
+    small.execute("FROM a JOIN b USING (k)").fetchall()
+    con.execute("ALTER TABLE b ADD note TEXT DEFAULT 'new'")
+    query = "FROM b JOIN a USING (k) ORDER BY ALL"
+    assert small.execute(query).fetchall() == con.execute(query).fetchall()
+
+
 def test_the_chosen_order_is_the_one_that_runs(trained, eager):
     con, cube = trained
     *_, inner, outer = cube.explain(SHOP)

@@ -55,10 +55,12 @@ def analyse(
     fresh: bool = True,
 ) -> Analysis:
     """Unless `fresh`, names may be resolved as they were up to a second ago."""
-    script = bind_parameters(read_select(sql), parameters)
-    return analyse_script(
-        call, script, None if model is None else options.text("model", model), fresh
-    )
+    query = parse_query(bind_parameters(read_select(sql), parameters))
+    model = None if model is None else options.text("model", model)
+    recent = None if fresh else analyse_known(call.recent_catalog(), call, query, model)
+    if recent and not any(block.others for block in recent.blocks):  # else a column may be new
+        return recent
+    return analyse_in(call.catalog(), call, query, model)
 
 
 def read_select(sql: str) -> Script:
@@ -67,17 +69,10 @@ def read_select(sql: str) -> Script:
     return script
 
 
-def analyse_script(call: Call, script: Script, model: str | None, fresh: bool) -> Analysis:
-    query = parse_query(script)
-    recent = None if fresh else analyse_recent(call, query, model)
-    if recent and not any(block.others for block in recent.blocks):  # else a column may be new
-        return recent
-    return analyse_in(call.catalog(), call, query, model)
-
-
-def analyse_recent(call: Call, query: Query, model: str | None) -> Analysis | None:
-    """With names resolved as up to a second ago, if they are known and unambiguous."""
-    catalog = call.recent_catalog()
+def analyse_known(
+    catalog: Catalog | None, call: Call, query: Query, model: str | None
+) -> Analysis | None:
+    """With a catalog that was read earlier, if it knows the query's tables unambiguously."""
     relations = [r for select in query.selects for r in select.relations if r.kind == "table"]
     if catalog and all(
         catalog.find(r.name) and not catalog.is_shared(r.name[-1]) for r in relations

@@ -19,8 +19,7 @@ from cube_duck.model.description import Source
 from cube_duck.operations.analysis import (
     Analysis,
     analyse_in,
-    analyse_recent,
-    analyse_script,
+    analyse_known,
     read_select,
     require_readable,
 )
@@ -63,7 +62,7 @@ class Premises:
                 rows = catalog.row_count(call.caller, table.name)
             if change := column_change(source, types) or row_count_change(source, rows):
                 raise UnsupportedSQL(stale_message(self.entry, change))
-            if catalog.find(written) != table.name or list(types) != list(table.columns.values()):
+            if catalog.find(written) != table.name or [*types.items()] != [*table.types.items()]:
                 raise UnsupportedSQL(f"The table {source.name} has just changed.")
 
 
@@ -79,7 +78,8 @@ class Choice:
     def sql(self, plan: Plan | None = None) -> str:
         analysis = self.analysis
         if self.script.text != analysis.query.script.text:
-            analysis = analyse_script(analysis.call, number_parameters(self.script), None, False)
+            numbered = parse_query(number_parameters(self.script))
+            analysis = analyse_in(analysis.catalog, analysis.call, numbered, None)
         return reordered_sql(analysis.top, self.plan if plan is None else plan)
 
     @cached_property
@@ -149,8 +149,9 @@ def _reorderable(call: Call, script: Script, parameters: Parameters, fresh: bool
     query = parse_query(bind_parameters(script, parameters))
     if query.selects != [query.top] or len(query.selects[0].relations) < 2:
         raise UnsupportedSQL("Only a join in a single SELECT, without subqueries, is reordered.")
-    recent = None if fresh else analyse_recent(call, query, None)
-    analysis = recent or analyse_in(call.catalog(), call, query, None)
+    # An outdated catalog does no harm: an order's premises are checked before it runs.
+    known = None if fresh else analyse_known(call.earlier_catalog(), call, query, None)
+    analysis = known or analyse_in(call.catalog(), call, query, None)
     block = analysis.top
     require_reorderable(block)
     for table in filter(None, block.tables):

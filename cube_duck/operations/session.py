@@ -17,6 +17,12 @@ from cube_duck.storage import store
 _REMEMBERED_ORDERS = 4_000_000  # about their size in bytes
 
 
+class _ReadCatalog(NamedTuple):
+    catalog: Catalog
+    generation: int
+    expiry: float
+
+
 class Session:
     """Holds no reference to its connection, which must be free to close when it is dropped."""
 
@@ -25,7 +31,7 @@ class Session:
         self.memory = Memory()
         self.orders: BoundedCache[Hashable, object] = BoundedCache(_REMEMBERED_ORDERS)
         self.connection_lock = threading.RLock()
-        self.last_catalog: tuple[Catalog, int, float] | None = None  # its generation and expiry
+        self.last_catalog: _ReadCatalog | None = None
 
 
 class Call(NamedTuple):
@@ -38,13 +44,18 @@ class Call(NamedTuple):
 
     def catalog(self) -> Catalog:
         catalog = Catalog(self.caller)
-        self.session.last_catalog = catalog, store.generation, time.monotonic() + RECHECK_SECONDS
+        expiry = time.monotonic() + RECHECK_SECONDS
+        self.session.last_catalog = _ReadCatalog(catalog, store.generation, expiry)
         return catalog
 
     def recent_catalog(self) -> Catalog | None:
         """Reading the catalog costs more than estimating a join, so a fresh one is used again."""
-        if not self.session.last_catalog:
-            return None
-        catalog, generation, expiry = self.session.last_catalog
-        is_recent = generation == store.generation and time.monotonic() < expiry
-        return catalog if is_recent and catalog.suits(self.caller) else None
+        last = self.session.last_catalog
+        return self.earlier_catalog() if last and time.monotonic() < last.expiry else None
+
+    def earlier_catalog(self) -> Catalog | None:
+        """The one last read, however long ago, unless a model has changed since."""
+        last = self.session.last_catalog
+        if last and last.generation == store.generation and last.catalog.suits(self.caller):
+            return last.catalog
+        return None
