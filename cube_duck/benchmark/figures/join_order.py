@@ -27,7 +27,7 @@ TPCH_JOINS = [
     "nation.n_regionkey = region.r_regionkey",
 ]
 QUERIES_VARIABLE = "CUBE_DUCK_TPCH"
-_REPEATS = 7
+_REPEATS = 15  # one plan of one query can vary by half from run to run
 _TPCH_SECONDS = 90
 
 
