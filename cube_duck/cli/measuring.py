@@ -118,7 +118,7 @@ def bench(
 @_seed_option
 @format_option
 def figures(folder: Path, only: tuple[str, ...], seed: int, style: str) -> None:
-    """Reproduce the tables of docs/benchmarks.md from a folder of data. Takes about an hour.
+    """Reproduce the tables of docs/benchmarks.md from a folder of data. Takes 45 minutes.
 
     \b
     Example:
