@@ -4,8 +4,10 @@ import json
 import os
 import pty
 import select
+import signal
 import subprocess
 import sys
+import time
 
 import duckdb
 import pytest
@@ -144,6 +146,27 @@ def test_the_shell_completes_functions_tables_and_columns(trained):
         ("pm", ['"PM2.5"', "pm10"]),
     ):
         assert [c.text for c in names.get_completions(Document(typed), None)] == completed
+
+
+@pytest.mark.parametrize("statement", ["{}", "FROM cube_compare('{}')"])
+def test_ctrl_c_stops_a_join_during_which_duckdb_never_checks_for_it(database, statement):
+    start = """
+import signal, cube_duck.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cube_duck.cli.main()
+"""
+    script = "CREATE TABLE t AS SELECT range % 7 AS k FROM range(300000); SELECT 6 * 7; "
+    script += statement.format("SELECT count(*) FROM t x, t y, t z WHERE x.k = y.k AND y.k = z.k")
+    arguments = [sys.executable, "-uc", start, "sql", database, script, "--format", "csv"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            assert any(b"42" in line for line in process.stdout)
+            time.sleep(0.5)  # for the join to start
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 1
+            assert process.stderr.read().strip() == b"Aborted!"
+        finally:
+            process.kill()
 
 
 def test_on_a_terminal_ctrl_c_stops_a_query_and_returns_to_the_prompt(database):

@@ -12,6 +12,7 @@ import click
 import duckdb
 
 import cube_duck
+from cube_duck.cli.interrupts import interruptible
 from cube_duck.errors import CubeError, first_line
 
 database_argument = click.argument("database", metavar="DB")
@@ -47,11 +48,8 @@ def opened(database: str, mode: Literal["read", "write", "create"]) -> Iterator[
             connection.execute("SET enable_progress_bar = false").fetchall()
             if not is_memory and not _is_stored(connection):
                 raise not_a_database
-            try:
+            with interruptible(connection):
                 yield Opened(connection, cube_duck.register(connection))
-            except (KeyboardInterrupt, RuntimeError):
-                connection.interrupt()  # or closing would wait for the query that Ctrl-C left
-                raise
     except BaseException:
         if is_new and _is_empty(database):
             Path(database).unlink()

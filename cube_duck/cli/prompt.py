@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 
 import duckdb
@@ -16,6 +15,7 @@ from prompt_toolkit.document import Document
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
+from cube_duck.cli.interrupts import interruptible
 from cube_duck.cli.output import explanation, tell
 from cube_duck.database.names import quote
 from cube_duck.errors import CubeError
@@ -25,7 +25,6 @@ from cube_duck.query.mentions import RESERVED
 from cube_duck.udf import function_names
 
 _FAREWELLS = {".exit", ".quit", "\\q", "exit", "quit"}
-_POLL_SECONDS = 0.1
 _LAST_WORD = re.compile(r'"?\w*$')
 
 
@@ -72,7 +71,8 @@ def interact(connection: Connection, run: Callable[[str], None]) -> None:
             script = session.prompt()
             if _is_farewell(script):
                 return
-            _run_until_interrupted(connection, run, script)
+            with interruptible(connection):  # anew, since each prompt takes the signals over
+                run(script)
         except EOFError:
             return
         except KeyboardInterrupt:
@@ -80,20 +80,6 @@ def interact(connection: Connection, run: Callable[[str], None]) -> None:
         except (CubeError, duckdb.Error) as error:
             with suppress(KeyboardInterrupt):
                 tell(f"Error: {explanation(error)}")
-
-
-def _run_until_interrupted(connection: Connection, run: Callable[[str], None], script: str) -> None:
-    """On another thread, because DuckDB can miss a Ctrl-C while it works on the main one."""
-    with ThreadPoolExecutor(1) as pool:
-        future, is_cancelled = pool.submit(run, script), False
-        while not future.done():
-            try:
-                if is_cancelled:
-                    connection.interrupt()
-                wait([future], _POLL_SECONDS)
-            except KeyboardInterrupt:
-                is_cancelled = True
-    future.result()
 
 
 def is_complete(script: str) -> bool:

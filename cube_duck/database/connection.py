@@ -31,6 +31,8 @@ CONTEXT_SQL = """to_json({
         SELECT view_name FROM duckdb_views() WHERE temporary AND NOT internal))
 })"""
 
+_udf_readers: set[Connection] = set()
+
 
 class Context(NamedTuple):
     """What a connection's names and zoneless times mean."""
@@ -101,8 +103,19 @@ class SqlCaller:
             if self._context.search_path:
                 cursor.execute(f"SET search_path = {quote_text(self._context.search_path)}")
             set_time_zone(cursor, self._context.time_zone)
-            with transaction(cursor):  # all scans see one state of the data
-                yield cursor
+            try:
+                _udf_readers.add(cursor)
+                with transaction(cursor):  # all scans see one state of the data
+                    yield cursor
+            finally:
+                _udf_readers.discard(cursor)
+
+
+def interrupt_udfs() -> None:
+    """Stop the queries that UDFs are running, which their caller's interrupt does not reach."""
+    for cursor in _udf_readers.copy():
+        with suppress(duckdb.Error):  # it has just been closed
+            cursor.interrupt()
 
 
 def set_time_zone(cursor: Connection, time_zone: str) -> None:
