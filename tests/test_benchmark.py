@@ -15,6 +15,7 @@ from tables import command, one
 from cube_duck.benchmark import rules
 from cube_duck.benchmark.cases import read_cases
 from cube_duck.benchmark.estimators import Estimator
+from cube_duck.errors import CubeWarning
 from cube_duck.workloads.files import read_workload
 
 
@@ -104,6 +105,15 @@ def test_the_report_is_self_contained_and_escapes_the_users_text(database, tmp_p
 def test_wrong_true_counts_are_pointed_out(database, tmp_path):
     (tmp_path / "w.csv").write_text("query,true_count\nFROM weather,5\n")
     assert "true counts differ" in command("bench", database, tmp_path / "w.csv").stderr
+
+
+@pytest.mark.parametrize("cells", [("7", "n/a"), ("", "1,5")])
+def test_a_column_of_estimates_with_an_unreadable_cell_is_pointed_out(tmp_path, cells):
+    path = tmp_path / "w.csv"
+    path.write_text("query;true_count;mine;remark\nFROM t;5;{};slow\nFROM u;6;{};\n".format(*cells))
+    with pytest.warns(CubeWarning, match=f"'mine' of w.csv .* row 2 has `{cells[1]}`") as caught:
+        assert read_workload(path).estimates == {}
+    assert len(caught) == 1
 
 
 def test_end_to_end_times_each_plan(database, tmp_path):

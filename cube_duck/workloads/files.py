@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import csv
 import math
+import re
 import tempfile
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import duckdb
 
-from cube_duck.errors import LoadError, excerpt, first_line
+from cube_duck.errors import CubeWarning, LoadError, excerpt, first_line
 from cube_duck.loading.archives import scratch_file
 from cube_duck.loading.delimited import stage_delimited
 from cube_duck.loading.encoding import copy_as_utf8
 from cube_duck.loading.settings import ReadSettings
 
 _COLUMNS = ("query", "true_count")
+_NUMBER_LIKE = re.compile(r"\d[\d\s.,]*")
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,11 @@ def read_workload(path: Path) -> Workload:
                 f"Row {number} of {path.name} needs a query and a whole true_count, "
                 f"but has {excerpt(query)} and {excerpt(count)}."
             )
-    estimates = {name: found for name, texts in columns.items() if (found := _numbers(texts))}
+    estimates = {
+        name: numbers
+        for name, texts in columns.items()
+        if (numbers := _numbers(f"Column {name!r} of {path.name}", texts))
+    }
     return Workload(queries, [int(count.removesuffix(".0")) for count in counts], estimates)
 
 
@@ -70,9 +77,19 @@ def _read_columns(path: Path) -> dict[str, list[str]]:
     return {name: [(text or "").strip() for text in texts] for name, texts in columns.items()}
 
 
-def _numbers(texts: Sequence[str]) -> list[float] | None:
-    try:
-        numbers = [float(text) if text else math.nan for text in texts]
-    except ValueError:
-        return None
+def _numbers(label: str, texts: Sequence[str]) -> list[float] | None:
+    """None for a column of notes. One that was meant to hold estimates is not dropped silently."""
+    numbers = []
+    for row, text in enumerate(texts, start=1):
+        try:
+            numbers.append(float(text) if text else math.nan)
+        except ValueError:
+            if any(map(_NUMBER_LIKE.fullmatch, texts)):
+                warnings.warn(
+                    f"{label} is not scored, since row {row} has {excerpt(text)}. Write estimates "
+                    "like 1234.5, and leave a missing one empty.",
+                    CubeWarning,
+                    stacklevel=2,
+                )
+            return None
     return numbers if any(map(math.isfinite, numbers)) else None
