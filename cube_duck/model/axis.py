@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from bisect import bisect_right
 from dataclasses import dataclass
 
@@ -27,17 +28,16 @@ class TabulatedAxis:
     """Every component's CDF at the cell edges, so that an estimate runs no network."""
 
     def __init__(self, edges: np.ndarray, masses: np.ndarray) -> None:
-        self._edges: list[int] = edges.tolist()
+        # Packed, not lists: on a wide table, scattered Python objects miss the cache.
+        self._edges = array("q", edges.tolist())
         cdf = np.vstack([np.zeros(masses.shape[1]), masses.cumsum(0)])
         cdf /= cdf[-1]  # exactly 1, so that a filter that keeps every row changes no bit
-        self._table = cdf
-        self._cdf = list(cdf)  # a list is faster to index
-        self._ends = [cdf[cell : cell + 2] for cell in range(len(cdf) - 1)]
+        self._cdf = cdf
 
     @property
     def masses(self) -> np.ndarray:
         """[cells, components]."""
-        return np.diff(self._table, axis=0)
+        return np.diff(self._cdf, axis=0)
 
     def leaf(self, spans: Spans) -> np.ndarray:
         """Each component's mass in the spans."""
@@ -54,7 +54,7 @@ class TabulatedAxis:
         if rank == start:
             return self._cdf[cell]
         part = (rank - start) / (self._edges[cell + 1] - start)
-        return np.array((1 - part, part)).dot(self._ends[cell])
+        return np.array((1 - part, part)).dot(self._cdf[cell : cell + 2])
 
 
 def covered_ranks(limits: np.ndarray, spans: Spans) -> np.ndarray:

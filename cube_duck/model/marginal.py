@@ -7,7 +7,9 @@ NULLs take the last ranks.
 
 from __future__ import annotations
 
+from array import array
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,8 +44,13 @@ class Marginal:
         return np.concatenate([[0], pieces, [self.null_rows]]).cumsum(dtype=np.int64)
 
     @cached_property
-    def _boundaries(self) -> list[int]:
-        return self.boundaries.tolist()  # a list is several times faster to index
+    def _packed(self) -> tuple[Sequence[Key], Sequence[int]]:
+        """Keys and boundaries for `rank`: numpy is slow to index, and lists miss the cache."""
+        boundaries = array("q", self.boundaries.tolist())
+        try:
+            return array("q", self.keys), boundaries
+        except (OverflowError, TypeError):  # wide integers, or text
+            return self.keys, boundaries
 
     @property
     def total_rows(self) -> int:
@@ -59,11 +66,10 @@ class Marginal:
 
     def rank(self, cut: Cut) -> float:
         """The number of rows below a cut."""
-        boundaries = self._boundaries
+        keys, boundaries = self._packed
         if len(cut) == 1:
             return 0 if cut == regions.BOTTOM else boundaries[-2 if cut == regions.TOP else -1]
         _, key, side = cut
-        keys = self.keys
         index = bisect_left(keys, key)
         if index == len(keys):
             return boundaries[-2]
