@@ -54,6 +54,7 @@ class Cube:
         device: str | None = None,
         method: str | None = None,
         workload: str | None = None,
+        max_bytes: int | None = None,
     ) -> str:
         """Learn a table, store the model in place of any other of its name, and return the name.
 
@@ -61,13 +62,14 @@ class Cube:
             source: the name of a table or view; or a frame, Arrow table or relation.
             name: by default the source's.
             columns: by default every column of a supported type.
-            components: the size of the mixture; by default 1,000, or fewer for a small table.
+            components: the size of the mixture; by default up to 4,096.
             sample_rows: how many rows the joint distribution is learned from.
             max_seconds: stop fitting after about this long.
             seed: the same seed and data give the same model.
             device: 'auto', 'cpu', 'cuda', 'cuda:N' or 'mps'.
             method: 'data', 'query', 'hybrid' or 'paper'.
             workload: for 'query' and 'hybrid', a table with the columns query and true_count.
+            max_bytes: about the most that the stored model may take; by default under 10 MB.
         """
         recipe = options.make_recipe(
             columns=columns,
@@ -78,6 +80,7 @@ class Cube:
             device=device or self._device,
             method=method,
             workload=workload,
+            max_bytes=max_bytes,
         )
         return train.train(self._call, source, name, recipe)
 
@@ -93,6 +96,7 @@ class Cube:
         max_seconds: float | None = None,
         seed: int | None = None,
         device: str | None = None,
+        max_bytes: int | None = None,
     ) -> str:
         """Learn several tables and the joins between them. Other options are as in `train`.
 
@@ -100,6 +104,7 @@ class Cube:
             joins: equalities such as 'a.x = b.y'; by default the declared foreign keys.
             strategy: 'keys', a model per table; or 'global', one of the full outer join.
             columns: written 'table.column'. The keys are always included.
+            max_bytes: for the whole model; by default under 10 MB for each table.
         """
         recipe = options.make_join_recipe(
             joins,
@@ -110,12 +115,14 @@ class Cube:
             max_seconds=max_seconds,
             seed=seed,
             device=device or self._device,
+            max_bytes=max_bytes,
         )
         return train_join.train_join(self._call, name, recipe)
 
-    def refresh(self, name: str) -> str:
-        """Bring a model up to date with its tables, starting from what it has learned."""
-        return refresh.refresh(self._call, options.text("name", name))
+    def refresh(self, name: str, *, max_bytes: int | None = None) -> str:
+        """Train a model again, with its own settings, on what its tables now hold."""
+        name = options.text("name", name)
+        return refresh.refresh(self._call, name, options.byte_limit(max_bytes))
 
     @overload
     def selectivity(self, model: str, predicate: str) -> float: ...  # type: ignore[overload-overlap]

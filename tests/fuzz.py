@@ -16,9 +16,9 @@ with atheris.instrument_imports(include=["cube_duck"]):
     import cube_duck
     from cube_duck.operations.loaded import Loaded
     from cube_duck.storage import store
-    from cube_duck.storage.format import decode, encode
+    from cube_duck.storage.format import FORMAT_VERSION, decode, encode
 
-FIXTURE = Path(__file__).parent / "fixtures" / "format_1"
+FIXTURE = Path(__file__).parent / "fixtures" / f"format_{FORMAT_VERSION}"
 QUERIES = [
     "SELECT * FROM staff s JOIN contracts ON s . id = person WHERE hired > 5 AND stop < 900",
     "WITH c AS ( FROM staff WHERE a IN ( 1 , 2 ) ) FROM c , staff WHERE NOT staff . flag",
@@ -49,7 +49,7 @@ def fuzz_sql(data):
         with suppress(cube_duck.CubeError):
             call(text)
     with suppress(cube_duck.CubeError):
-        assert 0 <= cube.selectivity("tree", text.partition("WHERE")[2]) <= 1
+        assert 0 <= cube.selectivity("staff", text.partition("WHERE")[2]) <= 1
 
 
 def fuzz_loader(data):

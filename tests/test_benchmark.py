@@ -15,8 +15,10 @@ from tables import command, one
 from cube_duck.benchmark import rules
 from cube_duck.benchmark.cases import read_cases
 from cube_duck.benchmark.estimators import Estimator
+from cube_duck.cli import measuring
 from cube_duck.errors import CubeWarning
 from cube_duck.workloads.files import read_workload
+from cube_duck.workloads.styles import STYLES
 
 
 def generate(database, name, path, *options):
@@ -40,6 +42,25 @@ def test_a_workload_is_seeded_and_its_counts_are_exact(database, tmp_path, name)
     assert min(first.true_counts) >= 1
     with duckdb.connect(database) as con:
         assert [one(con, query) for query in first.queries] == first.true_counts
+
+
+@pytest.mark.sql
+@pytest.mark.parametrize("name", ["weather", "shop"])
+def test_a_workload_has_the_styles_asked_for(database, tmp_path, name):
+    every, windows = (
+        generate(database, name, tmp_path / "w.csv", "--style", s) for s in ("all", "windows")
+    )
+    assert (set(every.styles), set(windows.styles)) == (set(STYLES), {"windows"})
+    assert " BETWEEN " in " ".join(windows.queries)
+    with duckdb.connect(database) as con:
+        assert [one(con, query) for query in every.queries] == every.true_counts
+
+
+def test_without_a_file_every_style_is_scored(database, monkeypatch):
+    monkeypatch.setattr(measuring, "_QUERIES", 50)
+    scores = bench(database, "--model", "weather")
+    for style in STYLES:
+        assert scores["CUBE"][f"{style}_p95"] < scores["DuckDB"][f"{style}_p95"]
 
 
 def test_ranges_only_has_no_equality_on_ordered_columns(database, tmp_path):

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from cube_duck import DeviceError
 from cube_duck.operations.selectivity import read_boxes
 from cube_duck.tensors import batch, device
-from cube_duck.training import expectation, mixture, run
+from cube_duck.training import networks, run
 from cube_duck.training.gradient import paper, queries
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -47,8 +47,7 @@ def meta(monkeypatch):
 
     monkeypatch.setattr(run, "choose_device", choose)
     # Meta tensors are slow, and a few steps run every line.
-    for name in "FROM_SCRATCH", "FROM_EARLIER":
-        monkeypatch.setattr(mixture, name, mixture.Schedule(1, 2))
+    monkeypatch.setattr(networks, "_ROUND_STEPS", 1)
     for module in paper, queries:
         monkeypatch.setattr(module, "_MOST_EPOCHS", 1)
     return mode
@@ -77,7 +76,7 @@ def test_no_tensor_of_a_training_strays_from_the_device(trained, meta, method):
 def test_nor_of_a_refresh_or_a_join(trained, meta):
     _, cube = trained
     cube.refresh("weather")
-    cube.train_join("j", SHOP_JOINS[:1], strategy="global", components=3, sample_rows=1100)
+    cube.train_join("j", SHOP_JOINS[:1], components=3, sample_rows=1100)
     assert meta.calls > 100
     assert not meta.strays
 
@@ -134,17 +133,17 @@ def test_a_missing_gpu_is_named(tiny):
 def test_running_out_of_memory_retries_with_smaller_chunks_then_explains(
     trained, monkeypatch, room
 ):
-    _, cube = trained
-    shares = expectation._shares
+    model, filters = model_and_filters(trained[1])
+    chunk_rows = batch._chunk_rows
 
-    def cramped(logits):
-        if len(logits) > room:
+    def cramped(model, boxes, device):
+        if len(boxes) > room:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return shares(logits)
+        return chunk_rows(model, boxes, device)
 
-    monkeypatch.setattr(expectation, "_shares", cramped)
+    monkeypatch.setattr(batch, "_chunk_rows", cramped)
     if room > 64:
-        assert cube.train("weather", components=4, sample_rows=2000) == "weather"
+        assert len(batch.estimate_on_device(model, 9 * filters, "cpu")) == 9 * len(filters)
     else:
         with pytest.raises(DeviceError, match="even with chunks of 64 rows"):
-            cube.train("weather", components=4, sample_rows=2000)
+            batch.estimate_on_device(model, 9 * filters, "cpu")

@@ -14,7 +14,7 @@ from tables import command
 from cube_duck import udf
 from cube_duck.cli import main, measuring
 from cube_duck.loading.datasets import Dataset, declared_datasets
-from cube_duck.training import mixture, table
+from cube_duck.training import table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,8 +27,7 @@ def small_world(tmp_path, monkeypatch):
     monkeypatch.setattr(
         Dataset, "queries", lambda *a: {n: f"{q} LIMIT 3000" for n, q in queries(*a).items()}
     )
-    monkeypatch.setattr(table, "_ROWS_PER_COMPONENT", 750)
-    monkeypatch.setattr(mixture, "FROM_SCRATCH", mixture.Schedule(1, 2))
+    monkeypatch.setattr(table, "COMPONENTS", 512)
     monkeypatch.setattr(measuring, "_QUERIES", 30)
     monkeypatch.chdir(tmp_path)
     Path("sales.csv").write_text("price,units\n" + "".join(f"{n},{n % 7}\n" for n in range(50)))

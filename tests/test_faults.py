@@ -84,12 +84,16 @@ def test_a_failed_write_leaves_the_old_model(con, tiny, monkeypatch):
 
 ENDLESS_TRAINING = """
 import signal, sys, threading, time, duckdb, cube_duck
-from cube_duck.training import mixture
+from cube_duck.training import table
+
+def endless(variables, room, run):
+    print("training", flush=True)
+    while True:
+        run.step("grouping columns")
+        time.sleep(0.01)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-mixture.FROM_SCRATCH = mixture.Schedule(10**9, 10**9)
-cluster = mixture.cluster
-mixture.cluster = lambda *arguments: print("training", flush=True) or cluster(*arguments)
+table.find_groups = endless
 con = duckdb.connect(sys.argv[1])
 cube = cube_duck.register(con)
 before = cube.models("weather")

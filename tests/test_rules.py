@@ -11,7 +11,7 @@ import cube_duck
 from cube_duck.model.corners import rows_by_corners
 from cube_duck.operations.selectivity import read_boxes
 
-# A tie (start, stop), a group that determines itself (a, b, total), and seven correlated others.
+# A band (start, stop), columns that determine each other (a, b, total), and seven looser ones.
 WIDE_SQL = f"""
 CREATE TABLE wide AS
 SELECT (300 * u)::INTEGER AS a, (300 * v)::INTEGER AS b, (150 * u + 150 * v)::INTEGER AS total,
@@ -37,6 +37,7 @@ WEATHER = "weather WHERE true", {'"temp"': 30, '"PM2.5"': 200, "pm10": 300}
 SUBJECTS = {
     "weather": WEATHER,
     "paper": WEATHER,
+    "sampled": ("wide WHERE true", WIDE_COLUMNS),
     "wide": ("wide WHERE true", WIDE_COLUMNS),
     "keys": (SHOP, SHOP_COLUMNS),
     "global": (SHOP, SHOP_COLUMNS),
@@ -53,6 +54,7 @@ def path(tmp_path_factory):
         cube.train("weather", components=30)
         cube.train("weather", "paper", method="paper", components=8, sample_rows=1000)
         cube.train("wide", components=120)
+        cube.train("wide", "sampled", sample_rows=5000)
         cube.train_join("keys", SHOP_JOINS, components=20)
         cube.train_join("global", SHOP_JOINS, strategy="global", components=30, sample_rows=20000)
         cube.train_join("staff", ["staff.id = contracts.person"], components=40)
@@ -126,7 +128,7 @@ def test_a_filter_on_one_column_is_exact(models, name):
         assert cube.cardinality(name, predicate) == count(con, name, predicate)
 
 
-@pytest.mark.parametrize("name", ["weather", "paper", "wide"])
+@pytest.mark.parametrize("name", ["weather", "paper", "wide", "sampled"])
 def test_the_merged_calculation_equals_inclusion_exclusion(models, name):
     call = models[1]._call
     loaded = call.session.library.get(call.caller, name)
@@ -139,12 +141,8 @@ def test_the_merged_calculation_equals_inclusion_exclusion(models, name):
         )
 
 
-def test_training_finds_the_tree_and_the_tie_by_itself(models):
+def test_a_thin_band_is_sharp(models):
     con, cube = models
-    model = cube._call.session.library.get(cube._call.caller, "wide").table
-    assert [tie.columns for tie in model.ties] == [(3, 4)]
-    assert len({axis.node for axis in model.axes[:3]}) == 1
-    assert model.axes[0].node != 0
     band = "start >= 400 AND stop <= 440"
     assert cube.cardinality("wide", band) == pytest.approx(count(con, "wide", band), rel=0.15)
 
@@ -152,7 +150,7 @@ def test_training_finds_the_tree_and_the_tie_by_itself(models):
 @pytest.mark.parametrize(
     "band", ["hired >= 2000 AND start <= 2020", "hired >= 3000 AND stop <= 3385"]
 )
-def test_a_tie_across_a_join_is_sharp(models, band):
+def test_a_band_across_a_join_is_sharp(models, band):
     con, cube = models
     truth = count(con, "staff JOIN contracts ON id = person", band)
-    assert truth / 3 < rows(cube, "staff", band) < 3 * truth  # without anchors, 20 times
+    assert rows(cube, "staff", band) == pytest.approx(truth)

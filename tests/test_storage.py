@@ -12,6 +12,7 @@ from cube_duck import DamagedModel, UnknownModel
 from cube_duck.model.region import BOTTOM, TOP, before
 from cube_duck.storage import store
 from cube_duck.storage.format import FORMAT_VERSION, decode, encode
+from cube_duck.storage.packing import pack, unpack
 
 pytestmark = pytest.mark.sql
 
@@ -31,6 +32,31 @@ def test_models_of_every_format_version_still_open(con, cube, version):
     assert {row["name"] for row in cube.models()} == {model for model, _, _ in expected}
     for model, query, rows in expected:
         assert cube.estimate(query, model=model) == pytest.approx(rows, rel=1e-9)
+
+
+def test_models_of_format_1_refresh_into_the_present_one(con, cube):
+    con.execute(f"IMPORT DATABASE '{FIXTURES / 'format_1'}'")
+    con.execute("INSERT INTO contracts SELECT i, i, i + 365 FROM range(100) r(i)")
+    [query] = {
+        q
+        for m, q, _ in json.loads((FIXTURES / "format_1/estimates.json").read_text())
+        if m == "keys"
+    }
+    before = cube.estimate(query, model="keys")
+    [model] = cube.models(cube.refresh("tie"))
+    assert (model["format_version"], model["groups"] is None) == (FORMAT_VERSION, False)
+    assert cube.cardinality("tie", "start < 50") == 50
+    assert cube.estimate(query, model="keys") == before
+    assert cube.models("keys")[0]["groups"] is None
+
+
+@pytest.mark.parametrize("kind", [np.int16, np.int32, np.int64])
+def test_packed_integers_come_back(kind):
+    limits, chance = np.iinfo(kind), np.random.default_rng(0)
+    wild = np.append(chance.integers(limits.min, limits.max, 999), [limits.min, limits.max])
+    for numbers in wild, np.sort(wild), wild % 7:
+        unpacked = unpack(pack(numbers.astype(kind)), len(numbers))
+        assert (unpacked.dtype, unpacked.tolist()) == (kind, numbers.tolist())
 
 
 @pytest.mark.parametrize("file_format", ["csv", "parquet"])
@@ -61,8 +87,9 @@ def test_a_retrain_or_drop_on_another_connection_is_seen_at_once(database):
     ("damage", "message"),
     [
         ("DROP TABLE {arrays}", "parameters is missing"),
-        ("DELETE FROM {arrays} WHERE path LIKE '%axis/1/%'", "incomplete or altered"),
+        ("DELETE FROM {arrays} WHERE path LIKE '%group/0/%'", "incomplete or altered"),
         ("UPDATE {arrays} SET floats = list_reverse(floats)", "checksum"),
+        ("UPDATE {arrays} SET packed = packed[:9]", "incomplete or altered"),
         ("UPDATE {arrays} SET shape = NULL", "incomplete or altered"),
         ("ALTER TABLE {arrays} DROP COLUMN texts", "incomplete or altered"),
         ("UPDATE cube_duck.models SET sources = NULL WHERE name = 'weather'", "incomplete"),
@@ -105,11 +132,11 @@ def test_altered_arrays_with_a_matching_checksum_are_refused_or_usable(trained):
     [
         ("keys", "keys/key/0/columns", np.array([], dtype=np.int16)),
         ("global", "global/subsets", np.array([1, 2, 2])),
-        ("tie", "table/weights", np.array([1e30, 1.0, 1.0])),
+        ("sampled", "table/weights", np.array([1e30, 1.0, 1.0])),
     ],
 )
 def test_faults_that_fuzzing_found_are_refused(con, name, path, value):
-    con.execute(f"IMPORT DATABASE '{FIXTURES / 'format_1'}'")
+    con.execute(f"IMPORT DATABASE '{FIXTURES / f'format_{FORMAT_VERSION}'}'")
     [entry] = [entry for entry in store.list_models(con) if entry.name == name]
     with pytest.raises(ValueError, match=r"without columns|do not add up"):
         decode(encode(store.load(con, entry)) | {path: value})

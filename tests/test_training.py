@@ -1,5 +1,6 @@
 import sys
 
+import numpy as np
 import pytest
 from tables import WEATHER_SQL, count, error_percentiles, uniform, workload
 
@@ -12,7 +13,7 @@ from cube_duck import (
     UnknownTable,
 )
 from cube_duck.database import marginals
-from cube_duck.training import mixture
+from cube_duck.workloads.q_error import q_errors
 
 
 @pytest.fixture
@@ -26,8 +27,8 @@ def test_a_model_is_accurate_and_scores_itself(trained):
     median, tail = error_percentiles(cube, "weather")
     [row] = cube.models("weather")
     assert median < 1.05
-    assert tail < 2.3
-    assert 1 < row["q_error_p50"] < 1.05 < row["q_error_p95"] < 2.3
+    assert tail < 3.5  # with only 100 components
+    assert 1 < row["q_error_p50"] < 1.05 < row["q_error_p95"] < 4
 
 
 def test_the_seed_fixes_the_model_and_the_callers_torch_is_untouched(con, weather):
@@ -82,15 +83,11 @@ def test_unsupported_columns_are_reported_or_refused(con, cube):
         cube.train("u", columns=["xs"])
 
 
-def test_the_deadline_ends_an_endless_schedule_with_a_usable_model(weather, monkeypatch):
-    monkeypatch.setattr(mixture, "FROM_SCRATCH", mixture.Schedule(10**9, 10**9))
-    weather.train("weather", components=20, max_seconds=0.5)
+@pytest.mark.filterwarnings("ignore:Model .* is poor")
+def test_a_deadline_that_has_passed_still_gives_a_usable_model(weather):
+    [model] = weather.models(weather.train("weather", max_seconds=1e-6))
+    assert 1 < model["components"] < 100
     assert 0 < weather.selectivity("weather", '"PM2.5" > 60 AND pm10 < 130') < 1
-
-
-def test_an_endless_schedule_stops_when_it_no_longer_improves(weather, monkeypatch):
-    monkeypatch.setattr(mixture, "FROM_SCRATCH", mixture.Schedule(2, 10**9))
-    assert weather.train("weather", components=2, columns=["wind", "day"]) == "weather"
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
@@ -112,6 +109,7 @@ def test_progress_shows_on_a_terminal_only(weather, capsys, monkeypatch, is_term
         ({"components": 0}, InvalidOption, "components must be"),
         ({"components": 4097}, InvalidOption, "4,096"),
         ({"max_seconds": float("nan")}, InvalidOption, "max_seconds must be"),
+        ({"max_bytes": 0}, InvalidOption, "max_bytes must be"),
         ({"seed": 1.5}, InvalidOption, "seed must be"),
         ({"device": "tpu"}, InvalidOption, "device must be"),
         ({"method": "magic"}, InvalidOption, "method must be"),
@@ -137,6 +135,14 @@ def test_an_unknown_model_lists_the_nearest(trained):
         trained[1].selectivity("wether", "")
 
 
+def independent_tail(cube):
+    """The 95th-percentile q-error of taking the columns for independent."""
+    tests = workload(cube, "weather")
+    filters = [query.split(" WHERE ")[1].split(" AND ") for query in tests.queries]
+    estimates = [20000 * cube.selectivity("weather", own).prod() for own in filters]
+    return np.percentile(q_errors(estimates, tests.true_counts), 95)
+
+
 def store_workload(con, cube, queries):
     seen = workload(cube, "weather", queries, seed=5)
     con.execute(
@@ -158,11 +164,10 @@ def test_the_query_method_learns_from_counts_alone(con, weather):
                    ('FROM weather WHERE pm10 > "temp"', 1), ('FROM weather', -1)""")
     with pytest.warns(CubeWarning, match="Skipped 5 of the workload's 1,505 rows"):
         weather.train("weather", method="query", workload="seen", components=32)
-    weather.train("weather", "independent", components=1)
     con.execute("DELETE FROM weather; INSERT INTO weather FROM original")
     median, tail = error_percentiles(weather, "weather")
     assert median < 1.2
-    assert tail < error_percentiles(weather, "weather", "independent")[1] / 2
+    assert tail < independent_tail(weather) / 2
 
 
 def test_the_hybrid_method_improves_on_the_data_method(con, weather):
@@ -175,7 +180,6 @@ def test_the_hybrid_method_improves_on_the_data_method(con, weather):
 
 def test_the_paper_method_learns_the_joint_distribution(weather):
     weather.train("weather", method="paper", components=24, sample_rows=4000)
-    weather.train("weather", "independent", components=1)
     median, tail = error_percentiles(weather, "weather")
     assert median < 1.2
-    assert tail < error_percentiles(weather, "weather", "independent")[1] / 2
+    assert tail < independent_tail(weather) / 2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from uuid import uuid4
 
@@ -82,7 +82,7 @@ def sample(
                 f"SELECT {', '.join(names)} FROM {table.sql} ORDER BY {luck} LIMIT {wanted}"
             )
             scales[table] = scan.row_count / min(wanted, scan.row_count)
-            size += round(table_bytes(connection, cases, table) / scales[table])
+            size += round(_table_bytes(connection, cases, table) / scales[table])
 
         def rows(case: Case) -> float:
             matches = scalar(connection, case.sql("count(*)", copies.__getitem__))
@@ -94,7 +94,17 @@ def sample(
             connection.execute(f"DROP TABLE IF EXISTS {copy}")
 
 
-def table_bytes(connection: Connection, cases: Cases, table: TableName) -> float:
+def equal_sample(
+    connection: Connection, cases: Cases, seed: int
+) -> AbstractContextManager[Estimator]:
+    """A sample that takes as many bytes as the models do."""
+    model_bytes = sum(entry.size_bytes for entry in cases.entries)
+    data_bytes = sum(_table_bytes(connection, cases, table) for table in cases.columns)
+    share = min(model_bytes / max(data_bytes, 1), 1)
+    return sample(connection, cases, "sample of CUBE's size", share, seed)
+
+
+def _table_bytes(connection: Connection, cases: Cases, table: TableName) -> float:
     """The uncompressed size of the columns that the workload uses."""
     scan = _scan(connection, cases, table)
     pilot = reader.read_rows(connection, scan, list(map(quote, scan.types)), _PILOT_ROWS, 0)

@@ -48,6 +48,8 @@ _SUMMARY = (
 
 def html_report(title: str, results: Results) -> str:
     sections = [("Summary", _SUMMARY, _table(results.summary()))]
+    if by_style := results.by_style():
+        sections.append(("By style", "The q-error at the 95th percentile.", _table(by_style)))
     sections += [(heading, text, plots.svg(plot, results)) for heading, text, plot in _PLOTS]
     sections.append(("Worst queries", "Where CUBE is furthest off.", _table(_worst(results))))
     body = "\n".join(

@@ -61,6 +61,16 @@ class Results:
             )
         return rows
 
+    def by_style(self) -> list[dict[str, Any]]:
+        """Each estimator's 95th-percentile q-error in each style, if the workload names any."""
+        styles, truths = np.array(self.workload.styles), np.array(self.workload.true_counts)
+        rows: list[dict[str, Any]] = [{"estimator": score.name} for score in self.scores]
+        for style in filter(None, dict.fromkeys(self.workload.styles)):
+            for row, score in zip(rows, self.scores, strict=True):
+                own = (styles == style) & ~np.isnan(score.estimates)
+                row[f"{style}_p95"] = percentiles(score.estimates[own], truths[own])["q_error_p95"]
+        return rows if any(self.workload.styles) else []
+
 
 def score_workload(
     call: Call, workload: Workload, model: str | None = None, dsn: str | None = None, seed: int = 0
@@ -112,8 +122,7 @@ def _estimators(
         with postgres(dsn, connection, cases) as server:
             yield from server.estimators()
     yield estimators.histograms(call, model)
-    data_bytes = sum(estimators.table_bytes(connection, cases, table) for table in cases.columns)
-    equal_share = min((cube.size_bytes or 0) / max(data_bytes, 1), 1)
-    for name, share in ("1% sample", _SAMPLE_SHARE), ("sample of CUBE's size", equal_share):
-        with estimators.sample(connection, cases, name, share, seed) as estimator:
-            yield estimator
+    with estimators.sample(connection, cases, "1% sample", _SAMPLE_SHARE, seed) as estimator:
+        yield estimator
+    with estimators.equal_sample(connection, cases, seed) as estimator:
+        yield estimator

@@ -22,9 +22,9 @@ _SHOWN = ("predicate", "actual_rows", "cube_rows", "duckdb_rows", "cube_q_error"
 
 
 @click.command()
-@click.option("--max-seconds", type=float, default=35.0, help="Stop fitting after about this long.")
+@click.option("--max-seconds", type=float, help="Stop fitting after about this long.")
 @format_option
-def demo(max_seconds: float, style: str) -> None:
+def demo(max_seconds: float | None, style: str) -> None:
     """Train on New York's flights of 2013, and estimate some filters. Writes no file.
 
     \b

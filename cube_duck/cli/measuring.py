@@ -10,10 +10,11 @@ from cube_duck.benchmark import end_to_end as timing
 from cube_duck.benchmark.figures import EXPERIMENTS, run_experiments
 from cube_duck.benchmark.scoring import score_workload
 from cube_duck.cli.opening import database_argument, opened
-from cube_duck.cli.output import format_option, print_records, tell
+from cube_duck.cli.output import format_option, print_records, print_side_by_side, tell
 from cube_duck.handle import call_of
 from cube_duck.operations.workload import generate_workload, only_model
 from cube_duck.workloads.files import read_workload, write_workload
+from cube_duck.workloads.styles import STYLES
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _QUERIES = 1_000
@@ -45,18 +46,32 @@ def _in_a_folder(
 )
 @click.option("-n", "--queries", type=click.IntRange(1), default=_QUERIES, show_default=True)
 @click.option("--ranges-only", is_flag=True, help="No equalities on ordered columns.")
+@click.option(
+    "--style",
+    type=click.Choice([*STYLES, "all"]),
+    help="The kind of filters. By default, the paper's recipe.",
+)
 @_seed_option
 def workload(
-    database: str, name: str, output: Path, queries: int, ranges_only: bool, seed: int
+    database: str,
+    name: str,
+    output: Path,
+    queries: int,
+    ranges_only: bool,
+    style: str | None,
+    seed: int,
 ) -> None:
     """Generate queries with exact counts, for a table or a join model.
 
     \b
     Example:
-      cube-duck workload nyc.duckdb flights -o queries.csv -n 200
+      cube-duck workload nyc.duckdb flights -o queries.csv -n 200 --style all
     """
+    if ranges_only and style:
+        raise click.UsageError("--ranges-only is for the paper's recipe. Leave out it or --style.")
     with opened(database, "read") as (_, cube):
-        write_workload(output, generate_workload(call_of(cube), name, queries, ranges_only, seed))
+        generated = generate_workload(call_of(cube), name, queries, ranges_only, seed, style)
+    write_workload(output, generated)
     tell(f"Wrote {queries:,} queries to {output}.")
 
 
@@ -92,7 +107,8 @@ def bench(
     with opened(database, "read") as (_, cube):
         if file is None:
             model = model or only_model(call_of(cube))
-            queries = generate_workload(call_of(cube), model, _QUERIES, False, seed)
+            # The next seed's, since the model has been scored on those of its own.
+            queries = generate_workload(call_of(cube), model, _QUERIES, False, seed + 1, "all")
         else:
             queries = read_workload(file)
         if end_to_end:
@@ -102,7 +118,7 @@ def bench(
             )
             return
         results = score_workload(call_of(cube), queries, model, dsn, seed)
-    print_records(results.summary(), style)
+    print_side_by_side(results.summary(), results.by_style(), style)
     if html:
         from cube_duck.benchmark.report import html_report  # matplotlib is slow to import
 
@@ -111,20 +127,25 @@ def bench(
 
 
 @click.command()
-@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.argument(
+    "folder", type=click.Path(exists=True, file_okay=False, path_type=Path), required=False
+)
 @click.option(
-    "--only", type=click.Choice(list(EXPERIMENTS)), multiple=True, help="By default, all."
+    "--only",
+    type=click.Choice(list(EXPERIMENTS)),
+    multiple=True,
+    help="By default, all that can run.",
 )
 @_seed_option
 @format_option
-def figures(folder: Path, only: tuple[str, ...], seed: int, style: str) -> None:
-    """Reproduce the tables of docs/benchmarks.md from a folder of data. Takes 45 minutes.
+def figures(folder: Path | None, only: tuple[str, ...], seed: int, style: str) -> None:
+    """Reproduce the tables of docs/benchmarks.md; without a folder of data, those that need none.
 
     \b
     Example:
       cube-duck figures data --only refresh
     """
-    for name, rows in run_experiments(list(only or EXPERIMENTS), folder, seed):
+    for name, rows in run_experiments(only, folder, seed):
         tell("")
         tell(name)
         print_records(rows, style)

@@ -28,6 +28,11 @@ _BRIEF = (
 )
 
 
+_max_bytes_option = click.option(
+    "--max-bytes", type=int, help="About the most that the stored model may take."
+)
+
+
 def _listed(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
     return None if text is None else next(csv.reader([text], skipinitialspace=True), [])
 
@@ -35,6 +40,7 @@ def _listed(_context: click.Context, _option: click.Parameter, text: str | None)
 def _training_options(command: F) -> F:
     for option in [
         format_option,
+        _max_bytes_option,
         click.option("--device", help="auto (the default), cpu, cuda, cuda:N or mps."),
         click.option("--seed", type=int, help="The same seed gives the same model."),
         click.option("--max-seconds", type=float, help="Stop fitting after about this long."),
@@ -100,8 +106,9 @@ def models(database: str, style: str) -> None:
 @click.command()
 @database_argument
 @click.argument("name")
+@_max_bytes_option
 @format_option
-def refresh(database: str, name: str, style: str) -> None:
+def refresh(database: str, name: str, style: str, **options: Any) -> None:
     """Bring a model up to date with its tables.
 
     \b
@@ -109,7 +116,7 @@ def refresh(database: str, name: str, style: str) -> None:
       cube-duck refresh nyc.duckdb flights
     """
     with opened(database, "write") as (_, cube):
-        _print_models(cube, style, cube.refresh(name))
+        _print_models(cube, style, cube.refresh(name, **options))
 
 
 @click.command()

@@ -57,6 +57,19 @@ def print_records(
     _print(names, rows, style, rounded=True, is_marked=is_marked)
 
 
+def print_side_by_side(
+    first: Sequence[Mapping[str, Any]], second: Sequence[Mapping[str, Any]], style: str
+) -> None:
+    """Two sets of columns for the same rows. As one table, they would be too wide to read."""
+    if not second or style == "table":
+        print_records(first, style)
+        if second:
+            click.echo()
+            print_records(second, style)
+    else:
+        print_records([{**a, **b} for a, b in zip(first, second, strict=True)], style)
+
+
 def print_result(connection: Connection, style: str) -> None:
     """The rows of the statement that was just executed."""
     names = [column[0] for column in connection.description or ()]

@@ -8,11 +8,9 @@ import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.anchors import anchor_candidates, find_anchors
 from cube_duck.database.join_keys import JoinSchema
-from cube_duck.database.marginals import summarise
-from cube_duck.database.names import quote
-from cube_duck.database.reader import read_sample, read_ties
+from cube_duck.database.marginals import kept_values, summarise
+from cube_duck.database.reader import read_sample
 from cube_duck.database.types import ColumnType
 from cube_duck.database.values import Values
 from cube_duck.model.joins.schema import Key
@@ -23,23 +21,18 @@ KeyParts = Sequence[pa.ChunkedArray]  # one array per column of a key
 
 
 def read_join(
-    connection: Connection, schema: JoinSchema, rows: Sequence[int], seed: int, with_ties: bool
+    connection: Connection, schema: JoinSchema, rows: Sequence[int], seed: int
 ) -> JoinSample:
     """`rows` is the size of each table's sample."""
     keys = schema.keys
-    samples, sampled_keys, candidates = [], {}, {}
+    samples, sampled_keys = [], {}
     for table, scan in enumerate(schema.scans):
         own = [number for number, key in enumerate(keys) if key.table == table]
         exports = [sql for number in own for sql in _exports(schema, keys[number])]
-        key_columns = {column for number in own for column in keys[number].columns}
-        watched = anchor_candidates(scan, key_columns) if with_ties else {}
-        exports += [kind.export_sql(quote(name)) for name, kind in watched.values()]
-        ties = read_ties(connection, scan, seed) if with_ties else []
-        sample, arrays = read_sample(connection, scan, rows[table], seed, ties, exports)
+        sample, arrays = read_sample(connection, scan, rows[table], seed, exports)
         samples.append(sample)
         for number in own:
             sampled_keys[number] = [arrays.pop(0) for _ in keys[number].columns]
-        candidates[table] = {c: (kind, arrays.pop(0)) for c, (_, kind) in watched.items()}
 
     key_ids: dict[int, np.ndarray] = {}
     key_rows, link_values = {}, []
@@ -65,7 +58,6 @@ def read_join(
         tuple(key_rows[number] for number in numbers),
         tuple(link_values),
         tuple(n for n in numbers if link_values[keys[n].link] and _is_filterable(schema, keys[n])),
-        tuple(find_anchors(keys, key_ids, key_rows, candidates)),
     )
 
 
@@ -96,7 +88,7 @@ def _number_keys(
     if len(types) == 1 and len(distinct):
         # The most frequent keys are kept exactly, since a filter on one of them matters most.
         rows = np.bincount(ids[~is_null])
-        marginal = summarise(values.keys, np.ones_like(rows), 0, importance=rows)
+        marginal = summarise(values.keys, np.ones_like(rows), 0, kept_values(1), importance=rows)
         column = Column("key", types[0].sql, "", marginal)
     return np.split(ids, np.cumsum(lengths)[:-1]), len(distinct), column
 

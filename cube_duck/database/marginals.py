@@ -10,32 +10,57 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import registered, scalar
 from cube_duck.database.types import TEXTS, ColumnType
-from cube_duck.database.values import Values
+from cube_duck.database.values import Values, keys_as_arrow
 from cube_duck.model.marginal import Marginal
 
-MAX_KEPT_VALUES = 32_768  # a column with no more distinct values keeps them all
-KNOTS = 4_096  # otherwise it keeps this many quantiles, and as many of its most frequent values
-MAX_KEPT_TEXT = 2_000_000  # characters; long text keeps fewer values
+MAX_KEPT_VALUES = 262_144  # a column with no more distinct values can keep them all
+_MOST_KEPT_IN_TABLE = 8_388_608  # which bounds a wide table's memory
+_KEPT_CHARACTERS = 16  # on average, for each of those values; long text keeps fewer
+_KNOTS_SHARE = 8  # a column with more values than it can keep, keeps one in so many of that
 MAX_GROUPS = 1_000_000  # beyond this many distinct values, a GROUP BY takes too much memory
 _DISTINCT_SAMPLING = 64
 
 
+def kept_values(columns: int) -> int:
+    """The most values that each column of such a table keeps."""
+    return min(MAX_KEPT_VALUES, _MOST_KEPT_IN_TABLE // columns)
+
+
 def summarise(
-    keys: np.ndarray, rows: np.ndarray, null_rows: int, importance: np.ndarray | None = None
+    keys: np.ndarray,
+    rows: np.ndarray,
+    null_rows: int,
+    most_kept: int,
+    importance: np.ndarray | None = None,
 ) -> Marginal:
     """The marginal of a column whose sorted distinct keys have these row counts.
 
     `importance` takes the place of the counts in choosing which values to keep.
     """
-    kept = _values_to_keep(keys, rows if importance is None else importance)
-    rows_before = np.concatenate([[0], rows.cumsum()])
-    gap_starts = np.concatenate([[0], kept[:-1] + 1])[: len(kept)]
-    gap_rows = rows_before[kept] - rows_before[gap_starts]
-    return Marginal(keys[kept].tolist(), rows[kept], gap_rows, kept - gap_starts, null_rows)
+    kept = _values_to_keep(keys, rows if importance is None else importance, most_kept)
+    gap_rows, gap_values = _gaps(kept, rows), _gaps(kept, np.ones_like(rows))
+    return Marginal(keys[kept].tolist(), rows[kept], gap_rows, gap_values, null_rows)
+
+
+def thinned(marginal: Marginal, count: int) -> Marginal:
+    """The marginal with only about so many of its kept values."""
+    kept = _knots(marginal.rows, marginal.gap_rows, count)
+    return Marginal(
+        [marginal.keys[place] for place in kept.tolist()],
+        marginal.rows[kept],
+        _gaps(kept, marginal.rows + marginal.gap_rows) + marginal.gap_rows[kept],
+        _gaps(kept, 1 + marginal.gap_values) + marginal.gap_values[kept],
+        marginal.null_rows,
+    )
 
 
 def count_marginal(
-    connection: Connection, rows_sql: str, column_sql: str, kind: ColumnType, sample: Values
+    connection: Connection,
+    rows_sql: str,
+    column_sql: str,
+    kind: ColumnType,
+    sample: Values,
+    most_kept: int,
 ) -> Marginal:
     """The marginal of a column of which `sample` holds only some rows."""
     values_sql = f"(SELECT {kind.ordered_sql(column_sql)} AS v FROM {rows_sql})"
@@ -45,8 +70,8 @@ def count_marginal(
         f"SELECT count(DISTINCT v) FROM {values_sql} WHERE hash(v) % {_DISTINCT_SAMPLING} = 0",
     )
     if distinct <= MAX_GROUPS:
-        return summarise(*_group(connection, values_sql, kind))
-    return _from_sampled_knots(connection, values_sql, kind, sample, distinct)
+        return summarise(*_group(connection, values_sql, kind), most_kept)
+    return _from_sampled_knots(connection, values_sql, kind, sample, distinct, most_kept)
 
 
 def _group(
@@ -59,7 +84,12 @@ def _group(
 
 
 def _from_sampled_knots(
-    connection: Connection, values_sql: str, kind: ColumnType, sample: Values, distinct: int
+    connection: Connection,
+    values_sql: str,
+    kind: ColumnType,
+    sample: Values,
+    distinct: int,
+    most_kept: int,
 ) -> Marginal:
     """Count the sample's knots, the extremes and NULL exactly; the sample shares out the rest."""
     sample_keys, sample_rows, _ = sample.tally()
@@ -67,9 +97,9 @@ def _from_sampled_knots(
         f"SELECT {kind.export_sql('v')}, n FROM "
         f"(SELECT unnest([min(v), max(v)]) AS v, count(*) AS n FROM {values_sql})"
     ).to_arrow_table()
-    knots = sample_keys[_values_to_keep(sample_keys, sample_rows)].tolist()
+    knots = sample_keys[_values_to_keep(sample_keys, sample_rows, most_kept)].tolist()
     knots += Values.decode(extremes[0], kind).keys.tolist()
-    with registered(connection, pa.table({"k": [kind.text(key) for key in knots]})) as listed:
+    with registered(connection, pa.table({"k": keys_as_arrow(knots, kind)})) as listed:
         knot = kind.ordered_sql(f"CAST(k AS {kind.sql})")
         keys, rows, null_rows = _group(
             connection,
@@ -91,18 +121,29 @@ def _from_sampled_knots(
     return replace(marginal, gap_values=np.maximum(gap_values, gap_rows > 0).astype(np.int64))
 
 
-def _values_to_keep(keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    limit = MAX_KEPT_VALUES
+def _values_to_keep(keys: np.ndarray, rows: np.ndarray, limit: int) -> np.ndarray:
     if len(keys) and isinstance(keys[0], str):
         average_length = sum(map(len, keys)) / len(keys)
-        limit = min(limit, int(MAX_KEPT_TEXT / max(average_length, 1)))
+        limit = int(limit * min(_KEPT_CHARACTERS / max(average_length, 1), 1))
     if len(keys) <= limit:
         return np.arange(len(keys))
-    knots = min(KNOTS, limit // 2)
-    frequent = np.argsort(-rows, kind="stable")[:knots]
+    return _knots(rows, np.zeros_like(rows), max(limit // _KNOTS_SHARE, 4))
+
+
+def _knots(rows: np.ndarray, gap_rows: np.ndarray, count: int) -> np.ndarray:
+    """The extremes, the most frequent values, and one from each equal run of the other rows."""
+    frequent = np.argsort(-rows, kind="stable")[: count // 2]
     frequent = frequent[rows[frequent] > 2 * np.median(rows)]
-    others = rows.copy()
-    others[frequent] = 0
-    cumulative = others.cumsum()
-    quantiles = np.searchsorted(cumulative, np.linspace(0, cumulative[-1], knots))
-    return np.unique(np.concatenate([frequent, quantiles, [0, len(keys) - 1]]))
+    others = rows + gap_rows
+    others[frequent] = gap_rows[frequent]
+    cumulative, runs = others.cumsum(), count - len(frequent)
+    # Evenly spaced values would be no fair sample of those that a periodic filter passes.
+    places = (np.arange(runs) + np.random.default_rng(0).random(runs)) / runs
+    drawn = np.searchsorted(cumulative, places * cumulative[-1])
+    return np.unique(np.concatenate([frequent, drawn, [0, len(rows) - 1]]))
+
+
+def _gaps(kept: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """For each kept place, the amounts strictly between it and the one before."""
+    before = np.concatenate([[0], amounts.cumsum()])
+    return before[kept] - before[np.concatenate([[0], kept[:-1] + 1])[: len(kept)]]

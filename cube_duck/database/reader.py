@@ -10,22 +10,20 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database import catalog
-from cube_duck.database.marginals import count_marginal, summarise
+from cube_duck.database.marginals import count_marginal, kept_values, summarise
 from cube_duck.database.names import fold, quote
-from cube_duck.database.ties import PILOT_ROWS, TieRule, find_ties, number_sql
 from cube_duck.database.types import ColumnType, Family, find_type
 from cube_duck.database.values import Values
 from cube_duck.errors import InvalidOption, TrainingError, UnknownColumn, suggest
-from cube_duck.model.marginal import Marginal
-from cube_duck.model.sample import ABSENT, TableSample
-from cube_duck.model.table import Column, Tie
+from cube_duck.model.sample import TableSample
+from cube_duck.model.table import Column
 
 MAX_COLUMNS = 256
 MAX_TEXT_BYTES = 4_096
 _SAMPLE_ROWS = 2_000_000
 _SAMPLE_VALUES = 16_000_000  # a wide table's sample has fewer rows, to keep memory flat
 _FEWEST_SAMPLE_ROWS = 200_000
-_FEWEST_ROWS_WITH_TIES = 1_000  # a smaller table is learned row by row
+_WHOLE_UP_TO = 1.25  # times that: so large a sample saves less than its further scans cost
 
 
 @dataclass(frozen=True)
@@ -94,7 +92,8 @@ def resolve_columns(wanted: Sequence[str], known: Sequence[str], label: str) -> 
 
 
 def default_sample_rows(scan: TableScan) -> int:
-    return max(min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(scan.types)), _FEWEST_SAMPLE_ROWS)
+    rows = max(min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(scan.types)), _FEWEST_SAMPLE_ROWS)
+    return scan.row_count if scan.row_count <= _WHOLE_UP_TO * rows else rows
 
 
 def read_rows(
@@ -118,73 +117,26 @@ def read_rows(
 
 
 def read_sample(
-    connection: Connection,
-    scan: TableScan,
-    rows: int,
-    seed: int,
-    ties: Sequence[TieRule] = (),
-    extras: Sequence[str] = (),
+    connection: Connection, scan: TableScan, rows: int, seed: int, extras: Sequence[str] = ()
 ) -> tuple[TableSample, list[pa.ChunkedArray]]:
     """The sample, and the value of each extra SQL expression in its rows."""
-    names = list(scan.types)
     exports = [kind.export_sql(quote(name)) for name, kind in scan.types.items()]
-    conditions = [rule.condition for rule in ties]
-    arrays = read_rows(connection, scan, [*exports, *conditions, *extras], rows, seed).columns
+    arrays = read_rows(connection, scan, [*exports, *extras], rows, seed).columns
     if not len(arrays[0]):
         raise TrainingError(f"The sample of {scan.label!r} is empty. Raise sample_rows.")
-
-    def encode(name: str, sample: Values, condition: str = "true") -> tuple[Marginal, np.ndarray]:
-        if scan.row_count <= rows:
-            marginal = summarise(*sample.tally())
-        else:
-            rows_sql = f"{scan.sql} WHERE {condition}"
-            marginal = count_marginal(connection, rows_sql, quote(name), scan.types[name], sample)
-        return marginal, sample.ranks(marginal).astype(np.min_scalar_type(-scan.row_count))
-
-    columns, ranks, tied_values = [], [], {}
+    columns, ranks, most_kept = [], [], kept_values(len(scan.types))
     for name, kind in scan.types.items():
         values = Values.decode(arrays.pop(0), kind)
-        marginal, column_ranks = encode(name, values)
+        if scan.row_count <= rows:
+            marginal = summarise(*values.tally(), most_kept)
+        else:
+            marginal = count_marginal(connection, scan.sql, quote(name), kind, values, most_kept)
         is_text = kind.family is Family.TEXT
         collation = catalog.collation(connection, scan.sql, name) if is_text else ""
         columns.append(Column(name, kind.sql, collation, marginal))
-        ranks.append(column_ranks)
-        if any(name in (rule.first, rule.second) for rule in ties):
-            tied_values[name] = values
-
-    found = []
-    for rule in ties:
-        is_tied = arrays.pop(0).to_numpy()
-        pair, untied = (rule.first, rule.second), f"NOT {rule.condition}"
-        tied = [encode(name, tied_values[name].where(is_tied), rule.condition) for name in pair]
-        free = [encode(name, tied_values[name].where(~is_tied), untied) for name in pair]
-        first, second = map(names.index, pair)
-        marginals = (tied[0][0], tied[1][0]), (free[0][0], free[1][0])
-        found.append(Tie((first, second), len(ranks), *marginals, shares=np.empty(0)))
-        ranks[first], ranks[second] = (_scatter(part, ~is_tied) for _, part in free)
-        ranks.append(_scatter(tied[0][1], is_tied))
-
-    totals = {column.marginal.total_rows for column in columns}
-    totals |= {
-        tie.tied[side].total_rows + tie.free[0].total_rows for tie in found for side in (0, 1)
-    }
-    if len(totals) > 1:
+        ranks.append(values.ranks(marginal).astype(np.min_scalar_type(-scan.row_count)))
+    if len({column.marginal.total_rows for column in columns}) > 1:
         raise TrainingError(
             f"{scan.label!r} changed while it was being read. Train again, or on a copy of it."
         )
-    return TableSample(tuple(columns), tuple(ranks), tuple(found)), arrays
-
-
-def read_ties(connection: Connection, scan: TableScan, seed: int) -> list[TieRule]:
-    numbers = {name: sql for name, kind in scan.types.items() if (sql := number_sql(name, kind))}
-    if len(numbers) < 2 or scan.row_count <= _FEWEST_ROWS_WITH_TIES:
-        return []
-    pilot = read_rows(connection, scan, list(numbers.values()), PILOT_ROWS, seed)
-    columns = [column.to_numpy() for column in pilot.columns]
-    return find_ties(dict(zip(numbers, columns, strict=True)), numbers)
-
-
-def _scatter(ranks: np.ndarray, present: np.ndarray) -> np.ndarray:
-    scattered = np.full(len(present), ABSENT, dtype=ranks.dtype)
-    scattered[present] = ranks
-    return scattered
+    return TableSample(tuple(columns), tuple(ranks)), arrays

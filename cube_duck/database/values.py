@@ -11,6 +11,13 @@ import pyarrow.compute as pc
 
 from cube_duck.database.types import TEXTS, ColumnType, Family, float_keys
 from cube_duck.model.marginal import Marginal
+from cube_duck.model.region import Key
+
+_ARROW_TYPES = {
+    Family.TIME: pa.time64("us"),
+    Family.TIMESTAMP: pa.timestamp("us"),
+    Family.TIMESTAMPTZ: pa.timestamp("us", "UTC"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +46,6 @@ class Values:
         chunks = [chunk for column in columns for chunk in column.chunks]
         return cls.decode(pa.chunked_array(chunks, columns[0].type), kind)
 
-    def where(self, chosen: np.ndarray) -> Values:
-        return Values(self.keys, self.codes[chosen])
-
     def tally(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, int]:
         """The keys that occur, the rows of each, and the rows that are NULL."""
         rows = np.bincount(self.codes, weights, minlength=len(self.keys) + 1).astype(np.int64)
@@ -54,6 +58,18 @@ class Values:
         pieces = np.searchsorted(kept, self.keys) + np.searchsorted(kept, self.keys, side="right")
         first_ranks = marginal.boundaries[np.append(pieces, 2 * len(kept))]
         return first_ranks.clip(max=max(marginal.total_rows - 1, 0))[self.codes]
+
+
+def keys_as_arrow(keys: Sequence[Key], kind: ColumnType) -> pa.Array:
+    """An array that DuckDB casts to the values with these keys."""
+    if kind.family in TEXTS:
+        return pa.array(keys, pa.string())
+    if kind.is_wide or kind.scale or kind.unit not in ("", "us"):
+        return pa.array(map(kind.text, keys), pa.string())
+    steps = np.array(keys, dtype=np.int64)
+    if kind.family is Family.FLOAT:
+        return pa.array(np.copysign(np.abs(steps).view(np.float64), steps))
+    return pa.array(steps).cast(_ARROW_TYPES.get(kind.family, pa.int64()))
 
 
 def _sort_objects(column: pa.ChunkedArray, wide_integers: bool) -> tuple[np.ndarray, np.ndarray]:

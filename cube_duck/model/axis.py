@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,8 +29,7 @@ class TabulatedAxis:
     """Every component's CDF at the cell edges, so that an estimate runs no network."""
 
     def __init__(self, edges: np.ndarray, masses: np.ndarray) -> None:
-        # Packed, not lists: on a wide table, scattered Python objects miss the cache.
-        self._edges = array("q", edges.tolist())
+        self._edges = packed(edges)
         cdf = np.vstack([np.zeros(masses.shape[1]), masses.cumsum(0)])
         cdf /= cdf[-1]  # exactly 1, so that a filter that keeps every row changes no bit
         self._cdf = cdf
@@ -70,7 +70,32 @@ def covered_ranks(limits: np.ndarray, spans: Spans) -> np.ndarray:
 
 def coverage(edges: np.ndarray, spans: Spans) -> np.ndarray:
     """The fraction of each cell that lies in the spans."""
-    return np.diff(covered_ranks(edges, spans)) / np.diff(edges)
+    if len(spans) != 2:
+        return np.diff(covered_ranks(edges, spans)) / np.diff(edges)
+    first, last, partly = touched_cells(edges, *spans)
+    fractions = np.zeros(len(edges) - 1)
+    fractions[first : last + 1] = 1
+    for cell, fraction in partly:
+        fractions[cell] = fraction
+    return fractions
+
+
+def touched_cells(
+    edges: Sequence[int] | np.ndarray, low: float, high: float
+) -> tuple[int, int, list[tuple[int, float]]]:
+    """The first and last cell that an interval reaches, and the fraction of any that it cuts."""
+    first, last = bisect_right(edges, low) - 1, bisect_left(edges, high) - 1
+    partly = []
+    for cell in (first, last) if first < last else (first,):
+        start, end = edges[cell], edges[cell + 1]
+        if low > start or high < end:
+            partly.append((cell, (min(high, end) - max(low, start)) / (end - start)))
+    return first, last, partly
+
+
+def packed(numbers: Sequence[int] | np.ndarray) -> Sequence[int]:
+    """For single look-ups: numpy is slow to index, and a list's objects miss the cache."""
+    return array("q", np.asarray(numbers, np.int64).tobytes())
 
 
 def rank_coverage(marginal: Marginal, region: Region) -> np.ndarray:

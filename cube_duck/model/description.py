@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from datetime import datetime
 
+BYTES_PER_TABLE = 9_500_000  # the default for `max_bytes`
+
 
 @dataclass(frozen=True)
 class Source:
@@ -34,20 +36,27 @@ class Recipe:
     workload: str | None = None
     strategy: str | None = None
     joins: tuple[str, ...] | None = None
+    max_bytes: int | None = None
+
+    def bytes_for(self, tables: int) -> int:
+        return self.max_bytes or BYTES_PER_TABLE * tables
 
 
 @dataclass(frozen=True)
 class Report:
     """How a training went."""
 
-    trained_at: datetime  # UTC
-    train_seconds: float
-    q_error_p50: float
-    q_error_p95: float
-    components: int
-    sample_rows: int
-    device: str
-    notes: tuple[str, ...]  # columns left out, workload rows skipped, and the like
+    trained_at: datetime = datetime.min  # UTC
+    train_seconds: float = 0.0
+    q_error_p50: float = 0.0
+    q_error_p95: float = 0.0
+    components: int = 0
+    sample_rows: int = 0
+    device: str = ""
+    notes: tuple[str, ...] = ()  # columns left out, workload rows skipped, and the like
+    # Format 1 did not record these.
+    groups: tuple[tuple[str, ...], ...] | None = None  # columns that are counted together
+    networks: tuple[str, ...] | None = None  # columns that have networks
 
 
 @dataclass(frozen=True)

@@ -146,18 +146,3 @@ class Marginal:
 
 def span_rows(spans: Spans) -> float:
     return sum(spans[1::2]) - sum(spans[::2])
-
-
-def overlap(first: Spans, second: Spans) -> Spans:
-    """The ranks that two lists of spans share."""
-    shared: Spans = []
-    i = j = 0
-    while i < len(first) and j < len(second):
-        low, high = max(first[i], second[j]), min(first[i + 1], second[j + 1])
-        if low < high:
-            shared += low, high
-        if first[i + 1] < second[j + 1]:
-            i += 2
-        else:
-            j += 2
-    return shared

@@ -6,24 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cube_duck.model.joins.anchors import Anchor
 from cube_duck.model.joins.schema import Key
-from cube_duck.model.marginal import Marginal
-from cube_duck.model.table import Column, Tie, axis_marginals
+from cube_duck.model.table import Column
 
-ABSENT = -1  # in place of a rank or cell: this row has no place on this axis
+ABSENT = -1  # in place of a rank, row or key: the row of an outer join has none
 
 
 @dataclass(frozen=True, eq=False)
 class TableSample:
     columns: tuple[Column, ...]
-    ranks: tuple[np.ndarray, ...]  # for each axis, a rank per sampled row
-    ties: tuple[Tie, ...] = ()  # their shares are yet to be learned
-
-    @property
-    def marginals(self) -> list[Marginal]:
-        """The marginal that each axis's ranks refer to."""
-        return axis_marginals(self.columns, self.ties)
+    ranks: tuple[np.ndarray, ...]  # for each column, a rank per sampled row
 
     @property
     def size(self) -> int:
@@ -44,12 +36,3 @@ class JoinSample:
     key_rows: tuple[np.ndarray, ...]  # for each key, the whole table's rows with each id
     link_values: tuple[Column | None, ...]  # for each link, its distinct keys; None if composite
     filterable: tuple[int, ...]  # the keys whose columns order their values as their link does
-    anchors: tuple[AnchorSample, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class AnchorSample:
-    link: int
-    anchor: Anchor
-    # By (key, column): whether each sampled row of that column equals the anchor of its key.
-    matches: dict[tuple[int, int], np.ndarray]

@@ -41,12 +41,6 @@ class Tree:
         """The node and those above it, without the root."""
         return [] if node == ROOT else [node, *self.path(self.branches[node - 1].parent)]
 
-    def lift(self, masses: np.ndarray, node: int, ancestor: int = ROOT) -> np.ndarray:
-        """Masses by a node's components, as masses by an ancestor's."""
-        for step in self.path(node)[: len(self.path(node)) - len(self.path(ancestor))]:
-            masses = np.einsum("ij,jk->ik", masses, self.mixings[step - 1][1])
-        return masses
-
     def node_weights(self, node: int) -> np.ndarray:
         """The rows that each of a node's components stands for."""
         if node == ROOT:

@@ -38,6 +38,9 @@ class ModelRow(TypedDict):
     notes: list[str]
     database: str
     format_version: int
+    max_bytes: int | None
+    groups: list[list[str]] | None  # None for a model of format 1, and so is the next
+    networks: list[str] | None
 
 
 def list_models(call: Call, name: str | None = None) -> list[ModelRow]:
@@ -83,5 +86,12 @@ def _row(call: Call, catalog: Catalog, entry: Entry) -> ModelRow:
         workload=recipe.workload,
         strategy=recipe.strategy,
         joins=list(recipe.joins) if recipe.joins else None,
+        max_bytes=recipe.max_bytes,
     )
-    return cast(ModelRow, row | vars(report) | {"notes": list(report.notes)})
+    for field, value in vars(report).items():
+        row[field] = _as_lists(value)
+    return cast(ModelRow, row)
+
+
+def _as_lists(value: Any) -> Any:
+    return list(map(_as_lists, value)) if isinstance(value, tuple) else value

@@ -30,6 +30,7 @@ def make_recipe(
     device: Any = None,
     method: Any = None,
     workload: Any = None,
+    max_bytes: Any = None,
 ) -> Recipe:
     """Values come from SQL or Python unchecked, and None stands for the default."""
     if max_seconds is not None and not (_is_number(max_seconds, Real) and 0 < max_seconds < 1e12):
@@ -49,6 +50,7 @@ def make_recipe(
         seed=_whole_number("seed", seed, 0, 2**63 - 1) or 0,
         device=device_name(device),
         workload=None if workload is None else text("workload", workload),
+        max_bytes=byte_limit(max_bytes),
     )
 
 
@@ -56,6 +58,12 @@ def make_join_recipe(joins: Any, strategy: Any, **settings: Any) -> Recipe:
     recipe = make_recipe(**settings)
     strategy = _choice("strategy", strategy, STRATEGIES)
     return replace(recipe, joins=_names("joins", joins), strategy=strategy)
+
+
+def byte_limit(max_bytes: Any) -> int | None:
+    if isinstance(max_bytes, float) and max_bytes.is_integer():
+        max_bytes = int(max_bytes)  # as in 5e6
+    return _whole_number("max_bytes", max_bytes, 1, 10**12)
 
 
 def device_name(device: Any) -> str:

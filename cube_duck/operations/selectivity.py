@@ -12,6 +12,7 @@ from cube_duck.model.region import Box
 from cube_duck.operations import options
 from cube_duck.operations.loaded import Loaded
 from cube_duck.operations.session import Call
+from cube_duck.storage.format_1.ties import TiedTableModel
 
 GPU_BATCH = 20_000  # fewer predicates than this do not repay the trip to a GPU
 
@@ -31,7 +32,8 @@ def estimate_many(
     table = loaded.table
     texts = [None if text is None else options.text("predicate", text) for text in predicates]
     filters = ([] if text is None else read_boxes(call, loaded, text) for text in texts)
-    if len(texts) >= GPU_BATCH and device != "cpu" and (device != "auto" or _has_cuda_driver()):
+    suits_gpu = len(texts) >= GPU_BATCH and not isinstance(table, TiedTableModel)
+    if suits_gpu and device != "cpu" and (device != "auto" or _has_cuda_driver()):
         from cube_duck.tensors.batch import estimate_on_device
 
         rows = estimate_on_device(table, list(filters), device)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -21,20 +21,21 @@ from cube_duck.database.connection import registered
 from cube_duck.database.names import quote
 from cube_duck.database.sources import record_source
 from cube_duck.errors import CubeWarning, InvalidOption
-from cube_duck.model.description import Description, Recipe, Report, Source
-from cube_duck.model.table import TableModel
+from cube_duck.model.description import Description, Recipe, Report
+from cube_duck.model.structure import describe_structure
 from cube_duck.operations import options
 from cube_duck.operations.background import Job, run_job
 from cube_duck.operations.examples import ExampleReader, read_workload
 from cube_duck.operations.loaded import Loaded
 from cube_duck.operations.selectivity import read_boxes
+from cube_duck.operations.self_test import QUERY_STYLES, SelfTest
 from cube_duck.operations.session import Call
 from cube_duck.storage import store
-from cube_duck.storage.format import Model
-from cube_duck.workloads.q_error import q_errors
-from cube_duck.workloads.recipe import exact_counts, table_predicates
+from cube_duck.storage.format import Model, stored_bytes
+from cube_duck.workloads.recipe import exact_counts
+from cube_duck.workloads.styles import conjunction, table_filters
 
-SCORED_QUERIES = 200
+_BYTES_TOLERANCE = 1.1
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,10 @@ class Fitted:
     """A model that is yet to be scored and stored."""
 
     model: Model
-    sources: tuple[Source, ...]
-    components: int
+    test: SelfTest
     sample_rows: int
     device: str
     notes: tuple[str, ...]
-    truths: Sequence[int]
-    estimate: Callable[[Loaded], Sequence[float]]  # the queries that have those true counts
 
 
 def train(call: Call, source: Any, name: str | None, recipe: Recipe) -> str:
@@ -81,7 +79,6 @@ def fit(
     home: str,
     recipe: Recipe,
     data: Any = None,
-    earlier: TableModel | None = None,
 ) -> Fitted:
     # Only training needs torch, and importing it takes seconds.
     from cube_duck.training.methods import fit_by_method
@@ -93,31 +90,22 @@ def fit(
         counted = read_workload(connection, workload) if workload else []
         scan = reader.plan_scan(connection, table_sql, table.name, recipe.columns)
         rows = recipe.sample_rows or reader.default_sample_rows(scan)
-        finds_ties = recipe.method in ("data", "hybrid")
-        ties = reader.read_ties(connection, scan, recipe.seed) if finds_ties else []
-        sample, _ = reader.read_sample(connection, scan, rows, recipe.seed, ties)
+        sample, _ = reader.read_sample(connection, scan, rows, recipe.seed)
         source = record_source(connection, scan, table, home)
         job.report("counting test queries")
-        predicates = table_predicates(connection, scan, SCORED_QUERIES, True, recipe.seed)
+        queries = table_filters(connection, scan, QUERY_STYLES, recipe.seed)
+        predicates = list(map(conjunction, queries))
         truths = exact_counts(connection, scan.sql, predicates)
     example_reader = ExampleReader(call, catalog, table, scan, sample.columns)
     examples, notes = example_reader.read(counted, job) if workload else ([], [])
-    model = fit_by_method(sample, examples, recipe, run, earlier)
 
     def estimate(loaded: Loaded) -> list[float]:
-        return [model.rows(read_boxes(call, loaded, predicate)) for predicate in predicates]
+        return [loaded.table.rows(read_boxes(call, loaded, text)) for text in predicates]
 
-    components = len(model.tree.weights)
-    return Fitted(
-        model,
-        (source,),
-        components,
-        sample.size,
-        str(run.device),
-        (*scan.notes, *notes),
-        truths,
-        estimate,
-    )
+    filtered = [[sample.columns[item.column].name for item in query] for query in queries]
+    test = SelfTest((source,), truths, filtered, estimate)
+    model = fit_by_method(sample, examples, recipe, run, test.errors)
+    return Fitted(model, test, sample.size, str(run.device), (*scan.notes, *notes))
 
 
 def fit_and_store(
@@ -128,16 +116,9 @@ def fit_and_store(
     def work(job: Job) -> tuple[Description, Model]:
         fitted = fitting(job)
         job.report("scoring")
-        now = datetime.now(UTC).replace(tzinfo=None)
-        report = Report(
-            now, 0, 0, 0, fitted.components, fitted.sample_rows, fitted.device, fitted.notes
-        )
-        description = Description(name, fitted.sources, recipe, report)
-        errors = q_errors(fitted.estimate(Loaded(description, fitted.model)), fitted.truths)
-        median, tail = np.percentile(errors, [50, 95]).tolist()
-        seconds = time.monotonic() - job.started
-        report = replace(report, train_seconds=seconds, q_error_p50=median, q_error_p95=tail)
-        return replace(description, report=report), fitted.model
+        report = _report(name, recipe, fitted)
+        report = replace(report, train_seconds=time.monotonic() - job.started)
+        return Description(name, fitted.test.sources, recipe, report), fitted.model
 
     with call.caller.cursor() as cursor:
         store.require_writable(cursor, home)
@@ -145,6 +126,39 @@ def fit_and_store(
         store.save(cursor, home, description, model)
     for note in description.report.notes:
         warnings.warn(note, CubeWarning, stacklevel=4)
+
+
+def _report(name: str, recipe: Recipe, fitted: Fitted) -> Report:
+    model, sources = fitted.model, fitted.test.sources
+    median, tail = np.percentile(fitted.test.errors(model), [50, 95]).tolist()
+    notes = [*fitted.notes, *fitted.test.warnings(model, name, _limits(recipe, fitted))]
+    if recipe.max_bytes and (size := stored_bytes(model)) > _BYTES_TOLERANCE * recipe.max_bytes:
+        notes.append(
+            f"Model {name!r} takes {size:,} bytes, though max_bytes is {recipe.max_bytes:,}. "
+            "To make it smaller, model fewer columns."
+        )
+    structure = describe_structure(model, [source.name for source in sources])
+    return Report(
+        trained_at=datetime.now(UTC).replace(tzinfo=None),
+        q_error_p50=median,
+        q_error_p95=tail,
+        sample_rows=fitted.sample_rows,
+        device=fitted.device,
+        notes=tuple(notes),
+        **structure._asdict(),
+    )
+
+
+def _limits(recipe: Recipe, fitted: Fitted) -> list[str]:
+    """The options that may have held a model back."""
+    is_sampled = fitted.sample_rows < sum(source.row_count for source in fitted.test.sources)
+    applies = {
+        "components": recipe.components,
+        "max_seconds": recipe.max_seconds,
+        "sample_rows": is_sampled or recipe.strategy == "global",
+        "max_bytes": True,
+    }
+    return [option for option, value in applies.items() if value]
 
 
 @contextmanager

@@ -17,12 +17,11 @@ from cube_duck.operations import options
 from cube_duck.operations.background import Job
 from cube_duck.operations.join_plan import JoinRequest
 from cube_duck.operations.loaded import Loaded
+from cube_duck.operations.self_test import QUERY_STYLES, SelfTest
 from cube_duck.operations.session import Call
 from cube_duck.operations.train import Fitted, fit_and_store
-from cube_duck.storage.format import Model
 from cube_duck.workloads.joins import JoinTest, JoinWorkload
 
-SCORED_QUERIES = 200
 GLOBAL_SAMPLE_ROWS = 1_000_000
 
 
@@ -41,17 +40,11 @@ def train_join(call: Call, name: str, recipe: Recipe) -> str:
     return name
 
 
-def fit_join(
-    call: Call,
-    job: Job,
-    request: JoinRequest,
-    home: str,
-    recipe: Recipe,
-    earlier: Model | None = None,
-) -> Fitted:
+def fit_join(call: Call, job: Job, request: JoinRequest, home: str, recipe: Recipe) -> Fitted:
     from cube_duck.training.joins.keys import fit_keys
     from cube_duck.training.joins.outer import fit_global
     from cube_duck.training.run import start_run
+    from cube_duck.training.table import Budget
 
     run = start_run(recipe, job.report)
     is_global = recipe.strategy == "global"
@@ -64,33 +57,29 @@ def fit_join(
             scan.row_count if is_global else recipe.sample_rows or reader.default_sample_rows(scan)
             for scan in plan.scans
         ]
-        sample = read_join(connection, schema, rows, recipe.seed, with_ties=not is_global)
+        sample = read_join(connection, schema, rows, recipe.seed)
         sources = tuple(
             record_source(connection, scan, table, home)
             for scan, table in zip(plan.scans, plan.tables, strict=True)
         )
         job.report("counting test queries")
         workload = JoinWorkload(connection, plan.scans, plan.edges)
-        tests = workload.generate(SCORED_QUERIES, True, recipe.seed)
+        tests = workload.in_styles(QUERY_STYLES, recipe.seed)
         truths = [workload.count(test) for test in tests]
-
-    model: KeysModel | GlobalModel
-    if is_global:
-        joined = earlier.joined if isinstance(earlier, GlobalModel) else None
-        wanted = recipe.sample_rows or GLOBAL_SAMPLE_ROWS
-        model, sampled = fit_global(sample, wanted, recipe.components, run, joined)
-        components = len(model.joined.tree.weights)
-    else:
-        tables = earlier.tables if isinstance(earlier, KeysModel) else ()
-        model = fit_keys(sample, recipe.components, run, tables)
-        sampled = sum(table.size for table in sample.tables)
-        components = max(len(table.tree.weights) for table in model.tables)
 
     def estimate(loaded: Loaded) -> list[float]:
         return [_estimate(call, loaded, test) for test in tests]
 
+    self_test = SelfTest(sources, truths, [test.columns for test in tests], estimate)
+    budget = Budget(recipe.bytes_for(len(sources)), recipe.components)
+    model: KeysModel | GlobalModel
+    if is_global:
+        model, sampled = fit_global(sample, recipe.sample_rows or GLOBAL_SAMPLE_ROWS, budget, run)
+    else:
+        model = fit_keys(sample, budget, run, self_test.errors)
+        sampled = sum(table.size for table in sample.tables)
     notes = tuple(note for scan in plan.scans for note in scan.notes)
-    return Fitted(model, sources, components, sampled, str(run.device), notes, truths, estimate)
+    return Fitted(model, self_test, sampled, str(run.device), notes)
 
 
 def _estimate(call: Call, loaded: Loaded, test: JoinTest) -> float:

@@ -16,10 +16,17 @@ from cube_duck.operations.session import Call
 from cube_duck.workloads.files import Workload
 from cube_duck.workloads.joins import JoinWorkload
 from cube_duck.workloads.recipe import exact_counts, table_predicates
+from cube_duck.workloads.styles import STYLES, conjunction, in_turn, table_filters
 
 
-def generate_workload(call: Call, name: str, count: int, ranges_only: bool, seed: int) -> Workload:
-    """`name` is a model's, whose columns and joins are used; or else a table's."""
+def generate_workload(
+    call: Call, name: str, count: int, ranges_only: bool, seed: int, style: str | None = None
+) -> Workload:
+    """`name` is a model's, whose columns and joins are used; or else a table's.
+
+    `style` is one of the five, or "all". Without it, the queries follow the paper's recipe.
+    """
+    styles = in_turn(list(STYLES) if style == "all" else [style], count) if style else []
     catalog = call.catalog()
     tables, recipe = _subject(call, catalog, name)
     names = [_written(catalog, table) for table in tables]
@@ -27,23 +34,28 @@ def generate_workload(call: Call, name: str, count: int, ranges_only: bool, seed
     def for_table(job: Job) -> Workload:
         with job.reader() as connection:
             scan = reader.plan_scan(connection, tables[0].sql, tables[0].name, recipe.columns)
-            predicates = table_predicates(connection, scan, count, ranges_only, seed)
+            if styles:
+                predicates = list(map(conjunction, table_filters(connection, scan, styles, seed)))
+            else:
+                predicates = table_predicates(connection, scan, count, ranges_only, seed)
             job.report("counting")
             counts = exact_counts(connection, scan.sql, predicates)
-        return Workload(
-            [f"SELECT count(*) FROM {names[0]} WHERE {p}" for p in predicates], counts, {}
-        )
+        queries = [f"SELECT count(*) FROM {names[0]} WHERE {p}" for p in predicates]
+        return Workload(queries, counts, {}, styles)
 
     def for_join(job: Job) -> Workload:
         request = JoinRequest(catalog, replace(recipe, strategy="keys"), tables)
         with job.reader() as connection:
             plan = request.plan(connection)
             joins = JoinWorkload(connection, plan.scans, plan.edges)
-            tests = joins.generate(count, ranges_only, seed)
-            job.report("counting")
-            return Workload(
-                [joins.sql(test, names) for test in tests], list(map(joins.count, tests)), {}
+            tests = (
+                joins.in_styles(styles, seed)
+                if styles
+                else joins.generate(count, ranges_only, seed)
             )
+            job.report("counting")
+            counts = list(map(joins.count, tests))
+        return Workload([joins.sql(test, names) for test in tests], counts, {}, styles)
 
     return run_job(f"Workload for {name}", call.caller, for_join if recipe.joins else for_table)
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import duckdb
 import numpy as np
@@ -14,13 +15,15 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.caching import BoundedCache
 from cube_duck.database.connection import Caller, registered, scalar, set_time_zone, transaction
 from cube_duck.database.names import quote
-from cube_duck.database.types import ColumnType, Family, column_type, find_type
-from cube_duck.database.values import Values
+from cube_duck.database.types import ColumnType, column_type, find_type
+from cube_duck.database.values import Values, keys_as_arrow
 from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
-from cube_duck.model.region import Region
+from cube_duck.model.region import Key, Region
 from cube_duck.model.table import Column
 from cube_duck.query.functions import Functions
+from cube_duck.query.lexer import Token
 from cube_duck.query.literals import Position, position_of, type_to_compare_as
+from cube_duck.query.probes import literal_keys, with_probes
 
 _PLACE = "cube_duck_place"
 _MAY_NEED_TIME_ZONE = re.compile("tz|zone|to_timestamp|strptime", re.IGNORECASE)
@@ -48,14 +51,15 @@ class Evaluator:
         with self._cursor(condition, self._time_zone(condition, built_in)) as cursor:
             return bool(scalar(cursor, _one_select(cursor, f"SELECT count(*) WHERE {condition}")))
 
-    def region(self, column: Column, condition: str, built_in: bool) -> Region:
-        """The column's kept values, and NULL, for which a condition on it is true."""
+    def region(
+        self, column: Column, condition: str, tokens: Sequence[Token], built_in: bool
+    ) -> Region:
+        """The values, and NULL, for which a condition on the column is true."""
         time_zone = self._time_zone(column.type + condition, built_in)
         key = column, condition, time_zone
         region = self._memory.regions.get(key)
         if region is None:
-            with self._cursor(condition, time_zone) as cursor:
-                region = _matching_values(cursor, column, condition)
+            region = self._evaluate(column, condition, literal_keys(column, tokens), time_zone)
             if built_in:  # a user's macro can be redefined
                 self._memory.regions.put(key, region, 200 + len(region) + len(condition))
         return region
@@ -78,6 +82,17 @@ class Evaluator:
         values = Values.decode(folded, common)
         positions = [position_of(kind, common, key) for key in values.keys[values.codes].tolist()]
         return [position for position in positions if position] if all(positions) else None
+
+    def _evaluate(
+        self, column: Column, condition: str, literals: Sequence[Key], time_zone: str | None
+    ) -> Region:
+        if literals:
+            probed = replace(column, marginal=with_probes(column.marginal, literals))
+            # The expression need not be defined for values that the table does not hold.
+            with suppress(InvalidSQL):
+                return self._evaluate(probed, condition, [], time_zone)
+        with self._cursor(condition, time_zone) as cursor:
+            return _matching_values(cursor, column, condition)
 
     def _time_zone(self, text: str, built_in: bool) -> str | None:
         # Asking a Python caller for its time zone costs a query on its connection.
@@ -111,8 +126,9 @@ def _one_select(cursor: Connection, sql: str) -> str:
 def _matching_values(cursor: Connection, column: Column, condition: str) -> Region:
     kind = column_type(column.type)
     keys = column.marginal.keys
-    texts = keys if kind.family is Family.TEXT else [kind.text(key) for key in keys]
-    kept = pa.table({"v": pa.array([*texts, None], pa.string()), "i": np.arange(len(keys) + 1)})
+    values = keys_as_arrow(keys, kind)
+    values = pa.concat_arrays([values, pa.nulls(1, values.type)])
+    kept = pa.table({"v": values, "i": np.arange(len(values))})
     collate = f" COLLATE {quote(*column.collation.split('.'))}" if column.collation else ""
     with registered(cursor, kept) as name:
         # OFFSET keeps the filter out of the Arrow scan, whose comparisons differ on NaN.

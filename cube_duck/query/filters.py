@@ -102,7 +102,7 @@ class FilterReader:
         condition = f"({sql})" if truth else f"NOT ({sql})"
         if not places:
             return [{}] if self._evaluator.is_true(condition, built_in) else []
-        region = self._evaluator.region(self._columns[places[0]], condition, built_in)
+        region = self._evaluator.region(self._columns[places[0]], condition, tokens, built_in)
         return boxes.single(places[0], region)
 
     def _text(self, tokens: list[Token]) -> str:

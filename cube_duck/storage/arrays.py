@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 
+from cube_duck.storage.packing import pack, unpack
+
 Arrays = dict[str, np.ndarray]  # text has dtype object
 
-# Each row fills the one list column that fits its array.
+# Each row fills the one list column that fits its array, or else `packed`.
 _LISTS = {
     "smallints": ("int16", pa.int16()),
     "integers": ("int32", pa.int32()),
@@ -23,18 +26,20 @@ _LISTS = {
 _SCHEMA = pa.schema(
     [("path", pa.string()), ("shape", pa.list_(pa.int64())), ("chunk", pa.int32())]
     + [(name, pa.list_(kind)) for name, (_, kind) in _LISTS.items()]
+    + [("packed", pa.binary())]
 )
 _LIST_OF = {dtype: name for name, (dtype, _) in _LISTS.items()}
 # IMPORT DATABASE reads CSV, and refuses a line over 2 MB.
 _CHUNK_NUMBERS = 32_768
 _CHUNK_CHARACTERS = 200_000
+_FEWEST_PACKED = 256  # a shorter array of integers stays a list, which SQL can read
 
 
 def to_rows(arrays: Arrays) -> pa.Table:
     rows = [
-        {"path": path, "shape": array.shape, "chunk": number, _LIST_OF[array.dtype.name]: chunk}
+        {"path": path, "shape": array.shape, "chunk": number, _column_for(array): chunk}
         for path, array in arrays.items()
-        for number, chunk in enumerate(_chunks(array.ravel()))
+        for number, chunk in enumerate(_chunks(array))
     ]
     return pa.Table.from_pylist(rows, _SCHEMA)
 
@@ -51,6 +56,12 @@ def from_rows(rows: pa.Table) -> Arrays:
                 values = chunk.values.to_numpy(zero_copy_only=False)
                 chunks.setdefault(path, []).append(values.astype(dtype))
     shapes = dict(zip(paths, rows["shape"].to_pylist(), strict=True))
+    if "packed" in rows.column_names:  # format 1 has no such column
+        for path, packed in zip(paths, rows["packed"].to_pylist(), strict=True):
+            if packed is not None:
+                earlier = chunks.setdefault(path, [])
+                left = math.prod(shapes[path]) - _CHUNK_NUMBERS * len(earlier)
+                earlier.append(unpack(packed, min(left, _CHUNK_NUMBERS)))
     return {path: np.concatenate(chunks[path]).reshape(shape) for path, shape in shapes.items()}
 
 
@@ -66,16 +77,25 @@ def checksum(arrays: Arrays) -> str:
 
 
 def size_in_bytes(arrays: Arrays) -> int:
-    """Before DuckDB compresses them."""
-    return sum(
-        sum(len(text.encode()) for text in array) if array.dtype == object else array.nbytes
-        for array in arrays.values()
-    )
+    """As they are handed to DuckDB, which may compress them further."""
+    size = 0
+    for array in arrays.values():
+        if _column_for(array) == "packed":
+            size += sum(map(len, _chunks(array)))
+        else:
+            size += len("".join(array).encode()) if array.dtype == object else array.nbytes
+    return size
 
 
-def _chunks(values: np.ndarray) -> Iterator[np.ndarray]:
-    size = _CHUNK_NUMBERS
+def _column_for(array: np.ndarray) -> str:
+    is_packed = array.dtype.kind == "i" and array.size >= _FEWEST_PACKED
+    return "packed" if is_packed else _LIST_OF[array.dtype.name]
+
+
+def _chunks(array: np.ndarray) -> Iterator[np.ndarray | bytes]:
+    values, size = array.ravel(), _CHUNK_NUMBERS
     if values.dtype == object:
         size = max(_CHUNK_CHARACTERS // (max(map(len, values), default=0) + 4), 1)
     for start in range(0, max(len(values), 1), size):
-        yield values[start : start + size]
+        chunk = values[start : start + size]
+        yield pack(chunk) if _column_for(array) == "packed" else chunk

@@ -33,10 +33,16 @@ _MODELS = """
     recipe STRUCT(
         method VARCHAR, columns VARCHAR[], components INTEGER, sample_rows BIGINT,
         max_seconds DOUBLE, seed BIGINT, device VARCHAR, workload VARCHAR, strategy VARCHAR,
-        joins VARCHAR[]),
+        joins VARCHAR[], max_bytes BIGINT),
     report STRUCT(
         trained_at TIMESTAMP, train_seconds DOUBLE, q_error_p50 DOUBLE, q_error_p95 DOUBLE,
-        components INTEGER, sample_rows BIGINT, device VARCHAR, notes VARCHAR[])"""
+        components INTEGER, sample_rows BIGINT, device VARCHAR, notes VARCHAR[],
+        groups VARCHAR[][], networks VARCHAR[])"""
+_ADDED_SINCE_FORMAT_1 = (
+    "recipe.max_bytes BIGINT",
+    "report.groups VARCHAR[][]",
+    "report.networks VARCHAR[]",
+)
 _MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, OverflowError)
 
 # DuckDB lets one process write to a database, so a lock and a counter here reach every connection.
@@ -89,7 +95,7 @@ def load(cursor: Connection, entry: Entry) -> Model:
         arrays = array_rows.from_rows(cursor.sql(f"FROM {table} ORDER BY chunk").to_arrow_table())
         if array_rows.checksum(arrays) != entry.checksum:
             raise ValueError("its rows do not match their checksum")
-        return decode(arrays)
+        return decode(arrays, entry.format_version)
     except duckdb.CatalogException as error:
         raise entry.damaged("its table of parameters is missing") from error
     except (duckdb.BinderException, pa.ArrowException, *_MALFORMED) as error:
@@ -121,6 +127,7 @@ def save(cursor: Connection, database: str, description: Description, model: Mod
     ):
         cursor.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
         cursor.execute(f"CREATE TABLE IF NOT EXISTS {models} ({_MODELS})")
+        _add_missing_fields(cursor, models)
         _delete(cursor, database, description.name)
         # A table per model: dropping one frees its blocks, which deleting a few rows does not.
         cursor.execute(f"CREATE TABLE {_arrays_table(database, model_id)} AS FROM {rows}")
@@ -147,6 +154,12 @@ def _writing(cursor: Connection, database: str, name: str) -> Iterator[None]:
             ) from error
         finally:
             generation += 1
+
+
+def _add_missing_fields(cursor: Connection, models: str) -> None:
+    if "max_bytes" not in str(cursor.sql(f"SELECT recipe FROM {models}").types[0]):
+        for added in _ADDED_SINCE_FORMAT_1:
+            cursor.execute(f"ALTER TABLE {models} ADD COLUMN {added}")
 
 
 def _delete(cursor: Connection, database: str, name: str) -> None:
@@ -197,10 +210,14 @@ def _description(row: dict[str, Any]) -> Description | None:
 def _build(record: type[T], struct: dict[str, Any]) -> T:
     values = {}
     for field in fields(record):  # type: ignore[arg-type]
-        value = struct[field.name]
-        if (value is None and "None" not in str(field.type)) or (
-            isinstance(value, list) and None in value
-        ):
+        value = struct.get(field.name)
+        if value is None and "None" not in str(field.type):
             raise ValueError(f"{field.name} is NULL")
-        values[field.name] = tuple(value) if isinstance(value, list) else value
+        values[field.name] = _frozen(value)
     return record(**values)
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, list) and None in value:
+        raise ValueError("a list holds NULL")
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -8,28 +8,38 @@ import numpy as np
 import torch
 
 from cube_duck.model.axis import coverage
+from cube_duck.model.marginal import Spans
 from cube_duck.model.region import Box
 from cube_duck.model.table import TableModel
 from cube_duck.model.tree import contract
 from cube_duck.tensors.device import choose_device, to_numpy, with_smaller_chunks
 
-_CHUNK_BOXES = 16_384
+_CHUNK_BOXES = 2_048
+
+Located = Sequence[Mapping[int, Spans]]  # boxes, as ranks
 
 
-def cell_coverage(
-    model: TableModel, boxes: Sequence[Box], precision: type = np.float64
-) -> tuple[dict[int, np.ndarray], np.ndarray]:
-    """For each filtered axis the [boxes, cells] fractions covered, and each box's ceiling."""
+def cell_coverage(model: TableModel, boxes: Located, precision: type) -> dict[int, np.ndarray]:
+    """For each filtered axis, the [boxes, cells] fractions covered."""
     covered: dict[int, np.ndarray] = {}
-    ceilings = np.empty(len(boxes))
-    for number, box in enumerate(boxes):
-        located, ceilings[number] = model.locate(box)
-        for axis, spans in located.items():
+    for number, located in enumerate(boxes):
+        for axis in sorted(located.keys() & model.axes.keys()):
             edges = model.axes[axis].edges
             if axis not in covered:
-                covered[axis] = np.ones((len(boxes), max(len(edges) - 1, 1)), precision)
-            covered[axis][number] = coverage(edges, spans) if spans else 0
-    return covered, ceilings
+                covered[axis] = np.ones((len(boxes), len(edges) - 1), precision)
+            covered[axis][number] = coverage(edges, located[axis])
+    return covered
+
+
+def group_shares(model: TableModel, boxes: Located, precision: type) -> np.ndarray:
+    """[boxes, components]: the shares that pass the filters on groups, which the CPU looks up."""
+    shares: np.ndarray = np.zeros((len(boxes), len(model.tree.weights)), precision)
+    for number, located in enumerate(boxes):
+        if all(located.values()):
+            shares[number] = model.shares_in(
+                {c: located[c] for c in located if c in model.group_of}
+            )
+    return shares
 
 
 def box_rows(
@@ -39,11 +49,12 @@ def box_rows(
     mixings: Sequence[tuple[int, torch.Tensor]],
     weights: torch.Tensor,
 ) -> torch.Tensor:
-    """The expected rows of each box, with these parameters in place of the model's own."""
-    leaves = {axis: cells @ masses[axis] for axis, cells in covered.items()}
-    tie_shares = [(weights.new_tensor(a), weights.new_tensor(b)) for a, b in model.tie_shares]
-    rows: torch.Tensor = contract(model.node_leaves(leaves, tie_shares), mixings) @ weights
-    return rows
+    """The expected rows of each box, with these parameters in place of the model's own.
+
+    `weights` is by component, or by [box, component] once `group_shares` is multiplied in.
+    """
+    leaves = [(model.axes[axis].node, cells @ masses[axis]) for axis, cells in covered.items()]
+    return (contract(leaves, mixings) * weights if leaves else weights).sum(-1)
 
 
 def estimate_on_device(
@@ -69,15 +80,14 @@ def _chunk_rows(model: TableModel, boxes: Sequence[Box], device: torch.device) -
         precision = torch.float32 if device.type == "mps" else torch.float64  # MPS has no doubles
         return torch.tensor(array, dtype=precision, device=device)
 
-    covered, ceilings = cell_coverage(model, boxes)
-    if not covered:
-        return ceilings
+    located, ceilings = zip(*map(model.locate, boxes), strict=True)
+    covered = cell_coverage(model, located, np.float64)
     rows = box_rows(
         model,
         {axis: tensor(cells) for axis, cells in covered.items()},
         {axis: tensor(model.tabulated(axis).masses) for axis in covered},
         [(parent, tensor(mixing)) for parent, mixing in model.tree.mixings],
-        tensor(model.tree.weights),
+        tensor(group_shares(model, located, np.float64) * model.tree.weights),
     )
     if not model.exact_marginals:
         return to_numpy(rows)

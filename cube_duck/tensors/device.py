@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -27,6 +28,16 @@ def choose_device(name: str) -> torch.device:
             "Use device 'cpu' or 'auto', or install a torch build for your GPU."
         )
     return device
+
+
+@contextmanager
+def without_denormals() -> Iterator[None]:
+    """Vanishing masses would slow the CPU tenfold. The mode is the thread's, and reaches DuckDB."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
 
 
 def floats(array: np.ndarray, device: torch.device) -> torch.Tensor:

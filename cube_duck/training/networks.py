@@ -2,16 +2,51 @@
 
 from __future__ import annotations
 
+from statistics import NormalDist
+
 import numpy as np
 import torch
 from torch.nn.functional import logsigmoid
 
 from cube_duck.model import network
-from cube_duck.tensors.device import floats, to_numpy
+from cube_duck.model.masses import Networks
+from cube_duck.tensors.device import floats, to_numpy, without_denormals
 from cube_duck.training.run import Run
 
 _LOGIT_LIMIT = 30.0  # beyond it, masses turn denormal and slow the CPU down
 _MASS_FLOOR = 1e-12
+_LEARNING_RATES = (0.1, 0.1, 0.05, 0.02)  # a round at each
+_ROUND_STEPS = 5
+_FITTED_EDGES = 16  # per network, which fit it as well as all the edges do
+_FITTED_REACH = 3.0  # in standard deviations, to either side
+
+
+@without_denormals()
+def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
+    """A network for each component's rows in [cells, components], whose last cell may be NULL's.
+
+    The cost depends on cells and components, not on the number of rows.
+    """
+    values, nulls = np.split(rows, [len(positions) + 1])
+    target = floats(values + _MASS_FLOOR, run.device)
+    target = target / target.sum(0)
+    centres, spreads = centres_and_spreads(target, positions)
+    inputs = (floats(positions[:, None], run.device) - centres) / spreads
+    parameters = initial_parameters(rows.shape[1], run).requires_grad_()
+    optimiser = torch.optim.Adam([parameters], betas=(0.8, 0.99))
+    for rate in _LEARNING_RATES:
+        if run.is_late():
+            break
+        optimiser.param_groups[0]["lr"] = rate
+        edges, merged = _merge_cells(target, run.random.random())
+        at_edges = inputs.gather(0, edges)
+        for _ in range(_ROUND_STEPS):
+            run.step("fitting")
+            optimiser.zero_grad()
+            torch.autograd.backward(-(merged * cell_masses(parameters, at_edges).log()).sum())
+            optimiser.step()
+    null_shares = (nulls / rows.sum(0)).ravel().astype(np.float32)
+    return Networks(to_numpy(absorb_scaling(parameters, centres, spreads)), positions, null_shares)
 
 
 def initial_parameters(components: int, run: Run) -> torch.Tensor:
@@ -75,3 +110,18 @@ def centres_and_spreads(
     centres = (masses * middles).sum(0)
     variances = (masses * ((middles - centres) ** 2 + widths**2 / 12)).sum(0)
     return centres, variances.sqrt() + 0.01
+
+
+def _merge_cells(masses: torch.Tensor, shift: float) -> tuple[torch.Tensor, torch.Tensor]:
+    """A few inner edges for each component, at its own quantiles, and its masses between them.
+
+    `shift`, from 0 to 1, moves the quantiles, so that no edge is left out round after round.
+    """
+    scores = ((np.arange(_FITTED_EDGES) + shift) * 2 / _FITTED_EDGES - 1) * _FITTED_REACH
+    levels = floats(np.array([NormalDist().cdf(score) for score in scores]), masses.device)
+    below = masses.cumsum(0)[:-1]
+    edges = torch.searchsorted(below.T.contiguous(), levels.repeat(below.shape[1], 1)).T
+    # Rounding outwards keeps both edges of a cell that holds nearly all of a component.
+    edges = (edges - (levels < 0.5).long()[:, None]).clamp(0, len(below) - 1).contiguous()
+    zeros = below.new_zeros(1, below.shape[1])
+    return edges, below.gather(0, edges).diff(dim=0, prepend=zeros, append=zeros + 1).clamp_min(0)

@@ -38,7 +38,5 @@ class Run:
 
 
 def start_run(recipe: Recipe, report: Callable[[str], None]) -> Run:
-    """Call this on a thread of the training's own: it changes that thread's floating-point mode."""
-    torch.set_flush_denormal(True)  # vanishing masses would slow the CPU tenfold
     deadline = time.monotonic() + (recipe.max_seconds or math.inf)
     return Run(choose_device(recipe.device), np.random.default_rng(recipe.seed), report, deadline)

@@ -1,4 +1,4 @@
-"""Workload files: CSV with the columns query and true_count."""
+"""Workload files: CSV with the columns query and true_count, and perhaps style."""
 
 from __future__ import annotations
 
@@ -28,14 +28,17 @@ class Workload:
     queries: Sequence[str]
     true_counts: Sequence[int]
     estimates: dict[str, list[float]]  # from further columns of numbers, with NaN where empty
+    styles: Sequence[str] = ()  # of each query, if it is known
 
 
 def write_workload(path: Path, workload: Workload) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         partial = Path(folder) / path.name
         with partial.open("w", encoding="utf-8", newline="") as file:
-            rows = zip(workload.queries, workload.true_counts, strict=True)
-            csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *rows])
+            columns = dict(zip(_COLUMNS, (workload.queries, workload.true_counts), strict=True))
+            columns |= {"style": workload.styles} if workload.styles else {}
+            rows = zip(*columns.values(), strict=True)
+            csv.writer(file, lineterminator="\n").writerows([columns, *rows])
         partial.replace(path)
 
 
@@ -64,7 +67,8 @@ def read_workload(path: Path) -> Workload:
         for name, texts in columns.items()
         if (numbers := _numbers(f"Column {name!r} of {path.name}", texts))
     }
-    return Workload(queries, [int(count.removesuffix(".0")) for count in counts], estimates)
+    styles = columns[names["style"]] if "style" in names and names["style"] not in estimates else ()
+    return Workload(queries, [int(n.removesuffix(".0")) for n in counts], estimates, styles)
 
 
 def _read_columns(path: Path) -> dict[str, list[str]]:

@@ -7,15 +7,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import scalar
 from cube_duck.database.join_keys import Equality
 from cube_duck.database.names import quote
 from cube_duck.database.reader import TableScan
-from cube_duck.workloads.recipe import Cell, decode_cells, random_filters
+from cube_duck.database.types import ColumnType
+from cube_duck.workloads.recipe import decode_cells, random_filters
+from cube_duck.workloads.styles import DRAWN_ROWS, DrawnColumn, styled_filters
 
 Edge = tuple[Equality, ...]  # from a table already joined to the next
+Drawn = list[tuple[int, tuple[str, ColumnType, pa.ChunkedArray]]]  # columns, each with its table
 
 _MOST_TABLES = 4
 _FILTERS = (1, 5)
@@ -35,6 +39,7 @@ class JoinShape:
 class JoinTest:
     shape: JoinShape
     filters: dict[int, list[str]]  # by table; each starts with its unqualified column
+    columns: list[str]  # those filtered, as table.column
 
 
 class JoinWorkload:
@@ -55,16 +60,26 @@ class JoinWorkload:
         random = np.random.default_rng(seed)
         tests = []
         for shape, wanted in Counter(self._shape(random) for _ in range(count)).items():
-            rows = self._draw(shape, _SPARE_DRAWS * wanted, seed) or [[]]
+            drawn = self._draw(shape, _SPARE_DRAWS * wanted, seed)
+            columns = [decode_cells(*column) for _, column in drawn]
+            rows = list(zip(*columns, strict=True)) or [()]
             for number in range(wanted):
-                filters: dict[int, list[str]] = {table: [] for table in shape.tables}
-                row = rows[number % len(rows)]
-                for place, text in random_filters(
-                    [c for _, c in row], _FILTERS, ranges_only, random
-                ):
-                    filters[row[place][0]].append(text)
-                tests.append(JoinTest(shape, filters))
+                filters = random_filters(rows[number % len(rows)], _FILTERS, ranges_only, random)
+                tests.append(self._test(shape, drawn, filters))
         return [tests[number] for number in random.permutation(count)]
+
+    def in_styles(self, styles: Sequence[str], seed: int) -> list[JoinTest]:
+        """A query in each of these styles, over a random join."""
+        random = np.random.default_rng(seed)
+        shapes = [self._shape(random) for _ in styles]
+        tests = {}
+        for shape in dict.fromkeys(shapes):
+            drawn = self._draw(shape, DRAWN_ROWS // 2, seed)
+            columns = [DrawnColumn(*column) for _, column in drawn]
+            for number in (n for n, own in enumerate(shapes) if own == shape):
+                filters = styled_filters(columns, styles[number], random)
+                tests[number] = self._test(shape, drawn, filters)
+        return [tests[number] for number in range(len(styles))]
 
     def count(self, test: JoinTest) -> int:
         """Sums up the tree, so a join of any size costs one scan of each table."""
@@ -81,6 +96,14 @@ class JoinWorkload:
         tables = ", ".join(names[table] for table in test.shape.tables)
         return f"SELECT count(*) FROM {tables} WHERE {' AND '.join(conditions) or 'true'}"
 
+    def _test(self, shape: JoinShape, drawn: Drawn, chosen: Sequence[tuple[int, str]]) -> JoinTest:
+        test = JoinTest(shape, {table: [] for table in shape.tables}, [])
+        for place, text in chosen:
+            table, (name, _, _) = drawn[place]
+            test.filters[table].append(text)
+            test.columns.append(f"{self._scans[table].label}.{name}")
+        return test
+
     def _shape(self, random: np.random.Generator) -> JoinShape:
         tables, edges = [int(random.integers(len(self._scans)))], []
         for _ in range(random.integers(min(_MOST_TABLES, len(self._scans)))):
@@ -90,7 +113,7 @@ class JoinWorkload:
                 tables.append(edges[-1][0][1][0])
         return JoinShape(tuple(tables), tuple(edges))
 
-    def _draw(self, shape: JoinShape, count: int, seed: int) -> list[list[tuple[int, Cell]]]:
+    def _draw(self, shape: JoinShape, count: int, seed: int) -> Drawn:
         """Rows of the join, by a random walk from its first table."""
         first = shape.tables[0]
         walk = (
@@ -118,11 +141,8 @@ class JoinWorkload:
         arrays = self._connection.sql(
             f"SELECT {exports} FROM ({walk}) ORDER BY draw"
         ).to_arrow_table()
-        cells = [
-            [(table, cell) for cell in decode_cells(name, kind, array)]
-            for (table, name, kind, _), array in zip(columns, arrays.columns, strict=True)
-        ]
-        return [list(row) for row in zip(*cells, strict=True)]
+        pairs = zip(columns, arrays.columns, strict=True)
+        return [(table, (name, kind, array)) for (table, name, kind, _), array in pairs]
 
     def _renamed(self, table: int, seed: int) -> str:
         scan = self._scans[table]

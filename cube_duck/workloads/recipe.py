@@ -77,7 +77,7 @@ def literal_sql(kind: ColumnType, key: Key) -> str:
     """The value as a person would write it in a filter."""
     text = kind.text(key)
     if kind.family in TEXTS:
-        return quote_text(text)
+        return " || chr(0) || ".join(map(quote_text, text.split("\0")))  # SQL text ends at a NUL
     if kind.family is Family.FLOAT and math.isfinite(key_as_float(key)):
         is_plain = "e" in text or (kind.sql == "DOUBLE" and len(text) <= _LONGEST_PLAIN_FLOAT)
         return text if is_plain else text + "e0"  # as a DECIMAL, it would be rounded twice

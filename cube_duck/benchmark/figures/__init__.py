@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from cube_duck.benchmark.figures import accuracy, join_order, scale, speed
+from cube_duck.benchmark.figures import accuracy, join_order, ordinary, scale, speed
 from cube_duck.benchmark.figures.lab import Lab, Rows, open_lab
 
 EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
+    "ordinary": ordinary.published,
+    "generated": ordinary.generated,
     "accuracy": accuracy.defaults,
     "estimators": accuracy.other_estimators,
     "speed": speed.latency,
@@ -20,11 +22,14 @@ EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
     "rows": scale.rows,
     "joins": scale.joins,
 }
+_NEED_NO_DATA = ("generated", "tpch", "columns", "rows")
 
 
-def run_experiments(names: list[str], folder: Path, seed: int) -> Iterator[tuple[str, Rows]]:
-    """Experiments in one run share their trained models."""
+def run_experiments(
+    names: Sequence[str], folder: Path | None, seed: int
+) -> Iterator[tuple[str, Rows]]:
+    """Without names, all that can run. Experiments in one run share their trained models."""
     with open_lab(folder, seed) as lab:
-        for name in names:
+        for name in names or (EXPERIMENTS if folder else _NEED_NO_DATA):
             for rows in EXPERIMENTS[name](lab):
                 yield name, rows

@@ -70,25 +70,13 @@ def methods(lab: Lab) -> Iterator[Rows]:
 
 def refresh(lab: Lab) -> Iterator[Rows]:
     """Train on the years before 2016, append the rest, and refresh."""
-    fresh, workload = lab.trained(BJAQ), lab.workload(BJAQ, "bjaq_range")
-    with lab.connect(BJAQ.name) as (_, cube):
-        rows = [
-            {"model": "trained afresh", "seconds": fresh["train_seconds"]}
-            | scored(cube, workload, "bjaq")
-        ]
+    workload = lab.workload(BJAQ, "bjaq_range")
     lab.load("refresh", lab.folder / BJAQ.folder)
     with lab.connect("refresh") as (connection, cube):
         connection.execute("CREATE TABLE later AS FROM bjaq WHERE year >= 2016")
         connection.execute("DELETE FROM bjaq WHERE year >= 2016")
-        [model] = cube.models(cube.train("bjaq", seed=lab.seed))
+        cube.train("bjaq", seed=lab.seed)
         connection.execute("INSERT INTO bjaq FROM later")
-        rows.append(
-            {"model": "stale", "seconds": round(model["train_seconds"])}
-            | scored(cube, workload, "bjaq")
-        )
-        [model] = cube.models(cube.refresh("bjaq"))
-        rows.append(
-            {"model": "refreshed", "seconds": round(model["train_seconds"])}
-            | scored(cube, workload, "bjaq")
-        )
-    yield rows
+        stale = scored(cube, workload, "bjaq")
+        refreshed = scored(cube, workload, cube.refresh("bjaq"))
+    yield [{"model": "stale"} | stale, {"model": "refreshed"} | refreshed]

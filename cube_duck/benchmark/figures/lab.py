@@ -18,7 +18,7 @@ import cube_duck
 from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import LoadError
 from cube_duck.workloads.files import Workload, read_workload
-from cube_duck.workloads.q_error import percentiles
+from cube_duck.workloads.q_error import percentiles, q_errors
 
 Rows = list[dict[str, Any]]
 
@@ -31,6 +31,7 @@ class Setup:
     folder: str
     workloads: Sequence[str]
     options: Mapping[str, Any] = field(default_factory=dict)
+    table: str | None = None  # if it is not named like the model
 
 
 _STATS_TREE = [
@@ -66,11 +67,20 @@ SETUPS = [
 
 
 class Lab:
-    def __init__(self, folder: Path, scratch: Path, seed: int) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path | None, scratch: Path, seed: int) -> None:
+        self._folder = folder
         self.scratch = scratch
         self.seed = seed
         self._trained: dict[str, dict[str, Any]] = {}
+
+    @property
+    def folder(self) -> Path:
+        if self._folder is None:
+            raise LoadError("This experiment needs a folder of data. See docs/benchmarks.md.")
+        return self._folder
+
+    def has_data(self, name: str) -> bool:
+        return self._folder is not None and (self._folder / name).is_dir()
 
     @contextmanager
     def connect(self, database: str) -> Iterator[tuple[duckdb.DuckDBPyConnection, cube_duck.Cube]]:
@@ -91,7 +101,8 @@ class Lab:
         """What the training cost. Its database has the setup's name."""
         if setup.name not in self._trained:
             self.load(setup.name, self.folder / setup.folder)
-            self._trained[setup.name] = self.train(setup.name, setup.name, **setup.options)
+            options = {**setup.options, **({"name": setup.name} if setup.table else {})}
+            self._trained[setup.name] = self.train(setup.name, setup.table or setup.name, **options)
         return self._trained[setup.name]
 
     def train(self, database: str, subject: str, **options: Any) -> dict[str, Any]:
@@ -108,7 +119,7 @@ class Lab:
 
 
 @contextmanager
-def open_lab(folder: Path, seed: int) -> Iterator[Lab]:
+def open_lab(folder: Path | None, seed: int) -> Iterator[Lab]:
     with tempfile.TemporaryDirectory() as scratch:
         yield Lab(folder, Path(scratch), seed)
 
@@ -122,7 +133,8 @@ def scored(cube: cube_duck.Cube, workload: Workload, model: str) -> dict[str, An
         except cube_duck.UnsupportedSQL:
             continue
         truths.append(truth)
-    return {"queries": len(truths)} | percentiles(estimates, truths)
+    far_off = {"percent_over_10": round(100 * float((q_errors(estimates, truths) > 10).mean()), 2)}
+    return {"queries": len(truths)} | percentiles(estimates, truths) | far_off
 
 
 def _train(path: str, subject: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -132,7 +144,7 @@ def _train(path: str, subject: str, options: dict[str, Any]) -> dict[str, Any]:
         name = (cube.train_join if "joins" in options else cube.train)(subject, **options)
         [model] = cube.models(name)
     return {
-        "train_seconds": round(model["train_seconds"]),
+        "train_seconds": round(model["train_seconds"], 1),
         "peak_mb": _peak_megabytes(),
         "model_mb": round(model["size_bytes"] / 1e6, 2),
     }

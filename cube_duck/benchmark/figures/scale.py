@@ -53,7 +53,7 @@ def columns(lab: Lab) -> Iterator[Rows]:
     ):
         connection.execute(f"CREATE TABLE generated AS FROM {name}")
     yield _by_width(lab, "generated")
-    if (lab.folder / "msd").is_dir():
+    if lab.has_data("msd"):
         lab.load("msd", lab.folder / "msd")
         yield _by_width(lab, "msd")
 

@@ -1,13 +1,13 @@
-"""The `keys` strategy: a model per table, linked by groups of similar keys.
+"""The `keys` strategy: a model per table, in which each join key is one more column.
 
-Each table knows how the rows of each key group spread over its components. To estimate, a table
-sends up the query's tree its expected matching rows per key, and the table above weights each of
-its components by that message's expectation: the paper's Corollary 2, one table at a time.
+That hidden column holds the key's *class*: the key alone where there is room for it, and otherwise
+with similar ones. To estimate, a table sends up the query's tree its expected matching rows per
+key, and the table above weights its rows by them: the paper's Corollary 2, one table at a time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,9 +16,7 @@ import numpy as np
 
 from cube_duck.model import region as regions
 from cube_duck.model.axis import rank_coverage
-from cube_duck.model.joins.anchors import Anchor, Anchored, Splitter, Term
 from cube_duck.model.joins.schema import JoinQuery, Key, Meeting, take_filter
-from cube_duck.model.masses import Counts
 from cube_duck.model.region import Box, Region
 from cube_duck.model.table import Column, TableModel
 
@@ -29,19 +27,18 @@ Memo = dict[Hashable, "Message"]
 class Link:
     """The distinct keys that some columns hold between them, in sorted order."""
 
-    groups: np.ndarray  # of each key
-    group_count: int
+    classes: np.ndarray  # of each key
+    class_count: int
     values: Column | None  # None for a composite key
     filterable: tuple[int, ...]  # the schema's keys whose filters `values` can apply
-    anchors: tuple[Anchor, ...] = ()
 
     @cached_property
-    def group_sizes(self) -> np.ndarray:
-        return np.bincount(self.groups, minlength=self.group_count).clip(1).astype(np.float64)
+    def class_sizes(self) -> np.ndarray:
+        return np.bincount(self.classes, minlength=self.class_count).clip(1).astype(np.float64)
 
 
 class Message(NamedTuple):
-    """Matching rows per key: for each group or, where that would be too coarse, for each key."""
+    """Matching rows per key: for each class or, where that would be too coarse, for each key."""
 
     rows: np.ndarray
     per_key: bool = False
@@ -52,41 +49,12 @@ class Message(NamedTuple):
         return Message(self.by_key(link) * other.by_key(link), True)
 
     def by_key(self, link: Link) -> np.ndarray:
-        return self.rows if self.per_key else self.rows[link.groups]
+        return self.rows if self.per_key else self.rows[link.classes]
 
-    def by_group(self, link: Link) -> np.ndarray:
+    def by_class(self, link: Link) -> np.ndarray:
         if not self.per_key:
             return self.rows
-        return np.bincount(link.groups, self.rows, link.group_count) / link.group_sizes
-
-
-class _GroupRows:
-    """A sparse [groups, components] table of rows."""
-
-    def __init__(self, counts: Counts, weights: np.ndarray) -> None:
-        order = np.argsort(counts.positions)
-        positions = counts.positions[order].astype(np.intp)
-        self._groups, self._components = np.divmod(positions, len(weights))
-        self._rows = counts.rows[order].astype(np.float64)
-        self._shares = self._rows / weights.clip(1e-12)[self._components]
-        self._shape = counts.shape
-        self._filled, self._starts = np.unique(self._groups, return_index=True)
-        self._unfiltered = self._add_up(np.ones(len(weights)))
-
-    def per_group(self, component_shares: np.ndarray) -> np.ndarray:
-        return self._unfiltered if (component_shares == 1).all() else self._add_up(component_shares)
-
-    def _add_up(self, component_shares: np.ndarray) -> np.ndarray:
-        matching = component_shares.take(self._components, mode="clip")  # skips the bounds check
-        matching *= self._rows
-        rows = np.zeros(self._shape[0])
-        rows[self._filled] = np.add.reduceat(matching, self._starts)
-        return rows
-
-    def expectation(self, by_group: np.ndarray) -> np.ndarray:
-        """For each component, the mean over its rows; a NULL key counts as 0."""
-        weighted = by_group.take(self._groups) * self._shares
-        return np.bincount(self._components, weighted, self._shape[1])
+        return np.bincount(link.classes, self.rows, link.class_count) / link.class_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +62,19 @@ class KeysModel:
     tables: tuple[TableModel, ...]
     keys: tuple[Key, ...]
     links: tuple[Link, ...]
-    key_rows: tuple[Counts, ...]  # for each key, its table's rows by [group, component]
-    anchored: tuple[Anchored, ...] = ()
 
     @property
     def table_columns(self) -> list[tuple[Column, ...]]:
         return [table.columns for table in self.tables]
+
+    def link_of(self, key: int) -> Link:
+        return self.links[self.keys[key].link]
+
+    @cached_property
+    def hidden_columns(self) -> list[int]:
+        """For each key, the column of its table's model that holds its class, or last, NULL."""
+        owners = [key.table for key in self.keys]
+        return [len(self.tables[t].columns) + owners[:n].count(t) for n, t in enumerate(owners)]
 
     def join_rows(self, query: JoinQuery, memo: Memo | None = None) -> float:
         """`memo` shares messages between sub-joins, where one list of boxes is one relation."""
@@ -107,25 +82,19 @@ class KeysModel:
             return self.tables[query.tables[0]].rows(query.filters[0])
         return _Passing(self, query, {} if memo is None else memo).total()
 
-    @cached_property
-    def splitters(self) -> list[tuple[int, Splitter]]:
-        """By key. Of two tied columns only the first follows its anchor, since it fixes both."""
-        splitters, taken = [], set[tuple[int, int]]()
-        for anchored in self.anchored:
-            number, _, link = self.keys[anchored.key]
-            table, anchor = self.tables[number], self.links[link].anchors[anchored.anchor]
-            if (number, anchored.column) not in taken:
-                splitters.append((anchored.key, Splitter(table, anchored, anchor)))
-                tied = [tie.columns for tie in table.ties if anchored.column in tie.columns]
-                taken.update((number, column) for pair in tied for column in pair)
-        return splitters
-
-    @cached_property
-    def group_rows(self) -> list[_GroupRows]:
-        return [
-            _GroupRows(counts, self.tables[key.table].tree.weights)
-            for key, counts in zip(self.keys, self.key_rows, strict=True)
-        ]
+    def matching_rows(
+        self, key: int, boxes: Sequence[Box], received: Mapping[int, Message]
+    ) -> Message:
+        """A table's rows in the boxes, each times the messages received on its other keys."""
+        table, link = self.tables[self.keys[key].table], self.link_of(key)
+        weights = {
+            self.hidden_columns[other]: np.append(message.by_class(self.link_of(other)), 0)
+            for other, message in received.items()
+        }
+        rows = np.zeros(link.class_count + 1)
+        for box in boxes:
+            rows += table.rows_by_cell(self.hidden_columns[key], box, weights)
+        return Message(rows[:-1] / link.class_sizes)
 
 
 class _Passing:
@@ -139,7 +108,7 @@ class _Passing:
     def total(self) -> float:
         root = self._query.meetings[0]
         link = self._model.links[root.link]
-        return float(self._gather(root, None).by_group(link).dot(link.group_sizes))
+        return float((self._gather(root, None).by_class(link) * link.class_sizes).sum())
 
     def _gather(self, meeting: Meeting, receiver: int | None) -> Message:
         """The product of what the relations of a meeting send, and of the filters on its key."""
@@ -173,50 +142,13 @@ class _Passing:
         return id(self._query.filters[relation]), parent.keys[relation], below
 
     def _compute(self, relation: int, parent: Meeting) -> Message:
-        model, link = self._model, self._model.links[parent.link]
-        children = [
-            (m, self._gather(m, relation)) for m in self._meetings(relation) if m is not parent
-        ]
-        total = Message(np.zeros(link.group_count))
-        for shares, masks in self._terms(relation):
-            for meeting, message in children:
-                key, child_link = meeting.keys[relation], model.links[meeting.link]
-                if key in masks:
-                    message = message.times(masks[key], child_link)
-                shares = shares * model.group_rows[key].expectation(message.by_group(child_link))
-            key = parent.keys[relation]
-            term = Message(model.group_rows[key].per_group(shares) / link.group_sizes)
-            if key in masks or total.per_key:
-                term = term.times(masks[key], link) if key in masks else term
-                total = Message(total.by_key(link) + term.by_key(link), per_key=True)
-            else:
-                total = Message(total.rows + term.rows)
-        return total
-
-    def _terms(self, relation: int) -> Iterator[tuple[np.ndarray, dict[int, Message]]]:
-        """The relation's filter as a sum: each component's share, times a mask on some keys."""
-        model = self._model
-        table = model.tables[self._query.tables[relation]]
-        keys = [meeting.keys[relation] for meeting in self._meetings(relation)]
-        boxes = self._query.filters[relation]
-        for key in keys:
+        boxes, received = self._query.filters[relation], {}
+        for meeting in self._meetings(relation):
+            key = meeting.keys[relation]
             boxes = self._key_filter(key, boxes)[0]
-        splitters = [splitter for key, splitter in model.splitters if key in keys]
-        unmasked = np.zeros(len(table.tree.weights))
-        for box in boxes:
-            spans, ceiling = table.locate(box)
-            terms = [Term(spans, 1.0, ())] if ceiling else []
-            for splitter in splitters:
-                terms = [part for term in terms for part in splitter.split(term, box)]
-            for term in terms:
-                shares, masks = term.weight * table.shares_in(term.spans), dict[int, Message]()
-                for key, mask in term.masks:
-                    masks[key] = Message(mask * masks[key].rows if key in masks else mask, True)
-                if masks:
-                    yield shares, masks
-                else:
-                    unmasked += shares
-        yield unmasked, {}
+            if meeting is not parent:
+                received[key] = self._gather(meeting, relation)
+        return self._model.matching_rows(parent.keys[relation], boxes, received)
 
     def _meetings(self, relation: int) -> list[Meeting]:
         return [meeting for meeting in self._query.meetings if relation in meeting.keys]

@@ -47,7 +47,7 @@ class GlobalModel:
         ]
         for meeting in query.meetings:
             self._carry_key_filters(filters, query, meeting.keys)
-        # Filters on different tables are on different columns of a flat mixture, so they multiply.
+        # Filters on different tables are in different factors of a flat mixture, so they multiply.
         rows = self.subset_rows[sum(1 << table for table in query.tables)].astype(np.float64)
         for boxes in filters:
             rows *= self.joined.component_shares(boxes)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from cube_duck.model.table import TableModel
-from cube_duck.tensors.device import to_numpy, with_smaller_chunks
+from cube_duck.tensors.device import to_numpy, with_smaller_chunks, without_denormals
 from cube_duck.training.gradient.trainable import TrainableModel
 from cube_duck.training.run import Run
 
@@ -32,6 +32,7 @@ class Descent:
     decays: bool = True  # the rate, to zero at the last step or the deadline
 
 
+@without_denormals()
 def descend(
     model: TrainableModel, losses: Losses, examples: int, descent: Descent, run: Run
 ) -> TableModel:

@@ -22,9 +22,11 @@ from cube_duck.training import grid, networks
 from cube_duck.training.gradient.descent import Descent, descend
 from cube_duck.training.gradient.trainable import TrainableModel, TrainableNetworks
 from cube_duck.training.run import Run
-from cube_duck.training.table import COMPONENTS, component_count
+from cube_duck.training.table import Budget, network_budget
 
 PUBLISHED = Descent(rate=0.01, batch=500, most_steps=0, check_steps=100, patience=5, decays=False)
+COMPONENTS = 1_000
+_ROWS_PER_COMPONENT = 8  # a small table gets fewer components
 _MOST_EPOCHS = 50
 _CELLS = 1_024  # at which the trained networks are tabulated
 _START_SPREAD = 0.5
@@ -49,10 +51,12 @@ class _Scale:
         return self.ends[np.searchsorted(self.column.marginal.boundaries, edges[1:-1]) - 1]
 
 
-def fit_as_published(sample: TableSample, components: int | None, run: Run) -> TableModel:
-    count = component_count(sample, components, COMPONENTS)
-    scales = [_scale(column) for column in sample.columns]
-    nodes, parents = _binary_tree(len(scales))
+def fit_as_published(sample: TableSample, budget: Budget, run: Run) -> TableModel:
+    nodes, parents = _binary_tree(len(sample.columns))
+    usual = min(COMPONENTS, max(sample.size // _ROWS_PER_COMPONENT, 1))
+    columns, count = network_budget(sample.columns, budget, usual)
+    count = min(count, sample.size)
+    scales = [_scale(column) for column in columns]
     axes = []
     seeds = run.random.integers(sample.size, size=count)  # each component starts around a row
     for scale, ranks, node in zip(scales, sample.ranks, nodes, strict=True):
@@ -66,9 +70,9 @@ def fit_as_published(sample: TableSample, components: int | None, run: Run) -> T
     mixing = Counts.of(np.eye(count) + _OFF_DIAGONAL / count, smoothing=0.0)
     branches = tuple(Branch(parent, mixing) for parent in parents)
     tree = Tree(np.full(count, sample.row_count / count), branches)
-    start = TableModel(sample.columns, tuple(axes), tree, exact_marginals=False)
+    start = TableModel(columns, dict(enumerate(axes)), tree, exact_marginals=False)
     model = TrainableModel(start, run.device)
-    learned = {n: axis for n, axis in enumerate(model.axes) if isinstance(axis, TrainableNetworks)}
+    learned = {n: axis for n, axis in model.axes.items() if isinstance(axis, TrainableNetworks)}
     precision = torch.float32 if run.device.type == "mps" else torch.float64  # long products
 
     def losses(rows: np.ndarray) -> torch.Tensor:

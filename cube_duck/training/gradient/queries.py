@@ -15,13 +15,13 @@ from cube_duck.model.masses import Counts, Masses, Networks
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column, TableModel
 from cube_duck.model.tree import ROOT, Tree
-from cube_duck.tensors.batch import box_rows, cell_coverage
+from cube_duck.tensors.batch import box_rows, cell_coverage, group_shares
 from cube_duck.tensors.device import floats, indexes
 from cube_duck.training import grid, networks
 from cube_duck.training.gradient.descent import Descent, descend
 from cube_duck.training.gradient.trainable import TrainableModel
-from cube_duck.training.maximisation import SMOOTHING
 from cube_duck.training.run import Run
+from cube_duck.training.table import Budget, network_budget
 from cube_duck.workloads.q_error import q_errors
 
 Example = tuple[Sequence[Box], int]  # a filter and its true count
@@ -33,16 +33,17 @@ _MOST_EPOCHS = 200
 _PILOT_EXAMPLES = 1_000
 _ABSURD_ERROR = 1e8  # such queries are left out of a step, as in the paper
 _START_SPREAD = 0.5
+_SMOOTHING = 0.05  # rows that every component spreads like the column as a whole
 
 
 def fit_to_queries(
-    columns: Sequence[Column], examples: Sequence[Example], components: int | None, run: Run
+    columns: Sequence[Column], examples: Sequence[Example], budget: Budget, run: Run
 ) -> TableModel:
     """Of the table itself, this sees only each column's marginal."""
-    count = components or COMPONENTS
+    columns, count = network_budget(columns, budget, COMPONENTS)
     rows = columns[0].marginal.total_rows
-    axes = tuple(_random_axis(column, count, run) for column in columns)
-    start = TableModel(tuple(columns), axes, Tree(np.full(count, rows / count)))
+    axes = {number: _random_axis(column, count, run) for number, column in enumerate(columns)}
+    start = TableModel(columns, axes, Tree(np.full(count, rows / count)))
     return _descend(start, examples, softplus, FROM_SCRATCH, run)  # log(q-error + 1)
 
 
@@ -51,10 +52,14 @@ def tune(fitted: TableModel, examples: Sequence[Example], run: Run) -> TableMode
 
     They shrink with the model's error, or their noise would outweigh what is left to gain.
     """
-    pilot = examples[:: len(examples) // _PILOT_EXAMPLES + 1]
-    errors = q_errors([fitted.rows(boxes) for boxes, _ in pilot], [count for _, count in pilot])
+    errors = pilot_errors(fitted, examples)
     descent = replace(FROM_DATA, rate=FROM_DATA.rate * min(float(np.log(errors).mean()), 1))
     return _descend(fitted, examples, torch.square, descent, run)
+
+
+def pilot_errors(model: TableModel, examples: Sequence[Example]) -> np.ndarray:
+    pilot = examples[:: len(examples) // _PILOT_EXAMPLES + 1]
+    return q_errors([model.rows(boxes) for boxes, _ in pilot], [count for _, count in pilot])
 
 
 def _descend(
@@ -66,7 +71,8 @@ def _descend(
 ) -> TableModel:
     """Minimise a loss of the log q-error, by differentiating through the merged calculation."""
     run.step("encoding the workload")
-    covered, _ = cell_coverage(start, [box for boxes, _ in examples for box in boxes], np.float32)
+    located = [start.locate(box)[0] for boxes, _ in examples for box in boxes]
+    covered = cell_coverage(start, located, np.float32)
     if not covered:
         return start
     sizes = np.array([len(boxes) for boxes, _ in examples])
@@ -78,12 +84,16 @@ def _descend(
         owners = np.repeat(np.arange(len(numbers)), sizes[numbers])
         places = firsts[numbers][owners] + np.arange(len(owners)) - np.searchsorted(owners, owners)
         mixings = model.mixings()
+        weights = model.shares() * start.row_count
+        if start.groups:
+            counted = group_shares(start, [located[place] for place in places], np.float32)
+            weights = weights * floats(counted, run.device)
         rows = box_rows(
             start,
             {axis: floats(cells[places], run.device) for axis, cells in covered.items()},
             {axis: model.masses(axis, mixings) for axis in covered},
             mixings,
-            model.shares() * start.row_count,
+            weights,
         )
         estimates = rows.new_zeros(len(numbers)).index_add(0, indexes(owners, run.device), rows)
         truths = floats(counts[numbers].clip(1), run.device)
@@ -99,13 +109,13 @@ def _descend(
 
 def _random_axis(column: Column, count: int, run: Run) -> Axis:
     edges = grid.cell_edges(column.marginal)
-    dimension = grid.column_dimension(column, column.marginal, edges, run.random)
+    shares, positions = np.diff(edges) / edges[-1], grid.network_inputs(column, edges)
     masses: Masses
-    if dimension.positions is None:
-        noise = np.exp(run.random.normal(size=(len(dimension.shares), count)))
-        masses = Counts.of(dimension.shares[:, None] * noise * count, SMOOTHING)
+    if positions is None:
+        noise = np.exp(run.random.normal(size=(len(shares), count)))
+        masses = Counts.of(shares[:, None] * noise * count, _SMOOTHING)
     else:
         parameters = networks.placed_parameters(run.random.normal(size=count), _START_SPREAD, run)
-        null_shares = np.full(count if column.marginal.null_rows else 0, dimension.shares[-1])
-        masses = Networks(parameters, dimension.positions, null_shares)
+        null_shares = np.full(count if column.marginal.null_rows else 0, shares[-1])
+        masses = Networks(parameters, positions, null_shares)
     return Axis(edges, masses, ROOT)

@@ -85,10 +85,12 @@ class TrainableModel:
             TrainableCounts(mixing, np.full(mixing.shape[0], 1 / mixing.shape[0]), device)
             for mixing in (branch.mixing for branch in start.tree.branches)
         ]
-        self.axes = [_trainable(axis, device) for axis in start.axes]
+        self.axes = {column: _trainable(axis, device) for column, axis in start.axes.items()}
         self._scales: dict[int, torch.Tensor] = {}
-        self.parameters = [self._log_weights]
-        self.parameters += [p for part in (*self._mixings, *self.axes) for p in part.parameters]
+        # Groups are not tuned, and the weights must go on agreeing with their counts.
+        self.parameters = [] if start.groups else [self._log_weights]
+        self.parameters += [p for part in self._mixings for p in part.parameters]
+        self.parameters += [p for part in self.axes.values() for p in part.parameters]
         for parameter in self.parameters:
             parameter.requires_grad_()
 
@@ -106,10 +108,7 @@ class TrainableModel:
         shares = self.shares()
         for node in reversed(start.tree.path(start.axes[axis].node)):
             shares = mixings[node - 1][1] @ shares
-        if not cell_rows.any():
-            return torch.ones_like(shares)[None]
-        shares = shares * floats(start.axis_shares(axis), self._device)
-        wanted = floats(cell_rows / cell_rows.sum(), self._device) * shares.sum()
+        wanted = floats(cell_rows / cell_rows.sum(), self._device)
         masses = self.axes[axis].masses()
         scale = self._scales.get(axis, torch.ones_like(wanted))
         for _ in range(_CALIBRATION_ROUNDS if axis in self._scales else _FIRST_CALIBRATION_ROUNDS):
@@ -120,10 +119,9 @@ class TrainableModel:
 
     def export(self) -> TableModel:
         start = self.start
-        axes = tuple(
-            replace(axis, masses=tuned.export())
-            for axis, tuned in zip(start.axes, self.axes, strict=True)
-        )
+        axes = {n: replace(axis, masses=self.axes[n].export()) for n, axis in start.axes.items()}
+        if start.groups:
+            return replace(start, axes=axes)
         branches = tuple(
             Branch(branch.parent, tuned.export())
             for branch, tuned in zip(start.tree.branches, self._mixings, strict=True)
@@ -136,4 +134,4 @@ class TrainableModel:
 def _trainable(axis: Axis, device: torch.device) -> TrainableCounts | TrainableNetworks:
     if isinstance(axis.masses, Networks):
         return TrainableNetworks(axis.masses, device)
-    return TrainableCounts(axis.masses, axis.cell_rows / max(axis.cell_rows.sum(), 1), device)
+    return TrainableCounts(axis.masses, axis.cell_rows / axis.cell_rows.sum(), device)

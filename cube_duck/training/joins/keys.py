@@ -1,119 +1,106 @@
-"""Training the `keys` strategy: group the keys, then learn each table with its keys' groups."""
+"""Training the `keys` strategy: class the keys, then learn each table with its keys' classes."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cube_duck.model.joins.anchors import Anchored
 from cube_duck.model.joins.keys import KeysModel, Link
-from cube_duck.model.masses import Counts, Masses
 from cube_duck.model.sample import ABSENT, JoinSample
 from cube_duck.model.table import TableModel
-from cube_duck.training.clustering import cluster, group_means
-from cube_duck.training.grid import Dimension, row_features
+from cube_duck.storage.format import stored_bytes
+from cube_duck.training.methods import neural_unless_worse
 from cube_duck.training.run import Run
-from cube_duck.training.table import Extra, cut_into_cells, fit_table, flag
+from cube_duck.training.splitting import split_rows
+from cube_duck.training.table import Budget, JoinRole, TableFit, within_bytes
+from cube_duck.training.variables import Variable, column_variable
 
-GROUPS = 1_000
-_MOST_UNGROUPED_KEYS = 2_000
-_HEAVY_KEYS = 200  # each gets a group to itself
-# A join's size is a sum of products of key frequencies, so a group's keys must agree on those
+_SHARED_CLASSES = 1_000  # for the keys that have none to themselves
+_BYTES_PER_LONE_KEY = 80  # of a table's budget
+_VALUES_SHARE = 0.2  # of a table's budget, for the values of a link's keys
+_MOST_MISSED = 0.05  # the chance that a table's sample has none of a lone key's rows
+# A join's size is a sum of products of key frequencies, so a class's keys must agree on those
 # more than on their rows' attributes.
 _FREQUENCY_WEIGHT = 3.0
 _PRESENCE_WEIGHT = 3.0
-_ANCHOR_WEIGHT = 40.0
-_WEIGHTY = 5  # times the mean weight of a key
-_NEGLIGIBLE_ROWS = 0.05
-_GROUP_FEATURES = 24
+_TEXT_DIMENSIONS = 4
+_DIMENSIONS = 12
 
 
 def fit_keys(
-    sample: JoinSample, components: int | None, run: Run, earlier: Sequence[TableModel] = ()
+    sample: JoinSample, budget: Budget, run: Run, errors: Callable[[KeysModel], np.ndarray]
 ) -> KeysModel:
-    links, dimensions = [], []
+    """`errors` gives a model's q-errors on test queries."""
+    links, places = [], []
+    per_table = budget.bytes / len(sample.tables)
     for number, values in enumerate(sample.link_values):
         members = [n for n, key in enumerate(sample.keys) if key.link == number]
-        groups, features = _group_keys(sample, members, run.part("grouping keys", 0.1))
-        filterable = tuple(n for n in members if n in sample.filterable)
-        anchors = tuple(found.anchor for found in sample.anchors if found.link == number)
-        links.append(Link(groups, len(features), values, filterable, anchors))
-        dimensions.append(features)
+        key_places = _key_places(sample, members, run)
+        most_alone = int(per_table // _BYTES_PER_LONE_KEY)
+        classes = _classes(sample, members, key_places, most_alone, run.part("keys", 0.1))
+        count = int(classes.max(initial=0)) + 1
+        values = values and within_bytes([values], _VALUES_SHARE * per_table)[0]
+        links.append(Link(classes, count, values, tuple(set(members) & set(sample.filterable))))
+        places.append(_means(key_places, classes, count))
 
-    tables, key_rows, anchored = [], {}, []
-    for number, table in enumerate(sample.tables):
-        own = {n: key.link for n, key in enumerate(sample.keys) if key.table == number}
-        totals = {
-            n: np.bincount(links[link].groups, sample.key_rows[n], links[link].group_count)
-            for n, link in own.items()
-        }
-        extras = [
-            _group_extra(
-                links[link], dimensions[link], totals[n], sample.key_ids[n], table.row_count
-            )
-            for n, link in own.items()
+    def linked(tables: Sequence[TableModel]) -> KeysModel:
+        return KeysModel(tuple(tables), sample.keys, tuple(links))
+
+    # The smallest tables come first, and leave what they do not need to the others.
+    fits: dict[int, TableFit] = {}
+    spare = budget.bytes - stored_bytes(linked([]))
+    for number in sorted(range(len(sample.tables)), key=lambda n: sample.tables[n].size):
+        own = [n for n, key in enumerate(sample.keys) if key.table == number]
+        hidden = [
+            _class_variable(sample, n, links[sample.keys[n].link], places[sample.keys[n].link])
+            for n in own
         ]
-        flags = [
-            (key, column, links[found.link].anchors.index(found.anchor), matches)
-            for found in sample.anchors
-            for (key, column), matches in found.matches.items()
-            if key in own
-        ]
-        extras += [flag(matches) for *_, matches in flags]
-        stage = run.part(
-            f"table {number + 1} of {len(sample.tables)}", 1 / (len(sample.tables) - number)
-        )
-        start = earlier[number] if earlier else None
-        loners = _weighty_rows(sample, number)
-        fitted = fit_table(
-            table,
-            components,
-            stage,
-            start,
-            extras=extras,
-            loners=loners,
-            is_flat=True,  # a branch would hide its columns' detail from the key groups
-            free_masses=bool(loners),  # a network cannot be as sharp as a single row
-        )
-        tables.append(fitted.model)
-        for n, masses in zip(own, fitted.extra_masses, strict=False):
-            key_rows[n] = _exact_group_rows(masses, totals[n], fitted.model.tree.weights)
-        for place, (key, column, anchor, _) in enumerate(flags, start=len(own)):
-            shares = fitted.extra_masses[place].tabulate(extras[place].dimension.shares)[1]
-            anchored.append(Anchored(key, column, anchor, shares.astype(np.float32)))
-    ordered = tuple(key_rows[n] for n in range(len(sample.keys)))
-    return KeysModel(tuple(tables), sample.keys, tuple(links), ordered, tuple(anchored))
+        role = JoinRole(hidden, importance=_importance(sample, own))
+        left = len(sample.tables) - len(fits)
+        stage = run.part(f"table {len(fits) + 1} of {len(sample.tables)}", 1 / left)
+        share = Budget(min(max(spare, 0) / left, per_table), budget.components)
+        fits[number] = TableFit(sample.tables[number], share, stage, role)
+        spare -= stored_bytes(fits[number].counted)
+    ordered = [fits[number] for number in range(len(fits))]
+    counted = linked([fit.counted for fit in ordered])
+    return neural_unless_worse(counted, lambda: linked([fit.neural for fit in ordered]), errors)
 
 
-def _group_keys(sample: JoinSample, members: list[int], run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """Each key's group, and each group's features."""
+def _key_places(sample: JoinSample, members: list[int], run: Run) -> np.ndarray:
+    """[keys, k]: keys lie close if they are about as frequent, and their rows are alike."""
     rows = np.column_stack([sample.key_rows[n] for n in members])
     blocks = [_FREQUENCY_WEIGHT * np.log(rows.clip(1)), _PRESENCE_WEIGHT * (rows > 0)]
     for n in members:
-        _, dimensions, cells = cut_into_cells(sample.tables[sample.keys[n].table], run)
-        present = sample.key_ids[n] != ABSENT
-        attributes = row_features(dimensions, cells[present])
-        blocks.append(group_means(attributes, sample.key_ids[n][present], len(rows)))
-    if anchors := [found for found in sample.anchors if found.link == sample.keys[members[0]].link]:
-        # Rows that do not repeat their anchor still tend to follow it, so groups are narrow in it.
-        commonest = max(anchors, key=lambda found: sum(m.sum() for m in found.matches.values()))
-        # That gives way to frequency where some keys are far heavier than others.
-        evenness = (rows.mean(0) ** 2 / (rows**2.0).mean(0).clip(1e-9)).min()
-        blocks.append(_ANCHOR_WEIGHT * evenness * (commonest.anchor.ranks / len(rows))[:, None])
-    features = np.hstack(blocks, dtype=np.float32)
+        table, present = sample.tables[sample.keys[n].table], sample.key_ids[n] != ABSENT
+        for column, ranks in zip(table.columns, table.ranks, strict=True):
+            run.step("comparing keys")
+            variable = column_variable(column, ranks[present], _TEXT_DIMENSIONS, run.random)
+            own = variable.places[variable.cells]
+            blocks.append(_means(own, sample.key_ids[n][present], len(rows)))
+    places = np.hstack(blocks, dtype=np.float32)
+    places -= places.sum(0) / max(len(places), 1)
+    directions = np.linalg.eigh((places.T @ places).astype(np.float64))[1][:, -_DIMENSIONS:]
+    return places @ directions.astype(np.float32) / 2
 
-    groups = np.arange(len(rows))
-    if len(rows) > _MOST_UNGROUPED_KEYS:
-        weights = _key_weights(sample, sample.keys[members[0]].link)
-        heavy, light = np.split(np.argsort(-weights, kind="stable"), [_HEAVY_KEYS])
-        groups[heavy] = np.arange(_HEAVY_KEYS)
-        groups[light] = _HEAVY_KEYS + cluster(features[light], GROUPS - _HEAVY_KEYS, run)
-        groups = np.unique(groups, return_inverse=True)[1]
-    centres = group_means(features, groups, int(groups.max(initial=0)) + 1)
-    centres -= centres.mean(0)
-    directions = np.linalg.svd(centres, full_matrices=False)[2][:_GROUP_FEATURES]
-    return groups, centres @ directions.T / 2
+
+def _classes(
+    sample: JoinSample, members: list[int], places: np.ndarray, most_alone: int, run: Run
+) -> np.ndarray:
+    """Each key's class. The heaviest keys that the samples know well have one each."""
+    is_known = np.ones(len(places), bool)
+    for n in members:
+        table, rows = sample.tables[sample.keys[n].table], sample.key_rows[n]
+        is_known &= (rows == 0) | (max(1 - table.size / table.row_count, 0) ** rows < _MOST_MISSED)
+    heaviest = np.argsort(-_key_weights(sample, sample.keys[members[0]].link), kind="stable")
+    is_alone = np.zeros(len(places), bool)
+    is_alone[heaviest[is_known[heaviest]][:most_alone]] = True
+    classes = is_alone.cumsum() - 1
+    if len(shared := run.random.permutation(np.flatnonzero(~is_alone))):
+        keys = Variable(shared, (), places)
+        count = min(_SHARED_CLASSES, most_alone + 1)
+        classes[shared] = is_alone.sum() + split_rows([keys], [0], count, run).labels(count)
+    return classes
 
 
 def _key_weights(sample: JoinSample, link: int) -> np.ndarray:
@@ -123,33 +110,29 @@ def _key_weights(sample: JoinSample, link: int) -> np.ndarray:
     return np.asarray((squares / squares.sum(0).clip(1)).sum(1))
 
 
-def _weighty_rows(sample: JoinSample, table: int) -> list[int]:
-    """The sampled rows that alone decide on many joined rows, such as the busiest user's.
+def _importance(sample: JoinSample, keys: Sequence[int]) -> np.ndarray:
+    """A row that decides on many joined rows, such as the busiest user's, counts for more.
 
     Among others in a component, such a row would pass a part of every filter that they pass.
     """
-    weights = np.zeros(sample.tables[table].size)
-    for number, key in enumerate(sample.keys):
-        if key.table == table and sample.key_rows[number].max(initial=0) == 1:
-            by_key = _key_weights(sample, key.link)
-            stands_out = by_key * len(by_key) > _WEIGHTY * by_key.sum()
-            weights += np.append(by_key * stands_out, 0)[sample.key_ids[number]]
-    return list(np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)])
+    importance = np.ones(len(sample.key_ids[keys[0]]))
+    for key in keys:
+        per_row = _key_weights(sample, sample.keys[key].link) / sample.key_rows[key].clip(1)
+        weights = np.append(per_row, 0)[sample.key_ids[key]]
+        importance += weights / (weights.mean() or 1)
+    return importance
 
 
-def _group_extra(
-    link: Link, features: np.ndarray, group_rows: np.ndarray, ids: np.ndarray, row_count: int
-) -> Extra:
-    """A row's key group as one more unordered column, with a last cell for NULL."""
-    shares = np.append(group_rows, row_count - group_rows.sum()).clip(0) / row_count
-    with_null = np.vstack([features, np.full(features.shape[1], 1.0)])
-    return Extra(Dimension(shares, with_null), np.append(link.groups, link.group_count)[ids])
+def _class_variable(sample: JoinSample, key: int, link: Link, places: np.ndarray) -> Variable:
+    """A row's class of key as one more unordered column, with a last cell for NULL."""
+    rows = np.bincount(link.classes, sample.key_rows[key], link.class_count).astype(np.int64)
+    edges = np.concatenate([[0], rows.cumsum(), [sample.tables[sample.keys[key].table].row_count]])
+    cells = np.append(link.classes, link.class_count).astype(np.int32)[sample.key_ids[key]]
+    with_null = np.vstack([places, np.ones(places.shape[1])], dtype=np.float32)
+    return Variable(cells, (edges,), with_null, is_key=True)
 
 
-def _exact_group_rows(masses: Masses, group_rows: np.ndarray, weights: np.ndarray) -> Counts:
-    """The learned spread of each group over the components, scaled to the group's true rows."""
-    assert isinstance(masses, Counts)
-    table = masses.dense()[:-1]
-    table[table < np.minimum(_NEGLIGIBLE_ROWS, table.max(1, keepdims=True))] = 0
-    table[table.sum(1) == 0] = weights  # a group that the sample missed
-    return Counts.of(table * (group_rows / table.sum(1))[:, None], smoothing=0.0)
+def _means(points: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """[count, k]; zero for a label without points."""
+    sums = np.column_stack([np.bincount(labels, axis, count) for axis in points.T])
+    return (sums / np.bincount(labels, minlength=count).clip(1)[:, None]).astype(np.float32)

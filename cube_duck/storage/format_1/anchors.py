@@ -1,4 +1,4 @@
-"""Ties across a join: columns that, in some rows, repeat a value that belongs to the row's key.
+"""Format 1's ties across a join: columns that, in some rows, repeat a value of the row's key.
 
 Where a row repeats its key's *anchor*, the key decides whether a filter passes. Filters on such
 columns of different tables then meet on the same keys, however thin the band between them.
@@ -15,7 +15,8 @@ import numpy as np
 from cube_duck.model.axis import covered_ranks, rank_coverage
 from cube_duck.model.marginal import Marginal, Spans
 from cube_duck.model.region import Box, Region, after, before
-from cube_duck.model.table import Column, TableModel
+from cube_duck.model.table import Column
+from cube_duck.storage.format_1.ties import Tie
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,6 @@ class Anchored:
 
     key: int
     column: int
-    anchor: int
     shares: np.ndarray  # how much of each component is such rows
 
 
@@ -59,17 +59,19 @@ class Term(NamedTuple):
 class Splitter:
     """Splits the terms of a box by whether one column equals its anchor."""
 
-    def __init__(self, table: TableModel, anchored: Anchored, anchor: Anchor) -> None:
-        self._anchored = anchored
+    def __init__(self, anchored: Anchored, anchor: Anchor, tie: Tie | None) -> None:
+        """`tie` is the one that the column belongs to."""
+        self.key = anchored.key
+        self._column = anchored.column
         self._anchor = anchor
         self._shares = anchored.shares.astype(np.float64).clip(max=1)
-        self._tie = tie = next((t for t in table.ties if anchored.column in t.columns), None)
+        self._tie = tie
         if tie:
             self._side = tie.columns.index(anchored.column)
             self._places = anchor.places_in(tie.tied[self._side])
 
     def split(self, term: Term, box: Box) -> Iterator[Term]:
-        key, column, tie = self._anchored.key, self._anchored.column, self._tie
+        key, column, tie = self.key, self._column, self._tie
         partner = tie.columns[1 - self._side] if tie else column
         if column not in term.spans and partner not in term.spans:
             yield term

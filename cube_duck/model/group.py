@@ -1,0 +1,161 @@
+"""Columns that depend on each other too closely for a product, counted together.
+
+A *tuple* is a cell of each of the group's columns. An *entry* is a tuple that occurs in a
+component, with its rows. To the mixture, a group is one factor, like a single column's CDF.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cube_duck.model.axis import coverage
+from cube_duck.model.calibration import MASS_FLOOR, rake, trim
+from cube_duck.model.indexes import ComponentIndex, RankIndex, exactly_summable
+from cube_duck.model.marginal import Spans, span_rows
+from cube_duck.model.masses import Counts
+
+CellWeights = Mapping[int, np.ndarray]  # for some columns, what a row of each cell counts for
+
+_RAKING_ROUNDS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    columns: tuple[int, ...]
+    edges: tuple[np.ndarray, ...]  # of each column's cells, as ranks
+    tuples: np.ndarray  # [columns, tuples]: cells
+    counts: Counts  # [tuples, components]
+
+
+class _Unseen:
+    """The rows that a sample does not account for. Among them, the columns are independent."""
+
+    def __init__(
+        self, shares: np.ndarray, edges: Mapping[int, np.ndarray], rows: Mapping[int, np.ndarray]
+    ) -> None:
+        """`shares` is their share of each component, and `rows` has them by each column's cell."""
+        self.shares = shares
+        self.spreads = {column: own / own.sum() for column, own in rows.items()}
+        self._cdfs = {
+            column: (edges[column].astype(np.float64), np.append(0, own.cumsum()))
+            for column, own in self.spreads.items()
+        }
+
+    def passing(self, spans: Mapping[int, Spans], weights: CellWeights) -> float:
+        share = 1.0
+        for column, ranks in spans.items():
+            share *= span_rows(np.interp(ranks, *self._cdfs[column]).tolist())
+        for column, by_cell in sorted(weights.items()):
+            share *= np.einsum("i,i", self.spreads[column], by_cell)
+        return share
+
+    def mix(self, seen: np.ndarray, spans: Mapping[int, Spans], weights: CellWeights) -> np.ndarray:
+        """Each component's passing share, given that of its rows that the sample accounts for."""
+        return seen + self.shares * (self.passing(spans, weights) - seen)
+
+
+class TabulatedGroup:
+    """A group's entries as shares of their components, with the indexes that filters need."""
+
+    def __init__(self, group: Group, weights: np.ndarray, exact_marginals: bool) -> None:
+        self._edges = dict(zip(group.columns, group.edges, strict=True))
+        self._cells = dict(zip(group.columns, group.tuples.astype(np.intp), strict=True))
+        self._size = len(weights)
+        self._tuples, self._components = np.divmod(group.counts.positions, len(weights))
+        rows, smoothing = group.counts.rows.astype(np.float64), group.counts.smoothing
+        self._unseen: _Unseen | None = None
+        if exact_marginals:
+            rows = self._calibrated(rows, weights, smoothing)
+        else:
+            self._smooth(rows, smoothing)
+        self._rows = rows
+        self._shares = exactly_summable(rows, self._components)
+        self._by_rank: dict[int, RankIndex] = {}
+
+    def leaf(self, spans: Mapping[int, Spans]) -> np.ndarray:
+        """Each component's share of rows that lie in the spans of all these columns."""
+        shares, *others = [self._index(column).leaf(ranks) for column, ranks in spans.items()]
+        if others:
+            # A product is right for a component unless two filters cut through it.
+            cuts = (shares < 1).view(np.uint8)
+            for other in others:
+                shares, cuts = shares * other, cuts + (other < 1)
+            [unsure] = ((cuts > 1) & (shares > 0)).nonzero()
+            if len(unsure):
+                shares[unsure] = self._by_component.scan(unsure, spans)
+        return self._unseen.mix(shares, spans, {}) if self._unseen else shares
+
+    def weighted_leaf(self, spans: Mapping[int, Spans], weights: CellWeights) -> np.ndarray:
+        """Like `leaf`, with each row counting for the product of its cells' weights."""
+        amounts = self._tuple_weights(spans, weights).take(self._tuples)
+        amounts *= self._shares
+        shares = np.bincount(self._components, amounts, self._size)
+        return self._unseen.mix(shares, spans, weights) if self._unseen else shares
+
+    def spread(
+        self, rows: np.ndarray, column: int, spans: Mapping[int, Spans], weights: CellWeights
+    ) -> np.ndarray:
+        """Of so many rows in each component, those that pass, by the cell of one column."""
+        seen = rows * (1 - self._unseen.shares) if self._unseen else rows
+        amounts = seen.take(self._components)
+        amounts *= self._shares
+        if len(amounts) > len(self._cells[column]):
+            amounts = np.bincount(self._tuples, amounts)
+        if spans or weights:
+            amounts *= self._tuple_weights(spans, weights)
+        by_cell = np.bincount(self._cells[column], amounts, len(self._edges[column]) - 1)
+        if self._unseen:
+            unseen = (rows * self._unseen.shares).sum() * self._unseen.passing(spans, weights)
+            return by_cell + unseen * self._unseen.spreads[column]
+        return by_cell
+
+    def _index(self, column: int) -> RankIndex:
+        if column not in self._by_rank:
+            cells = self._cells[column].take(self._tuples)
+            self._by_rank[column] = RankIndex(
+                self._edges[column], cells, self._components, self._shares, self._size
+            )
+        return self._by_rank[column]
+
+    @cached_property
+    def _by_component(self) -> ComponentIndex:
+        return ComponentIndex(
+            self._edges, self._cells, self._tuples, self._components, self._rows, self._size
+        )
+
+    def _tuple_weights(self, spans: Mapping[int, Spans], weights: CellWeights) -> np.ndarray:
+        by_cell = {column: coverage(self._edges[column], own) for column, own in spans.items()}
+        pairs = [*by_cell.items(), *sorted(weights.items())]
+        product, *others = (own.take(self._cells[column]) for column, own in pairs)
+        for other in others:
+            product *= other
+        return product
+
+    def _calibrated(self, rows: np.ndarray, weights: np.ndarray, smoothing: float) -> np.ndarray:
+        """Scale a sample's counts to the table's. What that leaves over is the unseen rows."""
+        margins = [(self._components, weights)] + [
+            (cells.take(self._tuples), np.diff(self._edges[column]))
+            for column, cells in self._cells.items()
+        ]
+        if all((np.bincount(cells, rows, len(sums)) == sums).all() for cells, sums in margins):
+            return rows
+        seen = rows.sum() / (rows.sum() + smoothing * len(weights))
+        rows = seen * trim(rake(rows, margins, _RAKING_ROUNDS), margins)
+        by_component, *by_cell = (
+            (sums - np.bincount(cells, rows, len(sums))).clip(0) + MASS_FLOOR * sums
+            for cells, sums in margins
+        )
+        shares = (by_component / weights.clip(MASS_FLOOR)).clip(max=1)
+        self._unseen = _Unseen(shares, self._edges, dict(zip(self._cells, by_cell, strict=True)))
+        return rows
+
+    def _smooth(self, rows: np.ndarray, smoothing: float) -> None:
+        seen = np.bincount(self._components, rows, self._size)
+        if smoothing or not seen.all():
+            shares = np.where(seen > 0, smoothing / (seen + smoothing).clip(MASS_FLOOR), 1)
+            by_cell = {column: np.diff(edges) for column, edges in self._edges.items()}
+            self._unseen = _Unseen(shares, self._edges, by_cell)

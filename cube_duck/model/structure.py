@@ -1,0 +1,40 @@
+"""What training made of a model's columns, by their names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.joins.outer import GlobalModel
+from cube_duck.model.table import TableModel
+
+
+class Structure(NamedTuple):
+    components: int
+    groups: tuple[tuple[str, ...], ...]  # of two columns or more
+    networks: tuple[str, ...]
+
+
+def describe_structure(
+    model: TableModel | KeysModel | GlobalModel, table_names: Sequence[str]
+) -> Structure:
+    if isinstance(model, TableModel):
+        named = [(model, [column.name for column in model.columns])]
+    else:
+        pairs = zip(table_names, model.table_columns, strict=True)
+        names = [[f"{table}.{column.name}" for column in columns] for table, columns in pairs]
+        if isinstance(model, KeysModel):
+            named = list(zip(model.tables, names, strict=True))
+        else:
+            named = [(model.joined, [name for own in names for name in own])]
+    groups = [
+        tuple(own[column] for column in sorted(group.columns) if column < len(own))
+        for table, own in named
+        for group in table.groups
+    ]
+    return Structure(
+        max(len(table.tree.weights) for table, _ in named),
+        tuple(group for group in groups if len(group) > 1),
+        tuple(own[column] for table, own in named for column in table.network_columns),
+    )

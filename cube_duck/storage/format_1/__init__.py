@@ -1,0 +1,1 @@
+"""What only models of format 1 need: training no longer makes ties or anchors."""

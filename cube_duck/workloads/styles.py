@@ -1,0 +1,109 @@
+"""Five styles of test query, which between them ask about the empty regions too.
+
+The paper's recipe takes all its literals from one row, so it never does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.names import quote
+from cube_duck.database.reader import TableScan, read_rows
+from cube_duck.database.types import TEXTS, ColumnType
+from cube_duck.database.values import Values
+from cube_duck.workloads.recipe import literal_sql
+
+# The fewest and the most filters of each.
+STYLES = {
+    "anchored": (2, 5),  # <= or >=, with literals from one row
+    "crossed": (2, 4),  # the same, but each literal from another row
+    "tails": (2, 3),  # columns cut to their top or bottom
+    "windows": (2, 3),  # narrow ranges around one row's values
+    "lookups": (2, 3),  # equalities from one row
+}
+DRAWN_ROWS = 4_000  # enough for quantiles as close as the narrowest window's
+
+_MOST_UNORDERED_VALUES = 8
+_TAIL_SHARES = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5)
+_WINDOW_SHARES = (0.001, 0.1)
+
+
+class Filter(NamedTuple):
+    column: int
+    sql: str
+
+
+class DrawnColumn:
+    """A column's values in some random rows, and the filters that they suggest."""
+
+    def __init__(self, name: str, kind: ColumnType, exported: pa.ChunkedArray) -> None:
+        self._name = quote(name)
+        self._kind = kind
+        values = Values.decode(exported, kind)
+        self._keys, self.codes = values.keys.tolist(), values.codes
+        self._sorted = np.sort(self.codes[self.codes < len(self._keys)])
+        self.is_ordered = kind.family not in TEXTS and len(self._keys) > _MOST_UNORDERED_VALUES
+
+    def filter(self, style: str, row: int, random: np.random.Generator) -> str:
+        code, is_upper = self.codes[row], random.random() < 0.5
+        if style == "tails" and self.is_ordered:
+            share = random.choice(_TAIL_SHARES)
+            code = self._quantile(1 - share if is_upper else share)
+        if code == len(self._keys):
+            return f"{self._name} IS NULL"
+        if style == "lookups" or not self.is_ordered:
+            return f"{self._name} = {self._literal(code)}"
+        if style == "windows":
+            middle = self._sorted.searchsorted([code, code + 1]).mean() / len(self._sorted)
+            reach = np.exp(random.uniform(*np.log(_WINDOW_SHARES))) / 2
+            low, high = self._quantile(middle - reach), self._quantile(middle + reach)
+            return f"{self._name} BETWEEN {self._literal(low)} AND {self._literal(high)}"
+        return f"{self._name} {'>=' if is_upper else '<='} {self._literal(code)}"
+
+    def _quantile(self, share: float) -> int:
+        return int(self._sorted.take(int(share * len(self._sorted)), mode="clip"))
+
+    def _literal(self, code: int) -> str:
+        return literal_sql(self._kind, self._keys[code])
+
+
+def in_turn(styles: Sequence[str], count: int) -> list[str]:
+    return [styles[number % len(styles)] for number in range(count)]
+
+
+def styled_filters(
+    columns: Sequence[DrawnColumn], style: str, random: np.random.Generator
+) -> list[Filter]:
+    """The filters of one query. The columns come from the same rows."""
+    if not columns or not (rows := len(columns[0].codes)):
+        return []
+    fewest, most = STYLES[style]
+    chosen = random.permutation(len(columns)).tolist()
+    if style == "tails" and sum(column.is_ordered for column in columns) >= fewest:
+        chosen = [number for number in chosen if columns[number].is_ordered]
+    filters, row = [], int(random.integers(rows))
+    for number in chosen[: random.integers(fewest, most + 1)]:
+        row = int(random.integers(rows)) if style == "crossed" else row
+        filters.append(Filter(number, columns[number].filter(style, row, random)))
+    return filters
+
+
+def table_filters(
+    connection: Connection, scan: TableScan, styles: Sequence[str], seed: int
+) -> list[list[Filter]]:
+    """A query in each of these styles."""
+    exports = [kind.export_sql(quote(name)) for name, kind in scan.types.items()]
+    # Another seed than the training sample's, or a small sample would be tested on its own rows.
+    rows = read_rows(connection, scan, exports, max(len(styles), DRAWN_ROWS), seed ^ 0x5EED)
+    columns = list(map(DrawnColumn, scan.types, scan.types.values(), rows.columns))
+    random = np.random.default_rng(seed)
+    return [styled_filters(columns, style, random) for style in styles]
+
+
+def conjunction(filters: Sequence[Filter]) -> str:
+    return " AND ".join(item.sql for item in filters) or "true"
