@@ -6,7 +6,7 @@ OLDEST_DUCKDB := 1.4.0
 OLDEST := .venv/duckdb-$(OLDEST_DUCKDB)
 export CUBE_DUCK_TPCH := $(CURDIR)/.venv/tpch.json
 
-.PHONY: demo test test-oldest lint figures
+.PHONY: demo test test-oldest test-tools lint figures
 
 demo: .venv/demo
 	$(BIN)/cube-duck demo
@@ -16,6 +16,9 @@ test: .venv/dev .venv/tpch.json
 
 test-oldest: .venv/dev .venv/tpch.json
 	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/pytest -m sql
+
+test-tools: .venv/dev .venv/tools
+	CUBE_DUCK_TOOLS=$(CURDIR)/.venv/clients $(BIN)/pytest tests/test_tools.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -28,8 +31,18 @@ figures: .venv/dev .venv/tpch.json
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/demo .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --constraint constraints.txt --editable '.[$(@F)]'
+# The demo takes any torch that pyproject.toml allows, where the pinned one has no wheel.
+.venv/demo: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --constraint constraints.txt --editable '.[demo]' || $(INSTALL) --editable '.[demo]'
+	touch $@
+
+.venv/dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+# In a folder of their own, since dbt needs older releases of packages that mypy uses.
+.venv/tools: tests/tools.txt | $(BIN)/python
+	$(INSTALL) --upgrade --no-compile --target .venv/clients --requirement $<
 	touch $@
 
 # The oldest supported DuckDB. Its tpch extension also has the text of the TPC-H queries.

@@ -12,10 +12,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import duckdb
 
-from cube_duck import udf
-from cube_duck.database.connection import PythonCaller
+from cube_duck import clients, udf
+from cube_duck.database.callers import PythonCaller
 from cube_duck.errors import (
     CubeError,
     CubeWarning,
@@ -36,7 +39,6 @@ from cube_duck.errors import (
 )
 from cube_duck.handle import Cube
 from cube_duck.operations.options import device_name
-from cube_duck.operations.session import Call
 
 __version__ = "0.1.0"
 __all__ = [
@@ -60,16 +62,25 @@ __all__ = [
 ]
 
 
-def register(connection: duckdb.DuckDBPyConnection, *, device: str = "auto") -> Cube:
-    """Give a connection or cursor the `cube_*` SQL functions, and return its Python handle.
+def register(connection: Any, *, device: str = "auto") -> Cube:
+    """Give a connection the `cube_*` SQL functions, and return its Python handle.
 
-    Harmless to repeat. `device` is the handle's default for training and for large batches.
+    Harmless to repeat.
+
+    Args:
+        connection: a DuckDB connection or cursor, or the module `duckdb` for the default one; a
+            SQLAlchemy connection, or an engine for all of its connections; or an ibis backend.
+        device: the default for training and for large batches.
     """
-    if not isinstance(connection, duckdb.DuckDBPyConnection):
-        raise InvalidOption(f"register takes a DuckDB connection, not {connection!r:.80}.")
     device = device_name(device)
+    if clients.is_engine(connection):
+        clients.on_each_checkout(connection, partial(register, device=device))
+        with connection.connect() as opened:
+            return register(opened, device=device)
+    connection = clients.unwrap(connection)
     try:
         session = udf.install(connection)
     except duckdb.Error as error:
         raise CubeError(f"Could not register the functions: {first_line(error)}") from error
-    return Cube(Call(session, PythonCaller(connection, session.connection_lock)), device)
+    session.device = device
+    return Cube(session, partial(PythonCaller, connection, session.connection_lock), device)

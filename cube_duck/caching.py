@@ -30,6 +30,11 @@ class BoundedCache(Generic[K, V]):
             self._weights.clear()
             self._weight = 0
 
+    def remove(self, key: K) -> None:
+        with self._lock:
+            self._values.pop(key, None)
+            self._weight -= self._weights.pop(key, 0)
+
     def put(self, key: K, value: V, weight: int = 1) -> None:
         with self._lock:
             self._weight += weight - self._weights.get(key, 0)

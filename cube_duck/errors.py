@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from functools import cache
+from typing import Any, cast
 
 import duckdb
 
@@ -31,7 +33,7 @@ class InvalidOption(CubeError):
 
 
 class DeviceError(CubeError):
-    """The GPU asked for is missing or too small."""
+    """The GPU is missing or too small, or it failed."""
 
 
 class TrainingError(CubeError):
@@ -71,6 +73,11 @@ class LimitExceeded(UnsupportedSQL):
 class QueryError(CubeError, duckdb.Error):
     """DuckDB failed to run a query given to `execute`. Its own error is the cause."""
 
+    @staticmethod
+    def like(error: duckdb.Error) -> QueryError:
+        """One with the same message, that is caught wherever DuckDB's would be."""
+        return _also_of_class(cast(Hashable, type(error)))(str(error))
+
 
 class LoadError(CubeError):
     """A file or data set cannot be fetched or read."""
@@ -78,6 +85,14 @@ class LoadError(CubeError):
 
 class CubeWarning(UserWarning):
     """The call worked, but a column was left out, a model is stale, or the like."""
+
+
+@cache
+def _also_of_class(theirs: Any) -> type[QueryError]:
+    if issubclass(QueryError, theirs):
+        return QueryError
+    ours = (InvalidSQL,) if theirs is duckdb.ParserException else ()
+    return type(theirs.__name__, (*ours, QueryError, theirs), {"__module__": __name__})
 
 
 def excerpt(text: str) -> str:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, overload
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 
+from cube_duck.database.callers import Caller
 from cube_duck.errors import InvalidOption
 from cube_duck.operations import (
     compare,
@@ -29,7 +31,7 @@ from cube_duck.operations.compare import CompareRow
 from cube_duck.operations.execute import ExplainRow
 from cube_duck.operations.models import ModelRow
 from cube_duck.operations.predicates import EdgeRow, PredicateRow
-from cube_duck.operations.session import Call
+from cube_duck.operations.session import Call, Session
 from cube_duck.operations.subplans import SubplanRow
 from cube_duck.query.parameters import Parameters
 
@@ -37,9 +39,14 @@ from cube_duck.query.parameters import Parameters
 class Cube:
     """Trains and queries the models of one connection. Get it from `cube_duck.register`."""
 
-    def __init__(self, call: Call, device: str = "auto") -> None:
-        self._call = call
+    def __init__(self, session: Session, new_caller: Callable[[], Caller], device: str) -> None:
+        self._session = session
+        self._new_caller = new_caller
         self._device = device
+
+    @property
+    def _call(self) -> Call:
+        return Call(self._session, self._new_caller())
 
     def train(
         self,
@@ -119,10 +126,14 @@ class Cube:
         )
         return train_join.train_join(self._call, name, recipe)
 
-    def refresh(self, name: str, *, max_bytes: int | None = None) -> str:
+    def refresh(self, name: str, *, max_bytes: int | None = None, device: str | None = None) -> str:
         """Train a model again, with its own settings, on what its tables now hold."""
         name = options.text("name", name)
-        return refresh.refresh(self._call, name, options.byte_limit(max_bytes))
+        chosen = options.device_name(device or self._device)
+        is_chosen = device is not None or chosen != "auto"
+        return refresh.refresh(
+            self._call, name, options.byte_limit(max_bytes), chosen if is_chosen else None
+        )
 
     @overload
     def selectivity(self, model: str, predicate: str) -> float: ...  # type: ignore[overload-overlap]
@@ -194,8 +205,9 @@ class Cube:
         return optimize.optimize(self._call, query, parameters)
 
     def execute(self, query: str, parameters: Parameters = None) -> duckdb.DuckDBPyConnection:
-        """Like the connection's `execute` of a SELECT, in CUBE's join order if that should pay."""
-        return execute.execute(self._call, query, parameters)
+        """Like the connection's `execute` of a read, in CUBE's join order if that should pay."""
+        frame = sys._getframe(1)
+        return execute.execute(self._call, query, parameters, frame.f_globals | {**frame.f_locals})
 
     def explain(self, query: str, parameters: Parameters = None) -> list[ExplainRow]:
         """Each join of DuckDB's order and of ours, and which `execute` takes. Runs the joins."""

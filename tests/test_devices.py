@@ -1,5 +1,6 @@
 """GPU code. Without a GPU, meta tensors prove that none strays from the device."""
 
+import duckdb
 import numpy as np
 import pytest
 import torch
@@ -7,7 +8,7 @@ from tables import SHOP_JOINS, WEATHER_SQL, error_percentiles, workload
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from cube_duck import DeviceError
+from cube_duck import CubeWarning, DeviceError, register
 from cube_duck.operations.selectivity import read_boxes
 from cube_duck.tensors import batch, device
 from cube_duck.training import networks, run
@@ -118,10 +119,35 @@ def test_a_model_trained_on_a_gpu_is_accurate_on_the_cpu(con, cube):
     assert error_percentiles(cube, "weather")[0] < 1.05
 
 
-def test_auto_takes_a_gpu_when_there_is_one(monkeypatch):
+@pytest.fixture
+def broken_gpu(monkeypatch):
+    """One that torch calls available, though no operation works on it."""
+    if torch.cuda.is_available():
+        pytest.skip("this GPU works")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+
+
+def test_auto_takes_a_gpu_that_passes_the_trial(broken_gpu, monkeypatch):
+    trial = device._trial
+    monkeypatch.setattr(device, "_trial", lambda _: trial(torch.device("cpu")))
     assert device.choose_device("auto").type == "cuda"
+
+
+def test_auto_passes_over_a_broken_gpu_and_naming_it_is_an_error(con, tiny, broken_gpu):
+    with pytest.warns(CubeWarning, match="Using the CPU, since cuda failed"):
+        assert tiny.models(tiny.train("t"))[0]["device"] == "cpu"
+    with pytest.raises(DeviceError, match="Device 'cuda' failed"):
+        tiny.refresh("t", device="cuda")
+    register(con, device="cuda")
+    with pytest.raises(duckdb.Error, match="DeviceError"):
+        con.execute("SELECT cube_train('t')").fetchall()
+
+
+def test_a_model_trained_on_a_gpu_refreshes_without_one(con, tiny):
+    con.execute("""UPDATE cube_duck.models
+        SET recipe = struct_update(recipe, device := 'cuda:63')""")
+    assert tiny.models(tiny.refresh("t"))[0]["device"] == str(device.choose_device("auto"))
 
 
 def test_a_missing_gpu_is_named(tiny):

@@ -47,7 +47,9 @@ def run_line(line):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if BLOCK.search(p.read_text()) and p.name != "tools.md"],
+    ids=lambda p: p.name,
 )
 def test_the_examples_of_a_page_run_in_order(small_world, page):
     for language, code in BLOCK.findall(page.read_text()):

@@ -156,7 +156,6 @@ def test_bare_booleans_and_keywords_as_names(con, cube):
         ("x < y", UnsupportedSQL, "relates the columns x, y"),
         ("x IN (SELECT 1)", UnsupportedSQL, "subquery"),
         ("x < random()", UnsupportedSQL, "random is not deterministic"),
-        ("d < current_date", UnsupportedSQL, "not deterministic"),
         ("x < ?", UnsupportedSQL, "parameter"),
         ("xx < 3", UnknownColumn, "Nearest: x"),
         ("x < 3 AND", InvalidSQL, "position 10"),

@@ -1,4 +1,5 @@
 import random
+import re
 import threading
 from collections import Counter
 
@@ -44,6 +45,7 @@ FROMS = [
     "c, b, a WHERE a.k = b.k AND b.k = c.k AND (a.v = 1 OR a.v = 2) AND b.v < ?",
     "a LEFT JOIN b USING (k) JOIN c ON c.k = a.k",
     "a FULL JOIN b ON a.k = b.k JOIN c ON c.k = b.k",
+    "c JOIN b ON b.k = a.k JOIN a ON a.a_id = c.c_id",
     "a NATURAL JOIN b, c WHERE c.k = b.k",
 ]
 SELECTS = [
@@ -67,7 +69,9 @@ def test_results_never_change(con, small, eager):
             parameters = [chance.randrange(4)] if "?" in query else None
             try:
                 expected = con.execute(query, parameters)
-            except duckdb.Error:
+            except duckdb.Error as error:
+                with pytest.raises(type(error), match=re.escape(str(error))):
+                    small.execute(query, parameters)
                 continue
             names, rows = [column[:2] for column in expected.description], expected.fetchall()
             rewritten = small.optimize(query, parameters)
@@ -85,6 +89,7 @@ def test_results_never_change(con, small, eager):
     [
         ("FROM a LEFT JOIN b USING (k)", "LEFT JOIN"),
         ("FROM a JOIN b USING (k) LIMIT 3", "LIMIT without ORDER BY"),
+        ("(FROM a JOIN b USING (k)) LIMIT 3", "follows its brackets"),
         ("SELECT list(a_id) FROM a JOIN b USING (k)", "list can see the order"),
         ("SELECT row_number() OVER () FROM a JOIN b USING (k)", "window"),
         ("SELECT random() < 2 FROM a JOIN b USING (k)", "not deterministic"),

@@ -6,8 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cube_duck.database.catalog import TableName
-from cube_duck.database.names import quote
+from cube_duck.database.names import TableName, quote
 from cube_duck.errors import CubeError, LoadError
 from cube_duck.operations.analysis import analyse
 from cube_duck.operations.estimate import estimate_parts

@@ -12,9 +12,8 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.benchmark.cases import Case, Cases
 from cube_duck.database import reader
-from cube_duck.database.catalog import TableName
 from cube_duck.database.connection import scalar
-from cube_duck.database.names import quote
+from cube_duck.database.names import TableName, quote
 from cube_duck.database.plans import planned_rows
 from cube_duck.model.marginal import span_rows
 from cube_duck.model.region import Box

@@ -11,8 +11,8 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.benchmark.cases import Case, Cases
 from cube_duck.benchmark.estimators import Estimator
-from cube_duck.database.catalog import TableName, describe
-from cube_duck.database.names import quote
+from cube_duck.database.catalog import describe
+from cube_duck.database.names import TableName, quote
 from cube_duck.database.types import Family, column_type
 from cube_duck.errors import CubeError, first_line
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import click
 
-from cube_duck.cli.opening import opened
+from cube_duck.cli.opening import device_option, opened
 from cube_duck.cli.output import format_option, print_records, tell
 from cube_duck.loading.load import load
 
@@ -23,8 +23,9 @@ _SHOWN = ("predicate", "actual_rows", "cube_rows", "duckdb_rows", "cube_q_error"
 
 @click.command()
 @click.option("--max-seconds", type=float, help="Stop fitting after about this long.")
+@device_option
 @format_option
-def demo(max_seconds: float | None, style: str) -> None:
+def demo(max_seconds: float | None, device: str | None, style: str) -> None:
     """Train on New York's flights of 2013, and estimate some filters. Writes no file.
 
     \b
@@ -34,7 +35,9 @@ def demo(max_seconds: float | None, style: str) -> None:
     with opened(":memory:", "create") as (connection, cube):
         load(connection, ["flights"], note=lambda _: None)
         tell(f"Learning these columns of the nycflights13 table: {', '.join(_COLUMNS)}.")
-        [model] = cube.models(cube.train("flights", columns=_COLUMNS, max_seconds=max_seconds))
+        [model] = cube.models(
+            cube.train("flights", columns=_COLUMNS, max_seconds=max_seconds, device=device)
+        )
         tell(
             f"Learned {model['row_count']:,} rows in {model['train_seconds']:.0f} s; the model "
             f"takes {model['size_bytes'] / 1e6:.1f} MB."

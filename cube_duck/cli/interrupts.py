@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.connection import interrupt_udfs
+from cube_duck.database.callers import interrupt_mirrors
 
 
 @contextmanager
@@ -45,4 +45,4 @@ def _relay(receiver: socket.socket, connection: Connection, pressed: threading.E
             if signal.SIGINT in signals:
                 pressed.set()
                 connection.interrupt()
-                interrupt_udfs()
+                interrupt_mirrors()

@@ -9,7 +9,7 @@ import click
 from cube_duck.benchmark import end_to_end as timing
 from cube_duck.benchmark.figures import EXPERIMENTS, run_experiments
 from cube_duck.benchmark.scoring import score_workload
-from cube_duck.cli.opening import database_argument, opened
+from cube_duck.cli.opening import database_argument, device_option, opened
 from cube_duck.cli.output import format_option, print_records, print_side_by_side, tell
 from cube_duck.handle import call_of
 from cube_duck.operations.workload import generate_workload, only_model
@@ -137,15 +137,18 @@ def bench(
     help="By default, all that can run.",
 )
 @_seed_option
+@device_option
 @format_option
-def figures(folder: Path | None, only: tuple[str, ...], seed: int, style: str) -> None:
+def figures(
+    folder: Path | None, only: tuple[str, ...], seed: int, device: str | None, style: str
+) -> None:
     """Reproduce the tables of docs/benchmarks.md; without a folder of data, those that need none.
 
     \b
     Example:
       cube-duck figures data --only refresh
     """
-    for name, rows in run_experiments(only, folder, seed):
+    for name, rows in run_experiments(only, folder, seed, device):
         tell("")
         tell(name)
         print_records(rows, style)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from cube_duck import Cube
-from cube_duck.cli.opening import database_argument, opened
+from cube_duck.cli.opening import database_argument, device_option, opened
 from cube_duck.cli.output import format_option, print_records, tell
 from cube_duck.operations.models import ModelRow
 from cube_duck.operations.options import METHODS, STRATEGIES
@@ -41,7 +41,7 @@ def _training_options(command: F) -> F:
     for option in [
         format_option,
         _max_bytes_option,
-        click.option("--device", help="auto (the default), cpu, cuda, cuda:N or mps."),
+        device_option,
         click.option("--seed", type=int, help="The same seed gives the same model."),
         click.option("--max-seconds", type=float, help="Stop fitting after about this long."),
         click.option("--sample-rows", type=int, help="Rows to learn the joint distribution from."),
@@ -107,6 +107,7 @@ def models(database: str, style: str) -> None:
 @database_argument
 @click.argument("name")
 @_max_bytes_option
+@device_option
 @format_option
 def refresh(database: str, name: str, style: str, **options: Any) -> None:
     """Bring a model up to date with its tables.

@@ -16,6 +16,7 @@ from cube_duck.cli.interrupts import interruptible
 from cube_duck.errors import CubeError, first_line
 
 database_argument = click.argument("database", metavar="DB")
+device_option = click.option("--device", help="auto (the default), cpu, cuda, cuda:N or mps.")
 
 
 class Opened(NamedTuple):

@@ -3,110 +3,132 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 
-import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.connection import Caller, Context, scalar
-from cube_duck.database.names import fold, quote, split_name
+from cube_duck.database.callers import Caller, PythonCaller
+from cube_duck.database.connection import scalar
+from cube_duck.database.names import TEMPORARY, TableName, fold, quote, split_name
+from cube_duck.database.peeking import error_in
 from cube_duck.errors import UnknownTable, suggest
 
-TEMPORARY = "temp"
 COLLATION = re.compile(r"[\w.]*")
 _PATH_ENTRY = re.compile(r'(?:"(?:[^"]|"")*"|[^,"])+')
 _DECLARED_COLLATION = re.compile(r'VARCHAR COLLATE "?([\w.]+)')
+_DEFAULT_SCHEMAS = ("main", "public")  # the second is PostgreSQL's
 
 
-class TableName(NamedTuple):
-    database: str
-    schema: str
-    name: str
+class Listing:
+    """What has been read of a catalog. It holds no connection, so it can outlive a call."""
 
-    @property
-    def sql(self) -> str:
-        return quote(*self)
+    def __init__(self, caller: Caller) -> None:
+        self.context = caller.context()
+        self.is_for_udf = caller.is_udf
+        self.views: dict[TableName, str] = {}  # with their CREATE statements
+        self.by_name: dict[str, dict[tuple[str, str], TableName]] = {}
+        self.columns: dict[TableName, dict[str, str]] = {}
+        self.row_counts: dict[TableName, int] = {}
+        # A cursor's list lacks what is private to the caller, so each name needs a check.
+        self.checked: set[tuple[str, ...]] | None = None
+        if isinstance(caller, PythonCaller) and not caller.in_transaction:
+            self.read(caller.borrowed())
+        else:
+            self.read(caller.cursor())
+            self.checked = set()
 
-    def folded(self) -> TableName:
-        return TableName(*map(fold, self))
+    def read(self, opening: AbstractContextManager[Connection]) -> None:
+        with opening as connection:
+            rows = connection.execute(
+                """SELECT database_name, schema_name, table_name, NULL FROM duckdb_tables()
+                   UNION ALL
+                   SELECT database_name, schema_name, view_name, coalesce(sql, '')
+                   FROM duckdb_views() WHERE NOT internal"""
+            ).fetchall()
+        self.views = {TableName(*row): sql for *row, sql in rows if sql is not None}
+        self.by_name, self.checked = {}, None
+        for row in rows:
+            self.add(TableName(*row[:3]))
 
-    def short(self, context: Context) -> str:
-        """The name without the qualifiers that the context makes needless."""
-        if self.database in (context.database, TEMPORARY):
-            here = self.schema == context.schema or self.database == TEMPORARY
-            return self.name if here else f"{self.schema}.{self.name}"
-        return f"{self.database}.{self.name}" if self.schema == "main" else ".".join(self)
+    def add(self, table: TableName) -> None:
+        database, schema, name = table.folded()
+        self.by_name.setdefault(name, {})[database, schema] = table
 
 
 class Catalog:
     """The tables and views that a caller can name, at one moment."""
 
-    def __init__(self, caller: Caller) -> None:
-        self.context = caller.context()
-        self._sees_temporary = not caller.is_udf
-        with caller.reader() as connection:
-            rows = connection.execute(
-                """SELECT database_name, schema_name, table_name, false FROM duckdb_tables()
-                   UNION ALL
-                   SELECT database_name, schema_name, view_name, true FROM duckdb_views()
-                   WHERE NOT internal"""
-            ).fetchall()
-        self.views = {TableName(*row) for *row, is_view in rows if is_view}
-        rows = [row[:3] for row in rows]
-        rows += [(TEMPORARY, "main", name) for name in self.context.temporary]
-        self._columns: dict[TableName, dict[str, str]] = {}
-        self._row_counts: dict[TableName, int] = {}
-        self._by_name: dict[str, dict[tuple[str, str], TableName]] = {}
-        for row in rows:
-            database, schema, name = map(fold, row)
-            self._by_name.setdefault(name, {})[database, schema] = TableName(*row)
+    def __init__(self, caller: Caller, listing: Listing) -> None:
+        self.context = listing.context
+        self._caller = caller
+        self._listing = listing
 
     def find(self, parts: Sequence[str]) -> TableName | None:
+        self.check([parts])
         *qualifiers, name = map(fold, parts)
-        homes = self._by_name.get(name, {})
+        homes = self._listing.by_name.get(name, {})
         return next((homes[home] for home in self._search(qualifiers) if home in homes), None)
+
+    def check(self, names: Iterable[Sequence[str]]) -> None:
+        """Make sure that the listing is right about these names. Several at once is quicker."""
+        listing, caller = self._listing, self._caller
+        if listing.checked is None or not (new := sorted({*map(tuple, names)} - listing.checked)):
+            return None
+        if isinstance(caller, PythonCaller):
+            with caller.mirror(*(f"FROM {quote(*parts)}" for parts in new)) as (_, difference):
+                pass
+            if difference:
+                return listing.read(caller.borrowed())
+        else:
+            tables = [TableName(TEMPORARY, "main", parts[-1]) for parts in new]
+            plans = caller.plans([f"DESCRIBE {table.sql}" for table in tables])
+            for table, plan in zip(tables, plans, strict=True):
+                if not error_in(plan):
+                    listing.add(table)
+        return listing.checked.update(new)
 
     def is_shared(self, name: str) -> bool:
         """Whether several tables have this name, so that USE decides between them."""
-        return len(self._by_name.get(fold(name), ())) > 1
+        return len(self._listing.by_name.get(fold(name), ())) > 1
 
-    def suits(self, caller: Caller) -> bool:
-        """Whether this could be the caller's catalog, as far as is known without a query."""
-        if self._sees_temporary:
-            return not caller.is_udf
-        return caller.is_udf and caller.context() == self.context
+    def view_sql(self, table: TableName) -> str | None:
+        """None for a table."""
+        return self._listing.views.get(table)
 
-    def columns(self, caller: Caller, table: TableName) -> dict[str, str]:
-        if table not in self._columns:
-            with caller.reader() as connection:
-                self._columns[table] = describe(connection, table.sql)
-        return self._columns[table]
+    def columns(self, table: TableName) -> dict[str, str]:
+        if table not in self._listing.columns:
+            is_shared = table.database != TEMPORARY and table not in self._listing.views
+            with (
+                self._caller.cursor()
+                if is_shared and self._listing.checked is not None
+                else self._caller.reader(f"FROM {table.sql}")
+            ) as connection:
+                self._listing.columns[table] = describe(connection, table.sql)
+        return self._listing.columns[table]
 
-    def row_count(self, caller: Caller, table: TableName) -> int:
-        if table not in self._row_counts:
-            with caller.reader() as connection:
-                self._row_counts[table] = scalar(connection, f"SELECT count(*) FROM {table.sql}")
-        return self._row_counts[table]
+    def row_count(self, table: TableName) -> int:
+        if table not in self._listing.row_counts:
+            query = f"SELECT count(*) FROM {table.sql}"
+            with self._caller.reader(query) as connection:
+                self._listing.row_counts[table] = scalar(connection, query)
+        return self._listing.row_counts[table]
 
     def readable(self, name: str, label: str | None = None) -> TableName:
         """The table that the caller means, provided that we can read that very table."""
         table = self.find(split_name(name)) or self.find([name])
         if table is None:
-            known = (table for homes in self._by_name.values() for table in homes.values())
-            hint = "" if self._sees_temporary else " SQL functions see committed tables only."
+            known = (t for homes in self._listing.by_name.values() for t in homes.values())
+            hint = " SQL functions see committed tables only." if self._caller.is_udf else ""
             names = (table.short(self.context) for table in known)
             name = label or name
             raise UnknownTable(f"No table or view named {name!r}.{suggest(name, names)}{hint}")
-        self.require_visible(table)
-        return table
-
-    def require_visible(self, table: TableName) -> None:
-        if table.database == TEMPORARY and not self._sees_temporary:
+        if table.database == TEMPORARY and self._caller.is_udf:
             raise UnknownTable(
                 f"{table.name!r} is a TEMP table or a registered frame, which a SQL function "
                 "cannot read. Use the Python handle that register() returns."
             )
+        return table
 
     def _search(self, qualifiers: Sequence[str]) -> list[tuple[str, str]]:
         database = fold(self.context.database)
@@ -121,22 +143,14 @@ class Catalog:
             return [(qualifiers[0], qualifiers[1])]
         [name] = qualifiers  # a schema, or else a database
         as_schema = [home for home in path if home[1] == name] + [(database, name)]
-        return as_schema + [home for home in path if home[0] == name] + [(name, "main")]
+        as_database = [home for home in path if home[0] == name]
+        return as_schema + as_database + [(name, schema) for schema in _DEFAULT_SCHEMAS]
 
 
 def describe(connection: Connection, table_sql: str) -> dict[str, str]:
     """Each column's type, by name."""
     rows = connection.execute(f"DESCRIBE SELECT * FROM {table_sql}").fetchall()
     return {name: kind for name, kind, *_ in rows}
-
-
-def binds(connection: Connection, query: str) -> bool:
-    """Whether DuckDB can resolve every name in a single SELECT."""
-    try:
-        connection.execute(f"DESCRIBE {query}").fetchall()
-    except duckdb.Error:
-        return False
-    return True
 
 
 def collation(connection: Connection, table_sql: str, column: str) -> str:
@@ -151,9 +165,8 @@ def collation(connection: Connection, table_sql: str, column: str) -> str:
     )
     connection.execute(f"DROP TABLE temp.main.{probe}")
     declared = _DECLARED_COLLATION.search(definition)
-    found = (
-        declared[1]
-        if declared
-        else scalar(connection, "SELECT current_setting('default_collation')")
-    )
-    return "" if found.lower() in ("binary", "c", "posix") else found
+    return declared[1] if declared and not is_binary(declared[1]) else ""
+
+
+def is_binary(collation: str) -> bool:
+    return collation.lower() in ("", "binary", "c", "posix")

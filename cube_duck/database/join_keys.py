@@ -8,9 +8,9 @@ from itertools import combinations
 
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.catalog import collation
-from cube_duck.database.connection import Context, scalar
-from cube_duck.database.names import quote
+from cube_duck.database.catalog import collation, is_binary
+from cube_duck.database.connection import scalar
+from cube_duck.database.names import Context, quote
 from cube_duck.database.reader import TableScan
 from cube_duck.database.types import NUMBERS, ColumnType, Family, column_type
 from cube_duck.errors import TrainingError
@@ -112,8 +112,11 @@ def _common_type(
             f"The types of these keys cannot be compared: {listed}. "
             "Cast them to one type in a view."
         )
+    default = scalar(connection, "SELECT current_setting('default_collation')")
     for scan, name, kind in columns:
-        if kind.family is Family.TEXT and collation(connection, scan.sql, name):
+        if kind.family is Family.TEXT and not is_binary(
+            collation(connection, scan.sql, name) or default
+        ):
             raise TrainingError(
                 f"The key {scan.label}.{name} has a collation, which joins do not support. "
                 "Join views that normalise it, for example with lower()."

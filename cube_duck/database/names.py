@@ -4,11 +4,42 @@ from __future__ import annotations
 
 import re
 import string
+from typing import NamedTuple
+
+TEMPORARY = "temp"
 
 _PART = r'\s*(?:"((?:[^"]|"")+)"|([^."]+?))\s*'
 _QUALIFIED = re.compile(rf"{_PART}(?:\.{_PART})?(?:\.{_PART})?")
 _LONGEST_NAME = 1000
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+
+
+class Context(NamedTuple):
+    """Where a connection looks for names."""
+
+    database: str
+    schema: str = "main"
+    search_path: str = ""
+
+
+class TableName(NamedTuple):
+    database: str
+    schema: str
+    name: str
+
+    @property
+    def sql(self) -> str:
+        return quote(*self)
+
+    def folded(self) -> TableName:
+        return TableName(*map(fold, self))
+
+    def short(self, context: Context) -> str:
+        """The name without the qualifiers that the context makes needless."""
+        if self.database in (context.database, TEMPORARY):
+            here = self.schema == context.schema or self.database == TEMPORARY
+            return self.name if here else f"{self.schema}.{self.name}"
+        return f"{self.database}.{self.name}" if self.schema == "main" else ".".join(self)
 
 
 def quote(*parts: str) -> str:

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.catalog import TableName, describe
+from cube_duck.database.catalog import describe
 from cube_duck.database.connection import scalar
-from cube_duck.database.names import fold, quote
+from cube_duck.database.names import TableName, fold, quote
 from cube_duck.database.reader import TableScan
 from cube_duck.errors import first_line
 from cube_duck.model.description import Source
@@ -21,16 +21,16 @@ _HASH_VERSION = "hash(1, 0.5::DOUBLE, 'a text of over twelve bytes', DATE '2000-
 
 def record_source(connection: Connection, scan: TableScan, table: TableName, home: str) -> Source:
     """`home` is the database that will hold the model."""
-    modelled = tuple(scan.types)
+    modelled, types = tuple(scan.types), tuple(kind.sql for kind in scan.types.values())
     return Source(
         "" if table.database == home else table.database,
         table.schema,
         table.name,
         scan.column_names,
         modelled,
-        tuple(kind.sql for kind in scan.types.values()),
+        types,
         scan.row_count,
-        _fingerprint(connection, scan.sql, modelled),
+        _fingerprint(connection, scan.sql, _hashed(modelled, types)),
     )
 
 
@@ -46,7 +46,11 @@ def find_change(connection: Connection, source: Source, table: TableName) -> str
         )
         if change:
             return change
-        then, now = source.fingerprint, _fingerprint(connection, table.sql, source.modelled)
+        then, plain = source.fingerprint, list(map(quote, source.modelled))
+        hashed = _hashed(source.modelled, source.types)
+        now = _fingerprint(connection, table.sql, hashed)
+        if now != then and hashed != plain:  # format 1 hashed text as it was
+            now = _fingerprint(connection, table.sql, plain)
     except duckdb.InterruptException:
         raise
     except duckdb.Error as error:  # a view whose table or files are gone
@@ -71,7 +75,13 @@ def row_count_change(source: Source, row_count: int) -> str | None:
     return f"{source.name} had {source.row_count:,} rows and now has {row_count:,}"
 
 
-def _fingerprint(connection: Connection, table_sql: str, columns: Sequence[str]) -> str:
-    row_hash = f"hash(hash({', '.join(map(quote, columns))}))"
+def _hashed(columns: Sequence[str], types: Sequence[str]) -> list[str]:
+    """Text as bytes: whether its hash follows a collation depends on the release and a setting."""
+    pairs = zip(map(quote, columns), types, strict=False)
+    return [f"encode({name})" if kind == "VARCHAR" else name for name, kind in pairs]
+
+
+def _fingerprint(connection: Connection, table_sql: str, values: Sequence[str]) -> str:
+    row_hash = f"hash(hash({', '.join(values)}))"
     query = f"SELECT concat({_HASH_VERSION}, ':', sum({row_hash})) FROM {table_sql}"
     return str(scalar(connection, query))

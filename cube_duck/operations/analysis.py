@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from cube_duck.database.catalog import TEMPORARY, Catalog, TableName, binds
-from cube_duck.database.names import fold, quote
+from cube_duck.database.catalog import Catalog
+from cube_duck.database.names import TEMPORARY, TableName, fold, quote
+from cube_duck.database.peeking import error_in
 from cube_duck.database.sources import source_table
 from cube_duck.errors import UnknownColumn, UnknownTable, UnsupportedSQL, excerpt
 from cube_duck.operations import options
@@ -41,10 +42,8 @@ class Analysis:
         """Tell a misspelt column from what we merely cannot resolve, such as a select alias."""
         obstacles = [other.obstacle for block in self.blocks for other in block.others]
         unknown = [obstacle for obstacle in obstacles if isinstance(obstacle, UnknownColumn)]
-        if unknown:
-            with self.call.caller.reader() as connection:
-                if not binds(connection, self.query.script.text):
-                    raise unknown[0]
+        if unknown and error_in(*self.call.caller.plans([f"DESCRIBE {self.query.script.text}"])):
+            raise unknown[0]
 
 
 def analyse(
@@ -82,6 +81,7 @@ def analyse_known(
 
 
 def analyse_in(catalog: Catalog, call: Call, query: Query, model: str | None) -> Analysis:
+    catalog.check(r.name for select in query.selects for r in select.relations if r.kind == "table")
     blocks = bind(query, lambda relation: _table(call, catalog, relation))
     return Analysis(call, catalog, query, blocks, model)
 
@@ -93,7 +93,7 @@ def _table(call: Call, catalog: Catalog, relation: Relation) -> Table:
             return remembered
         name = catalog.readable(quote(*relation.name), label=".".join(relation.name))
     with explained_errors(name.sql):
-        types = catalog.columns(call.caller, name)
+        types = catalog.columns(name)
     return Table(name, {fold(column): column for column in types}, types)
 
 

@@ -19,7 +19,8 @@ from typing import TypeVar
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.connection import Caller
+from cube_duck.database.callers import Caller
+from cube_duck.database.names import TableName
 from cube_duck.errors import TrainingError, first_line
 from cube_duck.progress import status_line
 
@@ -44,9 +45,9 @@ class Job:
         self.status = status or self.status
 
     @contextmanager
-    def reader(self) -> Iterator[Connection]:
+    def reader(self, *tables: TableName) -> Iterator[Connection]:
         self.report("reading")
-        with self._caller.reader() as self._reading:
+        with self._caller.reader(*(f"FROM {table.sql}" for table in tables)) as self._reading:
             try:
                 yield self._reading
             except duckdb.Error as error:

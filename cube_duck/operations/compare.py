@@ -66,6 +66,7 @@ def compare(analysis: Analysis) -> list[CompareRow]:
             subjects.append(join(analysis, block, everything))
     if not subjects:
         raise UnsupportedSQL("The query has no FROM clause, so there is nothing to compare.")
+    analysis.call.caller.plans([probe for subject in subjects for probe in subject.probes])
     entries = [entry for subject in subjects for entry in subject.entries]
     stale = warn_if_stale(analysis.call, analysis.catalog, entries)
     return [_row(analysis, subject, stale) for subject in subjects]
@@ -144,10 +145,9 @@ def _as_written(analysis: Analysis, block: Block, relations: Sequence[int]) -> _
 def _is_repeatable(analysis: Analysis, found: Mentions) -> bool:
     """A probe must not run the likes of nextval, which writes."""
     try:
-        analysis.call.evaluator.require_deterministic(found.functions, "")
+        return analysis.call.evaluator.require_deterministic(found.functions, "")
     except UnsupportedSQL:
         return False
-    return True
 
 
 def _row(analysis: Analysis, subject: _Subject, stale: dict[str, str]) -> CompareRow:
@@ -157,7 +157,7 @@ def _row(analysis: Analysis, subject: _Subject, stale: dict[str, str]) -> Compar
     for probe in subject.probes:
         for probed in filter(None, tables):
             require_readable(probed)
-        with analysis.call.caller.reader() as connection, explained_errors(probe):
+        with analysis.call.caller.reader(probe) as connection, explained_errors(probe):
             with usual_planning():
                 planned.append(planned_rows(connection, probe))
             with usual_planning():

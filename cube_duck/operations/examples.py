@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.catalog import Catalog, TableName, describe
-from cube_duck.database.names import fold
+from cube_duck.database.catalog import Catalog, describe
+from cube_duck.database.names import TableName, fold
 from cube_duck.database.reader import TableScan, resolve_columns
 from cube_duck.errors import CubeError, TrainingError, UnsupportedSQL
 from cube_duck.model.region import Box

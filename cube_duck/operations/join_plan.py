@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database import reader
-from cube_duck.database.catalog import Catalog, TableName, describe
+from cube_duck.database.catalog import Catalog, describe
 from cube_duck.database.join_keys import Equality, merge_composites
-from cube_duck.database.names import fold, quote
+from cube_duck.database.names import TableName, fold, quote
 from cube_duck.database.reader import TableScan
 from cube_duck.errors import InvalidOption, excerpt
 from cube_duck.model.description import Recipe

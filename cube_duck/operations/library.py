@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from cube_duck.caching import BoundedCache
-from cube_duck.database.connection import Caller, transaction
+from cube_duck.database.callers import Caller
+from cube_duck.database.connection import transaction
 from cube_duck.database.names import fold, split_name
 from cube_duck.database.sources import source_table
 from cube_duck.errors import UnknownModel, suggest

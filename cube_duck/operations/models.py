@@ -9,7 +9,7 @@ from cube_duck.database.catalog import Catalog
 from cube_duck.database.sources import source_table
 from cube_duck.errors import DamagedModel
 from cube_duck.operations.session import Call
-from cube_duck.operations.staleness import staleness
+from cube_duck.operations.staleness import prepare_checks, staleness
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
 
@@ -51,6 +51,7 @@ def list_models(call: Call, name: str | None = None) -> list[ModelRow]:
         else [library.find(call.caller, name)]
     )
     catalog = call.catalog()
+    prepare_checks(call, catalog, entries)
     return [_row(call, catalog, entry) for entry in entries]
 
 

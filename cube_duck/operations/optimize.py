@@ -12,9 +12,10 @@ from typing import Any
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import fold
 from cube_duck.database.optimizers import usual_planning
+from cube_duck.database.peeking import error_in
 from cube_duck.database.plans import join_tree
 from cube_duck.database.sources import column_change, row_count_change
-from cube_duck.errors import CubeError, UnsupportedSQL
+from cube_duck.errors import CubeError, InvalidSQL, UnsupportedSQL
 from cube_duck.model.description import Source
 from cube_duck.operations.analysis import (
     Analysis,
@@ -54,12 +55,12 @@ class Premises:
     entry: Entry
     relations: Sequence[tuple[tuple[str, ...], Table, Source]]  # as written, as bound, as learned
 
-    def require_true(self, call: Call, catalog: Catalog) -> None:
+    def require_true(self, catalog: Catalog) -> None:
         """Columns and row counts only: a scan for changed values would cost more than the query."""
         for written, table, source in self.relations:
             with explained_errors(table.name.sql):
-                types = catalog.columns(call.caller, table.name)
-                rows = catalog.row_count(call.caller, table.name)
+                types = catalog.columns(table.name)
+                rows = catalog.row_count(table.name)
             if change := column_change(source, types) or row_count_change(source, rows):
                 raise UnsupportedSQL(stale_message(self.entry, change))
             if catalog.find(written) != table.name or [*types.items()] != [*table.types.items()]:
@@ -86,13 +87,19 @@ class Choice:
     def duckdb_plan(self) -> Plan | None:
         """It shows no aliases, so of the ways to read a self-join, this is the cheapest."""
         caller, text = self.analysis.call.caller, self.analysis.query.script.text
-        with caller.reader() as connection, explained_errors(text), usual_planning():
+        with caller.reader(text) as connection, explained_errors(text), usual_planning():
             readings = _readings(join_tree(connection, text), self.analysis.top, frozenset())
         plans = [p for p in islice(readings, _MOST_READINGS) if members(p) == members(self.plan)]
         return min(plans, key=self.seconds, default=None)
 
     def seconds(self, plan: Plan) -> float:
         return plan_seconds(plan, self.subjoins.sizes)
+
+    def require_valid(self) -> None:
+        """Another order could mend a query that DuckDB rejects."""
+        [plan] = self.analysis.call.caller.plans([f"DESCRIBE {self.analysis.query.script.text}"])
+        if error := error_in(plan):
+            raise InvalidSQL(error)
 
     def require_gain(self) -> None:
         ours = self.seconds(self.plan)
@@ -126,7 +133,8 @@ def optimize(call: Call, sql: str, parameters: Parameters) -> str:
     script = read_select(sql)
     try:
         choice = choose_order(call, script, parameters, fresh=True)
-        choice.premises.require_true(call, choice.analysis.catalog)
+        choice.premises.require_true(choice.analysis.catalog)
+        choice.require_valid()
     except CubeError:
         return sql
     return choice.sql()
@@ -156,7 +164,7 @@ def _reorderable(call: Call, script: Script, parameters: Parameters, fresh: bool
     require_reorderable(block)
     for table in filter(None, block.tables):
         require_readable(table)
-        if table.name in analysis.catalog.views:
+        if analysis.catalog.view_sql(table.name) is not None:
             raise UnsupportedSQL(f"{table.name.name} is a view, which may hold joins of its own.")
     functions = mentions(output_tokens(block)).functions - _PLAIN_AGGREGATES
     if functions and not call.evaluator.require_deterministic(functions, script.text):

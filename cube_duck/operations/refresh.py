@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from cube_duck.database.sources import source_table
-from cube_duck.errors import TrainingError
+from cube_duck.errors import DeviceError, TrainingError
 from cube_duck.operations.background import Job
 from cube_duck.operations.join_plan import JoinRequest
 from cube_duck.operations.session import Call
@@ -13,11 +13,15 @@ from cube_duck.operations.train import Fitted, fit, fit_and_store
 from cube_duck.operations.train_join import fit_join
 
 
-def refresh(call: Call, name: str, max_bytes: int | None = None) -> str:
+def refresh(call: Call, name: str, max_bytes: int | None, device: str | None) -> str:
     """The settings stay those of the training; `columns`, if it was not given, is read anew."""
     entry, catalog = call.session.library.find(call.caller, name), call.catalog()
     home, description = entry.database, entry.described()
-    recipe = replace(description.recipe, max_bytes=max_bytes or description.recipe.max_bytes)
+    recipe = replace(
+        description.recipe,
+        max_bytes=max_bytes or description.recipe.max_bytes,
+        device=device or _device_like(description.recipe.device),
+    )
     tables = [source_table(source, home) for source in description.sources]
     if not tables[0].schema:
         raise TrainingError(
@@ -33,3 +37,14 @@ def refresh(call: Call, name: str, max_bytes: int | None = None) -> str:
 
     fit_and_store(call, home, entry.name, recipe, fitting)
     return entry.name
+
+
+def _device_like(earlier: str) -> str:
+    """The GPU that a model was trained on may be another machine's."""
+    from cube_duck.tensors.device import choose_device
+
+    try:
+        choose_device(earlier)
+    except DeviceError:
+        return "auto"
+    return earlier

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from cube_duck.database.callers import Question
 from cube_duck.model.region import Box
 from cube_duck.operations import options
 from cube_duck.operations.loaded import Loaded
@@ -41,6 +45,17 @@ def estimate_many(
         rows = np.fromiter(map(table.rows, filters), dtype=np.float64, count=len(texts))
     rows[[text is None for text in texts]] = np.nan
     return rows / table.row_count if as_share else rows
+
+
+def estimate_column(call: Call, models: Any, predicates: Any, as_share: bool) -> pa.Array:
+    """For a SQL function. A row gives NULL if it needs to ask the caller something."""
+    rows: list[float | None] = []
+    for model, predicate in zip(models.to_pylist(), predicates.to_pylist(), strict=True):
+        rows.append(None)
+        if model is not None and predicate is not None:
+            with suppress(Question):
+                rows[-1] = estimate_one(call, model, predicate, as_share)
+    return pa.array(rows, pa.float64())
 
 
 def read_boxes(call: Call, loaded: Loaded, predicate: str) -> list[Box]:

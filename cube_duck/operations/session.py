@@ -8,8 +8,8 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from cube_duck.caching import BoundedCache
-from cube_duck.database.catalog import Catalog
-from cube_duck.database.connection import Caller
+from cube_duck.database.callers import Caller
+from cube_duck.database.catalog import Catalog, Listing
 from cube_duck.operations.library import RECHECK_SECONDS, Library
 from cube_duck.query.evaluation import Evaluator, Memory
 from cube_duck.storage import store
@@ -17,8 +17,8 @@ from cube_duck.storage import store
 _REMEMBERED_ORDERS = 4_000_000  # about their size in bytes
 
 
-class _ReadCatalog(NamedTuple):
-    catalog: Catalog
+class _ReadListing(NamedTuple):
+    listing: Listing
     generation: int
     expiry: float
 
@@ -31,7 +31,8 @@ class Session:
         self.memory = Memory()
         self.orders: BoundedCache[Hashable, object] = BoundedCache(_REMEMBERED_ORDERS)
         self.connection_lock = threading.RLock()
-        self.last_catalog: _ReadCatalog | None = None
+        self.last_listing: _ReadListing | None = None
+        self.device = "auto"  # for the SQL functions
 
 
 class Call(NamedTuple):
@@ -42,20 +43,23 @@ class Call(NamedTuple):
     def evaluator(self) -> Evaluator:
         return Evaluator(self.caller, self.session.memory)
 
+    def detached(self) -> Call:
+        return Call(self.session, self.caller.detached())
+
     def catalog(self) -> Catalog:
-        catalog = Catalog(self.caller)
-        expiry = time.monotonic() + RECHECK_SECONDS
-        self.session.last_catalog = _ReadCatalog(catalog, store.generation, expiry)
-        return catalog
+        listing, expiry = Listing(self.caller), time.monotonic() + RECHECK_SECONDS
+        self.session.last_listing = _ReadListing(listing, store.generation, expiry)
+        return Catalog(self.caller, listing)
 
     def recent_catalog(self) -> Catalog | None:
         """Reading the catalog costs more than estimating a join, so a fresh one is used again."""
-        last = self.session.last_catalog
+        last = self.session.last_listing
         return self.earlier_catalog() if last and time.monotonic() < last.expiry else None
 
     def earlier_catalog(self) -> Catalog | None:
         """The one last read, however long ago, unless a model has changed since."""
-        last = self.session.last_catalog
-        if last and last.generation == store.generation and last.catalog.suits(self.caller):
-            return last.catalog
-        return None
+        last = self.session.last_listing
+        if not last or last.generation != store.generation:
+            return None
+        suits = last.listing.is_for_udf == self.caller.is_udf
+        return Catalog(self.caller, last.listing) if suits else None

@@ -5,10 +5,10 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable
 
-from cube_duck.database.catalog import TEMPORARY, Catalog
-from cube_duck.database.names import quote_text
+from cube_duck.database.catalog import Catalog
+from cube_duck.database.names import TEMPORARY, quote_text
 from cube_duck.database.sources import find_change, source_table
-from cube_duck.errors import CubeWarning
+from cube_duck.errors import CubeWarning, UnsupportedSQL
 from cube_duck.operations.session import Call
 from cube_duck.storage.store import Entry
 
@@ -17,21 +17,36 @@ def staleness(call: Call, catalog: Catalog, entry: Entry) -> tuple[bool | None, 
     """Whether the model's tables have changed since it was trained, and how. This scans them."""
     for source in entry.described().sources:
         table = source_table(source, entry.database)
-        found = catalog.find(table)
+        found = catalog.find(table) if table.schema else None
         if table.database == TEMPORARY and (found is None or call.caller.is_udf):
             return None, f"{source.name} is a frame or TEMP table that cannot be checked from here"
         if found is None:
             return True, f"{table.short(catalog.context)} was dropped, renamed or detached"
-        with call.caller.reader() as connection:
-            if change := find_change(connection, source, table):
-                return True, change
+        try:
+            with call.caller.reader(f"FROM {table.sql}") as connection:
+                if change := find_change(connection, source, table):
+                    return True, change
+        except UnsupportedSQL as error:
+            return None, str(error)
     return False, None
+
+
+def prepare_checks(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> None:
+    """A SQL function starts over after each question, so it asks them all before it scans."""
+    described = [(entry.description, entry.database) for entry in entries if entry.description]
+    tables = [source_table(source, home) for own, home in described for source in own.sources]
+    tables = [table for table in tables if table.schema]
+    catalog.check(tables)
+    if call.caller.is_udf:
+        with call.caller.mirror(*(f"FROM {table.sql}" for table in tables)):
+            pass
 
 
 def warn_if_stale(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> dict[str, str]:
     """Returns the warnings too, by the model's name."""
-    messages = {}
-    for entry in dict.fromkeys(entries):
+    messages, entries = {}, list(dict.fromkeys(entries))
+    prepare_checks(call, catalog, entries)
+    for entry in entries:
         is_stale, reason = staleness(call, catalog, entry)
         if is_stale:
             messages[entry.name] = stale_message(entry, str(reason))

@@ -16,9 +16,10 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database import reader
-from cube_duck.database.catalog import TEMPORARY, Catalog, TableName
+from cube_duck.database.callers import PythonCaller
+from cube_duck.database.catalog import Catalog
 from cube_duck.database.connection import registered
-from cube_duck.database.names import quote
+from cube_duck.database.names import TEMPORARY, TableName, quote
 from cube_duck.database.sources import record_source
 from cube_duck.errors import CubeWarning, InvalidOption
 from cube_duck.model.description import Description, Recipe, Report
@@ -64,7 +65,7 @@ def train(call: Call, source: Any, name: str | None, recipe: Recipe) -> str:
         name = options.model_name(name)
         table = TableName(TEMPORARY, "", name)
     home = catalog.context.database
-    data = None if isinstance(source, str) else source
+    data = None if isinstance(source, str) else _rereadable(call, source)
     fit_and_store(
         call, home, name, recipe, lambda job: fit(call, job, catalog, table, home, recipe, data)
     )
@@ -81,12 +82,14 @@ def fit(
     data: Any = None,
 ) -> Fitted:
     # Only training needs torch, and importing it takes seconds.
+    from cube_duck.tensors.device import on_device
     from cube_duck.training.methods import fit_by_method
     from cube_duck.training.run import start_run
 
     run = start_run(recipe, job.report)
     workload = catalog.readable(recipe.workload) if recipe.workload is not None else None
-    with job.reader() as connection, _readable(connection, table, data) as table_sql:
+    call, tables = call.detached(), filter(None, [table if data is None else None, workload])
+    with job.reader(*tables) as connection, _readable(connection, table, data) as table_sql:
         counted = read_workload(connection, workload) if workload else []
         scan = reader.plan_scan(connection, table_sql, table.name, recipe.columns)
         rows = recipe.sample_rows or reader.default_sample_rows(scan)
@@ -104,8 +107,9 @@ def fit(
 
     filtered = [[sample.columns[item.column].name for item in query] for query in queries]
     test = SelfTest((source,), truths, filtered, estimate)
-    model = fit_by_method(sample, examples, recipe, run, test.errors)
-    return Fitted(model, test, sample.size, str(run.device), (*scan.notes, *notes))
+    with on_device(run.device):
+        model = fit_by_method(sample, examples, recipe, run, test.errors)
+    return Fitted(model, test, sample.size, str(run.device), (*run.notes, *scan.notes, *notes))
 
 
 def fit_and_store(
@@ -166,11 +170,13 @@ def _readable(connection: Connection, table: TableName, data: Any) -> Iterator[s
     if data is None:
         yield table.sql
         return
-    # Training reads several times. A stream can be read once, and a relation only on its own
-    # connection.
-    if isinstance(data, pa.RecordBatchReader):
-        data = data.read_all()
-    elif isinstance(data, duckdb.DuckDBPyRelation):
-        data = data.to_arrow_table()
     with registered(connection, data) as name:
         yield quote(name)
+
+
+def _rereadable(call: Call, data: Any) -> Any:
+    """A stream can be read once, and a relation only on its own connection."""
+    if isinstance(data, duckdb.DuckDBPyRelation) and isinstance(call.caller, PythonCaller):
+        with call.caller.borrowed():
+            return data.to_arrow_table()
+    return data.read_all() if isinstance(data, pa.RecordBatchReader) else data

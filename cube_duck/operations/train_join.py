@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from cube_duck.database import reader
+from cube_duck.database.callers import PythonCaller
 from cube_duck.database.join_keys import build_schema, declared_joins
 from cube_duck.database.join_reader import read_join
 from cube_duck.database.sources import record_source
@@ -27,9 +28,11 @@ GLOBAL_SAMPLE_ROWS = 1_000_000
 
 def train_join(call: Call, name: str, recipe: Recipe) -> str:
     name = options.model_name(name)
-    catalog = call.catalog()
+    catalog, caller = call.catalog(), call.caller
     if recipe.joins is None:
-        with call.caller.reader() as connection:
+        with (
+            caller.borrowed() if isinstance(caller, PythonCaller) else caller.cursor()
+        ) as connection:
             recipe = replace(recipe, joins=tuple(declared_joins(connection, catalog.context)))
         if not recipe.joins:
             raise InvalidOption(
@@ -41,14 +44,15 @@ def train_join(call: Call, name: str, recipe: Recipe) -> str:
 
 
 def fit_join(call: Call, job: Job, request: JoinRequest, home: str, recipe: Recipe) -> Fitted:
+    from cube_duck.tensors.device import on_device
     from cube_duck.training.joins.keys import fit_keys
     from cube_duck.training.joins.outer import fit_global
     from cube_duck.training.run import start_run
     from cube_duck.training.table import Budget
 
     run = start_run(recipe, job.report)
-    is_global = recipe.strategy == "global"
-    with job.reader() as connection:
+    is_global, call = recipe.strategy == "global", call.detached()
+    with job.reader(*request.tables) as connection:
         plan = request.plan(connection)
         schema = build_schema(connection, plan.scans, plan.edges)
         if is_global:
@@ -76,9 +80,10 @@ def fit_join(call: Call, job: Job, request: JoinRequest, home: str, recipe: Reci
     if is_global:
         model, sampled = fit_global(sample, recipe.sample_rows or GLOBAL_SAMPLE_ROWS, budget, run)
     else:
-        model = fit_keys(sample, budget, run, self_test.errors)
+        with on_device(run.device):
+            model = fit_keys(sample, budget, run, self_test.errors)
         sampled = sum(table.size for table in sample.tables)
-    notes = tuple(note for scan in plan.scans for note in scan.notes)
+    notes = (*run.notes, *(note for scan in plan.scans for note in scan.notes))
     return Fitted(model, self_test, sampled, str(run.device), notes)
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from cube_duck.database import reader
-from cube_duck.database.catalog import Catalog, TableName
-from cube_duck.database.names import quote
+from cube_duck.database.catalog import Catalog
+from cube_duck.database.names import TableName, quote
 from cube_duck.database.sources import source_table
 from cube_duck.errors import UnknownModel, UnknownTable
 from cube_duck.model.description import Recipe
@@ -32,7 +32,7 @@ def generate_workload(
     names = [_written(catalog, table) for table in tables]
 
     def for_table(job: Job) -> Workload:
-        with job.reader() as connection:
+        with job.reader(*tables) as connection:
             scan = reader.plan_scan(connection, tables[0].sql, tables[0].name, recipe.columns)
             if styles:
                 predicates = list(map(conjunction, table_filters(connection, scan, styles, seed)))
@@ -45,7 +45,7 @@ def generate_workload(
 
     def for_join(job: Job) -> Workload:
         request = JoinRequest(catalog, replace(recipe, strategy="keys"), tables)
-        with job.reader() as connection:
+        with job.reader(*tables) as connection:
             plan = request.plan(connection)
             joins = JoinWorkload(connection, plan.scans, plan.edges)
             tests = (

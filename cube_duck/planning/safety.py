@@ -41,6 +41,10 @@ def _obstacles(block: Block) -> Iterator[str]:
         yield "two relations have the same alias"
     if any(join.natural for join in block.select.joins):
         yield "a NATURAL JOIN changes its meaning with its tables' columns"
+    if any(token.word not in ("(", ";") for token in block.script.tokens[1:]) and (
+        block.script.tokens[0].word == "("
+    ):
+        yield "what follows its brackets may keep whichever rows come first"
     if clauses.keys() & {"limit", "offset", "fetch"} and "order" not in clauses:
         yield "a LIMIT without ORDER BY keeps whichever rows come first"
     if [token.word for token in clauses.get("select", [])[:2]] == ["distinct", "on"]:

@@ -6,8 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cube_duck.database.catalog import TableName
-from cube_duck.database.names import fold, quote
+from cube_duck.database.names import TableName, fold, quote
 from cube_duck.errors import CubeError, UnknownColumn, UnsupportedSQL, excerpt, suggest
 from cube_duck.query.filters import is_null, refuse_open_ends, with_names
 from cube_duck.query.lexer import Script
@@ -178,8 +177,11 @@ class _Binder:
     def _condition(self, predicate: Predicate, obstacle: CubeError | None) -> Condition:
         text, found = self._block.script.slice(predicate.tokens), _mentions(predicate)
         columns, relations = [], set()
-        for reference in found.columns:
+        for reference in found.columns.copy():
             column, problem = self._resolve(reference, text)
+            if reference.may_be_schema and not column:
+                found.columns.remove(reference)
+                continue
             obstacle = obstacle or problem
             if column:
                 relations.add(column.relation)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,8 +14,12 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.caching import BoundedCache
-from cube_duck.database.connection import Caller, registered, scalar, set_time_zone, transaction
+from cube_duck.database.callers import Caller
+from cube_duck.database.catalog import is_binary
+from cube_duck.database.connection import registered, scalar, scratch
 from cube_duck.database.names import quote
+from cube_duck.database.peeking import error_in, functions_in
+from cube_duck.database.settings import settings_that_affect
 from cube_duck.database.types import ColumnType, column_type, find_type
 from cube_duck.database.values import Values, keys_as_arrow
 from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
@@ -26,8 +31,8 @@ from cube_duck.query.literals import Position, position_of, type_to_compare_as
 from cube_duck.query.probes import literal_keys, with_probes
 
 _PLACE = "cube_duck_place"
-_MAY_NEED_TIME_ZONE = re.compile("tz|zone|to_timestamp|strptime", re.IGNORECASE)
 _CACHED_WEIGHT = 500_000  # cuts and characters, in all
+_READS_A_TABLE = re.compile('"LOGICAL_(GET|[A-Z_]*JOIN|CROSS_PRODUCT)"')
 
 
 class Memory:
@@ -39,73 +44,88 @@ class Memory:
 
 
 class Evaluator:
+    """In its methods, `text` is the user's own wording, and `calls` whether it has functions."""
+
     def __init__(self, caller: Caller, memory: Memory) -> None:
         self._caller = caller
         self._memory = memory
 
     def require_deterministic(self, functions: set[str], text: str) -> bool:
-        """Refuse functions whose results vary. Returns whether all are built in."""
+        """Refuse functions whose results vary. Returns whether all are built in.
+
+        If not, a macro may hide one that does.
+        """
         return self._memory.functions.check(self._caller, functions, text)
 
-    def is_true(self, condition: str, built_in: bool) -> bool:
-        with self._cursor(condition, self._time_zone(condition, built_in)) as cursor:
-            return bool(scalar(cursor, _one_select(cursor, f"SELECT count(*) WHERE {condition}")))
+    def has_default_collation(self) -> bool:
+        return not is_binary(*self._caller.settings(["default_collation"]))
+
+    def is_true(self, condition: str, text: str) -> bool:
+        self._bound(f"SELECT {condition}", text)
+        return self._value(f"CASE WHEN {condition} THEN 1 ELSE 0 END", text) == "1"
 
     def region(
-        self, column: Column, condition: str, tokens: Sequence[Token], built_in: bool
+        self, column: Column, condition: str, tokens: Sequence[Token], text: str, calls: bool
     ) -> Region:
         """The values, and NULL, for which a condition on the column is true."""
-        time_zone = self._time_zone(column.type + condition, built_in)
-        key = column, condition, time_zone
+        row = f"SELECT {_typed('NULL', column)}"
+        query = f"SELECT {condition} FROM ({row})"
+        plan = self._bound(query, text) if calls else ""
+        settings = settings_that_affect(column.type + condition + plan * ("ZONE" in plan))
+        key = column, condition, hash(plan), *self._caller.settings(settings)
         region = self._memory.regions.get(key)
         if region is None:
-            region = self._evaluate(column, condition, literal_keys(column, tokens), time_zone)
-            if built_in:  # a user's macro can be redefined
+            with self._caller.reader(query, rows=False) as connection, explained_errors(text):
+                region = _region(connection, column, condition, literal_keys(column, tokens))
+            if not plan or self._memory.functions.are_lasting(functions_in(plan)):
                 self._memory.regions.put(key, region, 200 + len(region) + len(condition))
         return region
 
     def positions(
-        self, kind: ColumnType, constants: Sequence[str], built_in: bool
+        self, kind: ColumnType, constants: Sequence[str], text: str, calls: bool
     ) -> list[Position] | None:
         """Fold constants to their common type and place them, if that is safe to do here."""
-        listed = ", ".join(constants)
-        values_sql = f"(SELECT unnest([{listed}]) AS v)"
-        with self._cursor(listed, self._time_zone(kind.sql + listed, built_in)) as cursor:
-            common = find_type(scalar(cursor, _one_select(cursor, f"SELECT typeof([{listed}][1])")))
-            if common is None:
-                return None
-            common = type_to_compare_as(kind, common)
-            export = common.export_sql(f"CAST(v AS {common.sql})")
-            folded = cursor.sql(f"SELECT {export} FROM {values_sql}").to_arrow_table()[0]
+        listed = f"[{', '.join(constants)}]"
+        if calls:
+            self._bound(f"SELECT {listed}", text)
+        common = find_type(self._value(f"typeof({listed}[1])", text))
+        if common is None:
+            return None
+        common = type_to_compare_as(kind, common)
+        # The caller's connection gives the values: it alone has the variables and TEMP macros.
+        texts = self._value(f"to_json({listed}::{common.sql}[]::VARCHAR[])", text)
+        export = common.export_sql(f"CAST(v AS {common.sql})")
+        query = f"SELECT {export} AS v FROM (SELECT unnest(?::VARCHAR[]) AS v)"
+        with scratch() as connection, explained_errors(text):
+            folded = connection.sql(query, params=[json.loads(texts)]).to_arrow_table()[0]
         if folded.null_count or len(folded) != len(constants):
             return None
         values = Values.decode(folded, common)
         positions = [position_of(kind, common, key) for key in values.keys[values.codes].tolist()]
         return [position for position in positions if position] if all(positions) else None
 
-    def _evaluate(
-        self, column: Column, condition: str, literals: Sequence[Key], time_zone: str | None
-    ) -> Region:
-        if literals:
-            probed = replace(column, marginal=with_probes(column.marginal, literals))
-            # The expression need not be defined for values that the table does not hold.
-            with suppress(InvalidSQL):
-                return self._evaluate(probed, condition, [], time_zone)
-        with self._cursor(condition, time_zone) as cursor:
-            return _matching_values(cursor, column, condition)
+    def _value(self, expression: str, text: str) -> str:
+        # DuckDB 1.x applies this setting while it parses, but not to the text of a peek.
+        if "/" in expression and self._caller.settings(["integer_division"]) == ["true"]:
+            query = f"SELECT ({expression})::VARCHAR"
+            with self._caller.reader(query, rows=False) as connection, explained_errors(text):
+                return str(scalar(connection, _one_select(connection, query)))
+        return self._caller.value(expression, text)
 
-    def _time_zone(self, text: str, built_in: bool) -> str | None:
-        # Asking a Python caller for its time zone costs a query on its connection.
-        needed = not built_in or _MAY_NEED_TIME_ZONE.search(text)
-        return self._caller.context().time_zone if needed else None
-
-    @contextmanager
-    def _cursor(self, text: str, time_zone: str | None) -> Iterator[Connection]:
-        with self._caller.cursor() as cursor, explained_errors(text):
-            if time_zone:
-                set_time_zone(cursor, time_zone)
-            with transaction(cursor, "READ ONLY"):
-                yield cursor
+    def _bound(self, query: str, text: str) -> str:
+        """The plan, in which macros are written out. Refuses what is not deterministic."""
+        [plan] = self._caller.plans([query])
+        if error := error_in(plan):
+            if "Function with name" in error:
+                raise UnsupportedSQL(f"Cannot estimate {excerpt(text)}: {error.splitlines()[0]}")
+            raise InvalidSQL(f"DuckDB cannot evaluate {excerpt(text)}: {error.splitlines()[0]}")
+        if _READS_A_TABLE.search(plan):
+            raise UnsupportedSQL(
+                f"Cannot estimate {excerpt(text)}: it calls a macro with a subquery, which is not "
+                "deterministic. Put its value in as a literal."
+            )
+        self._memory.functions.require_deterministic(self._caller, functions_in(plan), text)
+        return plan
 
 
 @contextmanager
@@ -123,17 +143,33 @@ def _one_select(cursor: Connection, sql: str) -> str:
     return sql
 
 
+def _typed(value: str, column: Column) -> str:
+    collate = f" COLLATE {quote(*column.collation.split('.'))}" if column.collation else ""
+    return f"CAST({value} AS {column_type(column.type).sql}){collate} AS {quote(column.name)}"
+
+
+def _region(
+    connection: Connection, column: Column, condition: str, literals: Sequence[Key]
+) -> Region:
+    if literals:
+        probed = replace(column, marginal=with_probes(column.marginal, literals))
+        plain = _matching_values(connection, column, condition)  # raises the errors that count
+        # The expression need not be defined for values that the table does not hold.
+        with suppress(duckdb.Error):
+            return _matching_values(connection, probed, f"TRY({condition})")
+        return plain
+    return _matching_values(connection, column, condition)
+
+
 def _matching_values(cursor: Connection, column: Column, condition: str) -> Region:
     kind = column_type(column.type)
     keys = column.marginal.keys
     values = keys_as_arrow(keys, kind)
     values = pa.concat_arrays([values, pa.nulls(1, values.type)])
     kept = pa.table({"v": values, "i": np.arange(len(values))})
-    collate = f" COLLATE {quote(*column.collation.split('.'))}" if column.collation else ""
     with registered(cursor, kept) as name:
         # OFFSET keeps the filter out of the Arrow scan, whose comparisons differ on NaN.
-        value = f"CAST(v AS {kind.sql}){collate} AS {quote(column.name)}"
-        rows = f"(SELECT i AS {_PLACE}, {value} FROM {name} OFFSET 0)"
+        rows = f"(SELECT i AS {_PLACE}, {_typed('v', column)} FROM {name} OFFSET 0)"
         query = _one_select(cursor, f"SELECT {_PLACE} FROM {rows} WHERE {condition}")
         places = cursor.sql(query).to_arrow_table()[0].to_numpy()
     matches = np.zeros(len(keys) + 1, dtype=bool)

@@ -10,11 +10,12 @@ from collections.abc import Callable, Sequence
 
 from cube_duck.database.names import quote
 from cube_duck.database.types import Family, column_type
-from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt
+from cube_duck.errors import InvalidSQL, UnknownColumn, UnsupportedSQL, excerpt
 from cube_duck.model import region as regions
 from cube_duck.model.region import BOTTOM, TOP, Box, Region
 from cube_duck.model.table import Column
 from cube_duck.query import boxes
+from cube_duck.query.collations import matches_alike
 from cube_duck.query.evaluation import Evaluator
 from cube_duck.query.lexer import Script, Token
 from cube_duck.query.literals import Position, literal_reader
@@ -66,10 +67,19 @@ class FilterReader:
         found = read_literals(column, values)
         if found is None:
             found = self._fold(column, values, test)
-        if found is None:
+        if found is None or self._depends_on_collation(column, test, found):
             return None
         remaining = iter(found)
         return [None if is_null(constant) else next(remaining) for constant in test.constants]
+
+    def _depends_on_collation(self, column: Column, test: Test, found: list[Position]) -> bool:
+        if not found or column_type(column.type).family not in (Family.TEXT, Family.ENUM):
+            return False
+        if test.operator in ("=", "in", "is") and all(
+            matches_alike(column.marginal, low[1]) for low, _ in found
+        ):
+            return False
+        return self._evaluator.has_default_collation()
 
     def _fold(self, column: Column, values: list[Constant], test: Test) -> list[Position] | None:
         kind = column_type(column.type)
@@ -79,16 +89,16 @@ class FilterReader:
             texts = [f"CAST({text} AS {kind.sql})" for text in texts]
         elif any(strings):
             return None
-        found = mentions(test.tokens)
-        built_in = self._evaluator.require_deterministic(found.functions, self._text(test.tokens))
+        calls = bool(mentions(test.tokens).functions)
         try:
-            return self._evaluator.positions(kind, texts, built_in)
+            return self._evaluator.positions(kind, texts, self._text(test.tokens), calls)
         except InvalidSQL:
             return None  # the whole test may still be valid, or else gives the better message
 
     def _evaluate(self, tokens: list[Token], truth: bool) -> list[Box]:
         text, found = self._text(tokens), mentions(tokens)
         refuse_open_ends(found, text)
+        found.columns = [reference for reference in found.columns if self._is_column(reference)]
         places = [self._locate(reference) for reference in found.columns]
         names = [self._columns[place].name for place in places]
         if len(set(places)) > 1:
@@ -97,13 +107,21 @@ class FilterReader:
                 f"{', '.join(dict.fromkeys(names))}. Compare each with a constant, or train on a "
                 "view that has this expression as a column."
             )
-        built_in = self._evaluator.require_deterministic(found.functions, text)
         sql = with_names(self._script, tokens, found.columns, [quote(name) for name in names])
         condition = f"({sql})" if truth else f"NOT ({sql})"
         if not places:
-            return [{}] if self._evaluator.is_true(condition, built_in) else []
-        region = self._evaluator.region(self._columns[places[0]], condition, tokens, built_in)
+            return [{}] if self._evaluator.is_true(condition, text) else []
+        region = self._evaluator.region(
+            self._columns[places[0]], condition, tokens, text, bool(found.functions)
+        )
         return boxes.single(places[0], region)
+
+    def _is_column(self, reference: Reference) -> bool:
+        try:
+            self._locate(reference)
+        except UnknownColumn:
+            return not reference.may_be_schema
+        return True
 
     def _text(self, tokens: list[Token]) -> str:
         return self._script.slice(tokens)

@@ -2,80 +2,70 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 
-from cube_duck.database.connection import Caller
+from cube_duck.database.callers import Caller
 from cube_duck.errors import UnsupportedSQL, excerpt
-from cube_duck.query.lexer import tokenize
-from cube_duck.query.mentions import SPECIAL_FORMS, mentions
+from cube_duck.query.mentions import SPECIAL_FORMS
 
-_CLOCK_PREFIXES = ("current_", "localtime", "session_")  # DuckDB 1.x marks some as consistent
-_SESSION_FUNCTIONS = ("age", "getvariable", "in_search_path")
+_CLOCK_PREFIXES = ("current_", "localtime", "get_current_")  # DuckDB 1.x marks some as consistent
+_PLAN_ONLY_PREFIX = "__"
 
 
 @dataclass
 class _Function:
     built_in: bool = True
-    varies: bool = False
-    definitions: list[str] = field(default_factory=list)  # of a macro's overloads
+    is_volatile: bool = False
+    reads_clock: bool = False
 
 
 class Functions:
-    """DuckDB's function list, which is slow to read, so the built-in part is read once."""
+    """DuckDB's function list, which is slow to read, so it is read again only for a new name."""
 
     def __init__(self) -> None:
         self._known: dict[str, _Function] = {}
+        self._unlisted: set[str] = set()  # operators that appear in plans alone
 
     def check(self, caller: Caller, names: set[str], text: str) -> bool:
-        """Refuse the text if one of its functions varies. Returns whether all are built in."""
+        """For names as they were written. Returns whether all are built in."""
         names = names - SPECIAL_FORMS
-        if not all(name in self._known and self._known[name].built_in for name in names):
+        self.require_deterministic(caller, names, text)
+        return all(name in self._known and self._known[name].built_in for name in names)
+
+    def require_deterministic(self, caller: Caller, names: set[str], text: str) -> None:
+        """The clock counts as deterministic: it stands still during a query."""
+        names = {name.lower() for name in names if not name.startswith(_PLAN_ONLY_PREFIX)}
+        if names - self._known.keys() - self._unlisted:
             self._known = _read(caller)
+            self._unlisted |= {
+                name for name in names - self._known.keys() if not name.isidentifier()
+            }
         for name in sorted(names):
-            if self._varies(name, frozenset()):
+            if self._known.get(name, _Function()).is_volatile:
                 raise UnsupportedSQL(
                     f"Cannot estimate {excerpt(text)}: {name} is not deterministic. "
                     "Put its value in as a literal."
                 )
-            if name not in self._known:
-                raise UnsupportedSQL(
-                    f"Cannot estimate {excerpt(text)}: there is no function {name!r}. "
-                    "If it is a TEMP macro, write out its definition."
-                )
-        return all(self._known[name].built_in for name in names)
 
-    def _varies(self, name: str, callers: frozenset[str]) -> bool:
-        function = self._known.get(name, _Function())
-        if (
-            function.varies
-            or name.startswith(_CLOCK_PREFIXES)
-            or name in _SESSION_FUNCTIONS
-            or name in callers
-        ):
-            return True
-        for definition in function.definitions:
-            found = mentions(tokenize(definition).tokens)
-            if found.subqueries and not function.built_in:
-                return True
-            if any(self._varies(inner, callers | {name}) for inner in found.functions - {name}):
-                return True
-        return False
+    def are_lasting(self, names: Iterable[str]) -> bool:
+        """Whether what they give now can be remembered."""
+        functions = [self._known.get(name.lower(), _Function()) for name in names]
+        return all(function.built_in and not function.reads_clock for function in functions)
 
 
 def _read(caller: Caller) -> dict[str, _Function]:
     with caller.cursor() as cursor:
         rows = cursor.execute(
-            """SELECT lower(function_name), internal, stability, len(parameters), macro_definition
+            """SELECT lower(function_name), internal, stability, len(parameters)
                FROM duckdb_functions() WHERE function_type IN ('scalar', 'macro', 'aggregate')"""
         ).fetchall()
     known: dict[str, _Function] = {}
-    for name, internal, stability, arity, definition in rows:
+    for name, internal, stability, arity in rows:
         function = known.setdefault(name, _Function())
         function.built_in &= internal
+        function.is_volatile |= stability == "VOLATILE"
         # With arguments, "consistent within a query" only means that the time zone matters.
-        function.varies |= stability == "VOLATILE" or (
-            stability == "CONSISTENT_WITHIN_QUERY" and not arity
-        )
-        if definition:
-            function.definitions.append(definition)
+        function.reads_clock |= name == "age" or name.startswith(_CLOCK_PREFIXES)
+        function.reads_clock |= stability == "CONSISTENT_WITHIN_QUERY" and not arity
     return known

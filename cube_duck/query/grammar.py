@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import json
-import threading
-from functools import cache
+import re
 
 import duckdb
 
-from cube_duck.database.connection import scalar
+from cube_duck.database.connection import scalar, scratch
 from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
 from cube_duck.query.lexer import Script, split
 
 _ACTS_WHEN_PARSED = ("PRAGMA", "IMPORT")
-_lock = threading.Lock()
+_READS = ("SELECT", "EXPLAIN", "CALL", "PRAGMA")
+_PIVOT_STEPS = ("CREATE", "MULTI", "TRANSACTION", "SET")
+_IMPORT = re.compile(r"\s*import\b", re.IGNORECASE)
+_PIVOT = re.compile(r"\bpivot", re.IGNORECASE)
+_CREATE = re.compile(r"(^|;)\s*create\b", re.IGNORECASE)
 
 
 def statement_kinds(text: str, prefix: str = "", suffix: str = "") -> list[str]:
     """Raises with the place in `text` that DuckDB objects to."""
     sql = prefix + text + suffix
-    with _lock:
+    with scratch() as parser:
         try:
-            return [statement.type.name for statement in _parser().extract_statements(sql)]
+            return [statement.type.name for statement in parser.extract_statements(sql)]
         except (duckdb.Error, UnicodeError) as error:
             problem = first_line(error).removeprefix("Parser Error: ")
-            place = json.loads(scalar(_parser(), "SELECT json_serialize_sql(?::VARCHAR)", [sql]))
+            place = json.loads(scalar(parser, "SELECT json_serialize_sql(?::VARCHAR)", [sql]))
     if not str(place.get("position", "")).isdigit():
         raise InvalidSQL(f"Cannot parse {excerpt(text)}: {problem}")
     offset = min(max(int(place["position"]) - len(prefix), 0), len(text))
@@ -41,7 +44,18 @@ def require_one_select(script: Script, sql: str) -> None:
         raise UnsupportedSQL(f"Expected a single SELECT, but found {found} in {excerpt(sql)}.")
 
 
-@cache
-def _parser() -> duckdb.DuckDBPyConnection:
-    """Kept, because a fresh cursor's first parse takes several times as long."""
-    return duckdb.connect(config={"threads": 1, "enable_external_access": False})
+def require_no_write(sql: str) -> None:
+    """What cannot be parsed passes: DuckDB will say what is wrong with it."""
+    try:
+        kinds = ["IMPORT"] if _IMPORT.match(sql) else statement_kinds(sql)
+    except InvalidSQL:
+        return
+    # A PIVOT starts by creating a type for its columns.
+    is_pivot = _PIVOT.search(sql) and not _CREATE.search(sql)
+    writes = [k for k in kinds if k not in _READS and not (is_pivot and k in _PIVOT_STEPS)]
+    if writes or not kinds:
+        found = writes[0] if writes else "no statement"
+        raise UnsupportedSQL(
+            f"Expected a single SELECT or another read, but found {found} in {excerpt(sql)}. "
+            "Run it with the connection's own execute."
+        )

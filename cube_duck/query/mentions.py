@@ -119,12 +119,13 @@ def _scan_name(
         return end
     last = end - 1
     if word_at(tokens, end) == "(":
-        function = fold(parts.pop())  # what remains is the column of `s.lower()`
+        function = fold(parts.pop())  # what remains is the column of `s.lower()`, or a schema
         found.has_wildcard |= function == "columns"
         found.functions.add(function)
         last -= 2
     if parts and previous != "." and fold(parts[0]) not in variables:
-        found.columns.append(Reference(tuple(parts), first.start, tokens[last].end))
+        is_call = last < end - 1
+        found.columns.append(Reference(tuple(parts), first.start, tokens[last].end, is_call))
     return end
 
 

@@ -8,19 +8,22 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from cube_duck.caching import BoundedCache
 from cube_duck.database.names import fold
-from cube_duck.database.types import column_type
+from cube_duck.database.types import Family, column_type
 from cube_duck.errors import CubeError, UnknownColumn, UnsupportedSQL, suggest
+from cube_duck.model.marginal import Marginal
 from cube_duck.model.region import NOT_NULL, NULL, TOP, Box, Region, intersection
 from cube_duck.model.table import Column
+from cube_duck.query.collations import matches_alike
 from cube_duck.query.evaluation import Evaluator
 from cube_duck.query.filters import FilterReader, is_null
 from cube_duck.query.grammar import statement_kinds
 from cube_duck.query.lexer import tokenize
-from cube_duck.query.literals import Reader, literal_reader
+from cube_duck.query.literals import Position, Reader, literal_reader
 from cube_duck.query.predicates import parse_predicate
 from cube_duck.query.syntax import Predicate, Reference, Test, conjuncts
 
@@ -141,6 +144,8 @@ class PredicateReader:
             operators = [">=", "<="] if test.operator == "between" else [test.operator]
             for operator, literal in zip(operators, written, strict=True):
                 read = literal_reader(column_type(column.type), literal.cast)
+                if column_type(column.type).family in (Family.TEXT, Family.ENUM):
+                    read = partial(_read_unless_collated, read, column.marginal)
                 shape.bounds.append(_Bound(place, read, *_BOUNDS[operator]))
                 literals.append((literal.start, literal.text))
         # The shortcut holds only if the pattern cuts out exactly the literals that the lexer saw.
@@ -148,9 +153,16 @@ class PredicateReader:
         return shape if agrees and all(shape.fixed.values()) else None
 
 
+def _read_unless_collated(read: Reader, marginal: Marginal, text: str) -> Position | None:
+    position = read(text)
+    return position if position and matches_alike(marginal, position[0][1]) else None
+
+
 def _is_plain(test: Test, column: Column) -> bool:
     if test.negated or column.collation:
         return False
+    if column_type(column.type).family in (Family.TEXT, Family.ENUM):
+        return test.operator == "="  # any range depends on the default collation
     if test.operator == "between":  # one end's type must not change how the other compares
         casts = {constant.literal.cast for constant in test.constants if constant.literal}
         return len(casts) == 1 and column.type != "FLOAT"

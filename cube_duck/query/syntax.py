@@ -14,6 +14,7 @@ class Reference:
     parts: tuple[str, ...]
     start: int
     end: int
+    may_be_schema: bool = False  # it stands before a function's name
 
     def __str__(self) -> str:
         return ".".join(self.parts)

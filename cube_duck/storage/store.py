@@ -14,7 +14,7 @@ import duckdb
 import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.connection import registered, scalar, transaction
+from cube_duck.database.connection import registered, transaction
 from cube_duck.database.names import fold, quote
 from cube_duck.errors import DamagedModel, StorageError, first_line
 from cube_duck.model.description import Description, Recipe, Report, Source
@@ -43,6 +43,7 @@ _ADDED_SINCE_FORMAT_1 = (
     "report.groups VARCHAR[][]",
     "report.networks VARCHAR[]",
 )
+_FOREIGN_KINDS = ("postgres", "sqlite", "mysql")  # they lack the nested types
 _MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, OverflowError)
 
 # DuckDB lets one process write to a database, so a lock and a counter here reach every connection.
@@ -61,6 +62,10 @@ class Entry:
     checksum: str
     size_bytes: int
     description: Description | None  # None if this release cannot read it
+
+    @property
+    def table_names(self) -> list[str]:
+        return [source.name for source in self.description.sources] if self.description else []
 
     def described(self) -> Description:
         if self.description is not None:
@@ -103,14 +108,18 @@ def load(cursor: Connection, entry: Entry) -> Model:
 
 
 def require_writable(cursor: Connection, database: str) -> None:
-    query = (
-        "SELECT coalesce(bool_or(readonly), false) FROM duckdb_databases() WHERE database_name = ?"
-    )
-    if scalar(cursor, query, [database]):
-        raise StorageError(
-            f"Database {database!r} is read-only, so its models cannot be changed. "
-            "Open it for writing; estimating works either way."
-        )
+    query = "SELECT readonly, type FROM duckdb_databases() WHERE database_name = ?"
+    for is_read_only, kind in cursor.execute(query, [database]).fetchall():
+        if kind.lower().startswith(_FOREIGN_KINDS):
+            raise StorageError(
+                f"Database {database!r} is of type {kind}, which cannot hold models. USE a DuckDB "
+                f"database, and name the table as {database}.table."
+            )
+        if is_read_only:
+            raise StorageError(
+                f"Database {database!r} is read-only, so its models cannot be changed. "
+                "Open it for writing; estimating works either way."
+            )
 
 
 def save(cursor: Connection, database: str, description: Description, model: Model) -> None:

@@ -12,7 +12,7 @@ from cube_duck.model.marginal import Spans
 from cube_duck.model.region import Box
 from cube_duck.model.table import TableModel
 from cube_duck.model.tree import contract
-from cube_duck.tensors.device import choose_device, to_numpy, with_smaller_chunks
+from cube_duck.tensors.device import choose_device, on_device, to_numpy, with_smaller_chunks
 
 _CHUNK_BOXES = 2_048
 
@@ -71,7 +71,8 @@ def estimate_on_device(
         )
 
     owners = np.repeat(np.arange(len(filters)), [len(boxes) for boxes in filters])
-    rows = np.bincount(owners, with_smaller_chunks(estimate, _CHUNK_BOXES), len(filters))
+    with on_device(device):
+        rows = np.bincount(owners, with_smaller_chunks(estimate, _CHUNK_BOXES), len(filters))
     return rows.astype(np.float64).clip(max=model.row_count)
 
 

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 import numpy as np
 import torch
 
-from cube_duck.errors import DeviceError
+from cube_duck.errors import DeviceError, first_line
 
 T = TypeVar("T")
 
 _SMALLEST_CHUNK = 64
+_mps_lock = threading.RLock()  # that backend is not thread-safe
 
 
 def choose_device(name: str) -> torch.device:
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+        return _best_device()[0]
     device = torch.device(name)
     counts = {"cpu": lambda: 1, "cuda": torch.cuda.device_count, "mps": torch.mps.device_count}
     present = counts[device.type]()
@@ -27,7 +29,56 @@ def choose_device(name: str) -> torch.device:
             f"No GPU {name!r} is available: torch sees {present} {device.type} device(s). "
             "Use device 'cpu' or 'auto', or install a torch build for your GPU."
         )
+    if device.type != "cpu":
+        with on_device(device):
+            _trial(device)
     return device
+
+
+def device_notes(name: str) -> tuple[str, ...]:
+    """Why 'auto' has passed over a GPU, if it has."""
+    return _best_device()[1] if name == "auto" else ()
+
+
+@contextmanager
+def on_device(device: torch.device) -> Iterator[None]:
+    """Around all work on a device. Its failures come in several classes, all rather general."""
+    try:
+        with _mps_lock if device.type == "mps" else nullcontext():
+            yield
+    except (RuntimeError, AssertionError, TypeError) as error:
+        if device.type == "cpu" and not _is_out_of_memory(error):
+            raise
+        remedy = "Use fewer components or columns" + ", or device 'cpu'" * (device.type != "cpu")
+        raise DeviceError(f"Device '{device}' failed: {first_line(error)}. {remedy}.") from error
+
+
+def _best_device() -> tuple[torch.device, tuple[str, ...]]:
+    name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+    try:
+        return choose_device(name), ()
+    except DeviceError as error:
+        cause = first_line(error.__cause__ or error)
+        return torch.device("cpu"), (f"Using the CPU, since {name} failed a trial: {cause}",)
+
+
+def _trial(device: torch.device) -> None:
+    """The operations that we need. Being available does not mean that it has kernels or memory."""
+    values = floats(np.arange(12.0).reshape(4, 3), device).requires_grad_()
+    optimiser = torch.optim.Adam([values])
+    sums = values.detach().cumsum(0).T.contiguous()
+    places = torch.searchsorted(sums, sums).T.contiguous()
+    mixed = values.gather(0, places).softmax(0).logsumexp(1) @ values.tanh().expm1().sigmoid()
+    torch.autograd.backward(mixed.sum())
+    optimiser.step()
+    if not np.isfinite(to_numpy(values)).all():
+        raise RuntimeError("it gives wrong results")
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """MPS and the CPU raise a plain RuntimeError, so the class alone does not tell."""
+    phrases = "out of memory", "can't allocate memory"
+    return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in phrases)
 
 
 @contextmanager
@@ -58,8 +109,7 @@ def with_smaller_chunks(work: Callable[[int], T], chunk_rows: int) -> T:
         try:
             return work(chunk_rows)
         except RuntimeError as error:
-            # MPS raises a plain RuntimeError, so the type alone does not tell.
-            if not isinstance(error, torch.OutOfMemoryError) and "out of memory" not in str(error):
+            if not _is_out_of_memory(error):
                 raise
             if chunk_rows <= _SMALLEST_CHUNK:
                 raise DeviceError(

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from cube_duck.model.description import Recipe
-from cube_duck.tensors.device import choose_device
+from cube_duck.tensors.device import choose_device, device_notes
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Run:
     report: Callable[[str], None]  # shows progress, and raises if the user has interrupted
     deadline: float = math.inf
     label: str = ""
+    notes: tuple[str, ...] = ()
 
     def is_late(self) -> bool:
         return time.monotonic() >= self.deadline
@@ -39,4 +40,5 @@ class Run:
 
 def start_run(recipe: Recipe, report: Callable[[str], None]) -> Run:
     deadline = time.monotonic() + (recipe.max_seconds or math.inf)
-    return Run(choose_device(recipe.device), np.random.default_rng(recipe.seed), report, deadline)
+    device, random = choose_device(recipe.device), np.random.default_rng(recipe.seed)
+    return Run(device, random, report, deadline, notes=device_notes(recipe.device))

@@ -26,10 +26,10 @@ _NEED_NO_DATA = ("generated", "tpch", "columns", "rows")
 
 
 def run_experiments(
-    names: Sequence[str], folder: Path | None, seed: int
+    names: Sequence[str], folder: Path | None, seed: int, device: str | None = None
 ) -> Iterator[tuple[str, Rows]]:
     """Without names, all that can run. Experiments in one run share their trained models."""
-    with open_lab(folder, seed) as lab:
+    with open_lab(folder, seed, device) as lab:
         for name in names or (EXPERIMENTS if folder else _NEED_NO_DATA):
             for rows in EXPERIMENTS[name](lab):
                 yield name, rows

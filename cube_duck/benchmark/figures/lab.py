@@ -67,10 +67,11 @@ SETUPS = [
 
 
 class Lab:
-    def __init__(self, folder: Path | None, scratch: Path, seed: int) -> None:
+    def __init__(self, folder: Path | None, scratch: Path, seed: int, device: str | None) -> None:
         self._folder = folder
         self.scratch = scratch
         self.seed = seed
+        self.device = device
         self._trained: dict[str, dict[str, Any]] = {}
 
     @property
@@ -108,7 +109,7 @@ class Lab:
     def train(self, database: str, subject: str, **options: Any) -> dict[str, Any]:
         """In a process of its own, so that the peak memory is this training's."""
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            options = {"seed": self.seed, **options}
+            options = {"seed": self.seed, "device": self.device, **options}
             return process.submit(_train, self._path(database), subject, options).result()
 
     def workload(self, setup: Setup, name: str) -> Workload:
@@ -119,9 +120,9 @@ class Lab:
 
 
 @contextmanager
-def open_lab(folder: Path | None, seed: int) -> Iterator[Lab]:
+def open_lab(folder: Path | None, seed: int, device: str | None = None) -> Iterator[Lab]:
     with tempfile.TemporaryDirectory() as scratch:
-        yield Lab(folder, Path(scratch), seed)
+        yield Lab(folder, Path(scratch), seed, device)
 
 
 def scored(cube: cube_duck.Cube, workload: Workload, model: str) -> dict[str, Any]:

@@ -95,7 +95,10 @@ def _descend(
             mixings,
             weights,
         )
-        estimates = rows.new_zeros(len(numbers)).index_add(0, indexes(owners, run.device), rows)
+        # Gathered, with a zero as padding, because index_add is not deterministic on CUDA.
+        own = np.full((len(numbers), max(sizes[numbers].max(), 1)), len(owners))
+        own[owners, places - firsts[numbers][owners]] = np.arange(len(owners))
+        estimates = torch.cat([rows, rows.new_zeros(1)])[indexes(own, run.device)].sum(1)
         truths = floats(counts[numbers].clip(1), run.device)
         # Flooring every estimate at one row would leave the worst of them without a gradient.
         floors = floats(np.where(counts[numbers] <= 1, 1, 1e-20), run.device)

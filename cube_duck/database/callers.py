@@ -1,0 +1,257 @@
+"""Running SQL on behalf of whoever called us, so that it means what it would mean to them.
+
+Most work runs on a *mirror*: a fresh cursor with the caller's search path and settings. It cannot
+see TEMP objects or uncommitted changes, so a query is first bound on both sides. Where the plans
+differ, a Python caller lends its own connection, and a SQL function refuses.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import duckdb
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database import peeking, settings, uncommitted
+from cube_duck.database.borrowing import borrowed, is_in_transaction
+from cube_duck.database.connection import scalar, transaction
+from cube_duck.database.names import Context, quote, quote_text
+from cube_duck.errors import CubeError, InvalidSQL, UnsupportedSQL, excerpt
+
+_VARIABLE = re.compile(r"getvariable\s*\(\s*('(?:[^']|'')*')", re.IGNORECASE)
+_CONTEXT = ("current_database()", "current_schema()", "current_setting('search_path')")
+
+_mirrors: set[Connection] = set()
+
+
+class Mirror(NamedTuple):
+    cursor: Connection
+    difference: str | None  # what the caller sees, and the cursor does not
+
+
+class Caller(ABC):
+    """Lives for one call, and remembers what it has learned."""
+
+    is_udf = False
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._answers: dict[str, str] = {}
+
+    @abstractmethod
+    def _ask(self, expressions: Sequence[str]) -> Sequence[str]:
+        """What `peeking.peek` gives on the caller's connection."""
+
+    @abstractmethod
+    def reader(self, *queries: str, rows: bool = True) -> AbstractContextManager[Connection]:
+        """A connection on which the queries mean what they mean to the caller.
+
+        Unless `rows`, only their names and expressions matter, and not what their tables hold.
+        """
+
+    def ask(self, expressions: Sequence[str]) -> list[str]:
+        if missing := [sql for sql in dict.fromkeys(expressions) if sql not in self._answers]:
+            self._answers.update(zip(missing, self._ask(missing), strict=True))
+        return [self._answers[sql] for sql in expressions]
+
+    def context(self) -> Context:
+        return Context(*self.ask(_CONTEXT))
+
+    def settings(self, names: Sequence[str]) -> list[str]:
+        return self.ask(list(map(settings.setting_sql, names)))
+
+    def plans(self, queries: Sequence[str]) -> list[str]:
+        return self.ask(list(map(peeking.plan_sql, queries)))
+
+    def value(self, expression: str, label: str) -> str:
+        """The text of a constant expression that is not NULL. `label` stands for it in errors."""
+        [plan] = self.plans([peeking.value_query(expression)])
+        if error := peeking.error_in(plan):
+            raise InvalidSQL(f"DuckDB cannot evaluate {excerpt(label)}: {error.splitlines()[0]}")
+        return peeking.value_in(plan)
+
+    def cursor(self) -> Connection:
+        """A fresh cursor with default settings, which commits on its own."""
+        try:
+            return self._connection.cursor()
+        except duckdb.ConnectionException as error:
+            raise CubeError("The connection is closed. Connect and register again.") from error
+
+    def detached(self) -> Caller:
+        """One with the same settings that asks nothing more, for work that cannot start over."""
+        self._ask_for_mirror([])
+        return _Detached(self._connection, self._answers)
+
+    @contextmanager
+    def mirror(self, *queries: str) -> Iterator[Mirror]:
+        """All its scans see one state of the data."""
+        self._ask_for_mirror(queries)
+        names = settings.setting_names()
+        with self.cursor() as cursor:
+            if search_path := self.context().search_path:
+                with suppress(duckdb.CatalogException):  # an uncommitted schema
+                    cursor.execute(f"SET search_path = {quote_text(search_path)}")
+            locked = settings.copy_settings(
+                cursor, dict(zip(names, self.settings(names), strict=True))
+            )
+            difference = self._difference(cursor, queries, locked) if queries else None
+            try:
+                _mirrors.add(cursor)
+                with transaction(cursor):
+                    yield Mirror(cursor, difference)
+            finally:
+                _mirrors.discard(cursor)
+
+    def _ask_for_mirror(self, queries: Sequence[str]) -> None:
+        """In one go, since each question costs a SQL function a round trip."""
+        wanted = map(settings.setting_sql, settings.setting_names())
+        self.ask([*_CONTEXT, *wanted, *map(peeking.plan_sql, queries)])
+
+    def _difference(
+        self, cursor: Connection, queries: Sequence[str], locked: Sequence[str]
+    ) -> str | None:
+        plans = self.plans(queries)
+
+        def agree() -> bool:
+            own = peeking.peek(cursor, list(map(peeking.plan_sql, queries)))
+            return all(map(peeking.are_alike, plans, own))
+
+        unseen = any(settings.can_change_unseen(name, plan) for name in locked for plan in plans)
+        if not unseen and (agree() or (self._copy_variables(cursor, queries) and agree())):
+            return None
+        if locked:
+            return f"your setting of {', '.join(locked)}, under a locked configuration"
+        return "a TEMP or uncommitted table, view or macro"
+
+    def _copy_variables(self, cursor: Connection, queries: Sequence[str]) -> bool:
+        """Those that the queries, or any view or macro, name. Returns whether there are any."""
+        definitions = cursor.execute(
+            """SELECT sql FROM duckdb_views() WHERE NOT internal UNION ALL
+               SELECT macro_definition FROM duckdb_functions() WHERE NOT internal"""
+        ).fetchall()
+        texts = [*queries, *(text or "" for (text,) in definitions)]
+        names = sorted({name for text in texts for name in _VARIABLE.findall(text)})
+        described = "to_json([typeof(getvariable({0})), getvariable({0})::VARCHAR])"
+        for name, answer in zip(names, self.ask(list(map(described.format, names))), strict=True):
+            kind, text = json.loads(answer)
+            with suppress(duckdb.Error):  # then the plans still differ
+                variable = quote(name[1:-1].replace("''", "'"))
+                cursor.execute(f"SET VARIABLE {variable} = CAST(? AS {kind})", [text])
+        return bool(names)
+
+
+class PythonCaller(Caller):
+    """The holder of a `Cube` handle."""
+
+    def __init__(self, connection: Connection, lock: threading.RLock) -> None:
+        super().__init__(connection)
+        self._lock = lock
+
+    def _ask(self, expressions: Sequence[str]) -> Sequence[str]:
+        with self._lock, suppress(duckdb.Error):
+            return peeking.peek(self._connection, expressions)
+        with self.cursor() as cursor:  # it is running a query, or its transaction has failed
+            return peeking.peek(cursor, expressions)
+
+    @cached_property
+    def in_transaction(self) -> bool:
+        with self._lock, suppress(duckdb.Error):
+            return is_in_transaction(self._connection)
+        return True
+
+    @contextmanager
+    def reader(self, *queries: str, rows: bool = True) -> Iterator[Connection]:
+        if not rows or self.in_transaction:  # where an error of ours would end the transaction
+            with self.mirror(*queries) as (cursor, difference):
+                if not difference and not (rows and self._may_have_changed(cursor, queries)):
+                    yield cursor
+                    return
+        with self.borrowed() as connection:
+            yield connection
+
+    @contextmanager
+    def borrowed(self) -> Iterator[Connection]:
+        with self._lock, borrowed(self._connection, self.in_transaction) as connection:
+            yield connection
+
+    @contextmanager
+    def taken_over(self) -> Iterator[Connection]:
+        """The connection itself, for `execute`, which replaces its result."""
+        with self._lock:
+            yield self._connection
+
+    def _may_have_changed(self, cursor: Connection, queries: Sequence[str]) -> bool:
+        tables = sorted({t for plan in self.plans(queries) for t in peeking.tables_in(plan)})
+        if not tables:
+            return False
+        signs = list(map(uncommitted.sign_of_inserts, tables))
+        return uncommitted.may_exist(cursor) or self.ask(signs) != peeking.peek(cursor, signs)
+
+
+class Question(BaseException):
+    """Stops a SQL function until its statement has evaluated these expressions."""
+
+    def __init__(self, expressions: Sequence[str]) -> None:
+        self.expressions = expressions
+
+
+class SqlCaller(Caller):
+    """A statement that is running one of our UDFs. See `udf.dialogue` for how it is asked."""
+
+    is_udf = True
+
+    def __init__(
+        self,
+        connection: Connection,
+        answers: dict[str, str],
+        digests: Mapping[str, uncommitted.Digest] | None = None,
+    ) -> None:
+        super().__init__(connection)
+        self._answers = answers
+        self._digests = digests
+
+    def _ask(self, expressions: Sequence[str]) -> Sequence[str]:
+        raise Question(expressions)
+
+    @contextmanager
+    def reader(self, *queries: str, rows: bool = True) -> Iterator[Connection]:
+        with self.mirror(*queries) as (cursor, difference):
+            if rows and self._digests is not None:
+                tables = {t for plan in self.plans(queries) for t in peeking.tables_in(plan)}
+                uncommitted.require_none(cursor, sorted(tables), self._digests)
+            if difference:
+                raise UnsupportedSQL(
+                    f"{excerpt(', '.join(queries))} depends on {difference}, which a SQL function "
+                    "cannot see. Commit it or write it out, or use the Python handle that "
+                    "register() returns."
+                )
+            yield cursor
+
+
+class _Detached(Caller):
+    def __init__(self, connection: Connection, answers: Mapping[str, str]) -> None:
+        super().__init__(connection)
+        self._answers = dict(answers)
+
+    def _ask(self, expressions: Sequence[str]) -> Sequence[str]:
+        with self.reader() as cursor:
+            return list(scalar(cursor, f"SELECT {peeking.as_texts(expressions)}"))
+
+    @contextmanager
+    def reader(self, *queries: str, rows: bool = True) -> Iterator[Connection]:
+        with self.mirror() as (cursor, _):
+            yield cursor
+
+
+def interrupt_mirrors() -> None:
+    """Stop the queries that run on cursors, which their caller's interrupt does not reach."""
+    for cursor in _mirrors.copy():
+        with suppress(duckdb.Error):  # it has just been closed
+            cursor.interrupt()

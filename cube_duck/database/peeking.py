@@ -1,0 +1,72 @@
+"""Learning what a connection sees without running a query on it.
+
+Running one would end the result that its owner is fetching, and inside a UDF it cannot be done at
+all. Binding one is harmless, and two of DuckDB's functions turn that into answers. `query(text)`
+evaluates its argument while it is bound, and `json_serialize_plan(text)` binds a query as its
+caller would, and returns any error instead of raising it.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.names import TableName, quote_text
+
+_ENCODED_VALUE = re.compile('"alias":"x([0-9A-F]*)"')
+
+
+def peek(connection: Connection, expressions: Sequence[str]) -> list[str]:
+    """The text of each scalar expression, with NULL as empty. None of them may fail."""
+    [name] = connection.sql(value_query(f"to_json({as_texts(expressions)})")).columns
+    return list(json.loads(bytes.fromhex(name[1:])))
+
+
+def as_texts(expressions: Sequence[str]) -> str:
+    return "[" + ", ".join(f"coalesce(({sql})::VARCHAR, '')" for sql in expressions) + "]"
+
+
+def value_query(expression: str) -> str:
+    """A query whose one column is named after the expression's text, which is not NULL."""
+    return f"FROM query('SELECT 1 AS x' || hex(({expression})::VARCHAR))"
+
+
+def value_in(plan: str) -> str:
+    """Of the plan of a `value_query`."""
+    return bytes.fromhex(_ENCODED_VALUE.findall(plan)[0]).decode()
+
+
+def plan_sql(query: str, optimize: bool = False) -> str:
+    """An expression for the query's plan, with views, macros and variables filled in."""
+    return f"json_serialize_plan({quote_text(query)}, optimize := {optimize})"
+
+
+def error_in(plan: str) -> str | None:
+    return json.loads(plan)["error_message"] if plan.startswith('{"error":true') else None
+
+
+def are_alike(plan: str, other: str) -> bool:
+    """Two errors count as alike: running the query will give the better message."""
+    return plan == other or None not in (error_in(plan), error_in(other))
+
+
+def tables_in(plan: str) -> set[TableName]:
+    scans = (node for node in _nodes(json.loads(plan)) if "is_index_scan" in node)
+    return {TableName(scan["catalog"], scan["schema"], scan["table"]) for scan in scans}
+
+
+def functions_in(plan: str) -> set[str]:
+    calls = (n for n in _nodes(json.loads(plan)) if n.get("expression_class") == "BOUND_FUNCTION")
+    return {call.get("name") or call["qname"]["path"][-1] for call in calls}  # 1.x, else 2.x
+
+
+def _nodes(value: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(value, dict):
+        yield value
+        value = list(value.values())
+    for item in value if isinstance(value, list) else ():
+        yield from _nodes(item)

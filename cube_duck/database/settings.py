@@ -1,0 +1,83 @@
+"""The settings that change what a name or an expression means, and that a cursor does not inherit.
+
+They were picked from `duckdb_settings()` of DuckDB 1.4 and 2.0. The others are shared by all
+connections, or change only speed and display.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from functools import cache
+
+import duckdb
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.connection import scratch
+from cube_duck.database.names import quote_text
+from cube_duck.database.peeking import error_in, peek, plan_sql
+
+_ZONED = "tz|zone|to_timestamp|strptime|current_|localtime|today|now"
+# Each with a pattern that SQL matches if the setting can change its value.
+_SETTINGS = {
+    "TimeZone": _ZONED,
+    "Calendar": _ZONED,
+    "disable_timestamptz_casts": _ZONED,
+    "integer_division": "/",
+    "ieee_floating_point_ops": r"[/%]",
+    "error_on_division_by_zero": r"[/%]",
+    "default_collation": "varchar|enum|'",
+    "default_order": "sort|order|grade",
+    "default_null_order": "sort|order|grade",
+    "dialect_compatibility_mode": r"\w\s*\(",
+    "lambda_syntax": "->",
+    "old_implicit_casting": r"\w\s*\(",
+    "scalar_subquery_error_on_multiple_rows": "select",
+    "binary_as_string": "parquet",
+    "file_search_path": "read_|_scan",
+    "home_directory": "~/",
+}
+_PATTERNS = {name: re.compile(pattern, re.IGNORECASE) for name, pattern in _SETTINGS.items()}
+# The others show in a bound plan, where a difference is noticed anyway.
+_UNSEEN_IN_PLANS = {
+    "TimeZone": re.compile(r'WITH TIME ZONE[\s\S]*"(BOUND_FUNCTION|BOUND_CAST)"'),
+    "Calendar": re.compile(r'WITH TIME ZONE[\s\S]*"(BOUND_FUNCTION|BOUND_CAST)"'),
+    "integer_division": re.compile(r'"/"'),
+    "ieee_floating_point_ops": re.compile(r'"(/|//|%)"'),
+    "error_on_division_by_zero": re.compile(r'"(/|//|%)"'),
+}
+
+
+@cache
+def setting_names() -> tuple[str, ...]:
+    """Those that this release of DuckDB has, whether it lists them or not."""
+    with scratch() as connection:
+        plans = peek(connection, [plan_sql(f"SELECT {setting_sql(name)}") for name in _SETTINGS])
+    return tuple(name for name, plan in zip(_SETTINGS, plans, strict=True) if not error_in(plan))
+
+
+def settings_that_affect(sql: str) -> list[str]:
+    return [name for name in setting_names() if _PATTERNS[name].search(sql)]
+
+
+def setting_sql(name: str) -> str:
+    return f"current_setting('{name}')"
+
+
+def copy_settings(cursor: Connection, settings: Mapping[str, str]) -> list[str]:
+    """Returns the names of those that a locked configuration keeps from being copied."""
+    listed = ", ".join(f"{setting_sql(name)}::VARCHAR" for name in settings)
+    [own] = cursor.execute(f"SELECT {listed}").fetchall()
+    locked = []
+    for (name, value), current in zip(settings.items(), own, strict=True):
+        if value != (current or ""):
+            try:
+                cursor.execute(f"SET SESSION {name} = {quote_text(value)}")
+            except duckdb.InvalidInputException:
+                locked.append(name)
+    return locked
+
+
+def can_change_unseen(name: str, plan: str) -> bool:
+    """Whether a setting can change a query's result without changing its bound plan."""
+    return name in _UNSEEN_IN_PLANS and bool(_UNSEEN_IN_PLANS[name].search(plan))

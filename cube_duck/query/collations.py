@@ -1,0 +1,41 @@
+"""Whether a filter on text means the same under any default collation.
+
+Asking the caller for that setting costs several estimates, and for most literals it cannot matter.
+"""
+
+from __future__ import annotations
+
+import unicodedata
+from bisect import bisect_left
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+from cube_duck.model.marginal import Marginal
+
+LAST_CHARACTER = chr(0x10FFFF)
+
+_folded: WeakKeyDictionary[Marginal, list[str]] = WeakKeyDictionary()
+
+
+def matches_alike(marginal: Marginal, text: str, as_prefix: bool = False) -> bool:
+    """Whether a text matches no more of the kept values once case and accents are ignored."""
+    if (folded := _folded.get(marginal)) is None:
+        folded = _folded[marginal] = sorted(map(_fold, marginal.keys))
+    end = LAST_CHARACTER if as_prefix else "\0"
+    return _matches(marginal.keys, text, end) == _matches(folded, _fold(text), end)
+
+
+def has_lookalikes(marginal: Marginal) -> bool:
+    matches_alike(marginal, "")
+    return len(set(_folded[marginal])) < len(marginal.keys)
+
+
+def _matches(texts: Sequence[str], text: str, end: str) -> int:
+    return bisect_left(texts, text + end) - bisect_left(texts, text)
+
+
+def _fold(text: str) -> str:
+    if text.isascii() and text.isprintable():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", text).casefold()
+    return "".join(letter for letter in letters if unicodedata.category(letter)[0] not in "MC")

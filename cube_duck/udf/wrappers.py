@@ -1,0 +1,111 @@
+"""The Python UDFs behind the macros."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import pyarrow as pa
+
+from cube_duck.database import uncommitted
+from cube_duck.database.callers import Question, SqlCaller
+from cube_duck.errors import CubeError
+from cube_duck.handle import Cube
+from cube_duck.operations.selectivity import estimate_column
+from cube_duck.operations.session import Call
+from cube_duck.udf import connections, dialogue
+from cube_duck.udf.signatures import FILTERS, FUNCTIONS, arrow_type, sql_type
+
+
+def create_udfs(cursor: Any) -> None:
+    def create(name: str, udf: Any, parameters: str, returns: str, **options: Any) -> None:
+        types = parameters.split() if parameters else None
+        cursor.create_function(name, udf, types, returns, null_handling="special", **options)
+
+    started = "INTEGER VARCHAR VARCHAR VARCHAR"
+    # Without side effects, EXPLAIN and PREPARE would train.
+    create("cube_duck_start", _start, started, "VARCHAR", type="arrow", side_effects=True)
+    create("cube_duck_start_filter", _start, started, "VARCHAR", type="arrow")
+    create("cube_duck_resume", dialogue.resume, "BIGINT VARCHAR[]", "VARCHAR")
+    create("cube_duck_quick", _quick, "INTEGER VARCHAR VARCHAR", "DOUBLE", side_effects=True)
+    create("cube_duck_tables", _tables, "INTEGER VARCHAR", "VARCHAR[]")
+    create("cube_duck_tables_near", _tables_near, "INTEGER VARCHAR VARCHAR", "VARCHAR[]")
+    create("cube_duck_digests", _digests, "INTEGER VARCHAR[]", "VARCHAR")
+    for name in FILTERS:
+        create(f"cube_duck_quick_{name}", _quick_filter(name), started, "DOUBLE", type="arrow")
+    for name, signature in FUNCTIONS.items():
+        returns = cursor.sqltype(sql_type(signature.returns))
+        create(f"cube_duck_{name}", _result(name), "VARCHAR", returns, type="arrow")
+        # A connection's macro hides this, so only an unregistered cursor gets here.
+        create(f"cube_{name}", _unregistered, "", "VARCHAR", side_effects=True)
+
+
+def _call(token: int, name: str, values: str, answers: dict[str, str], digests: str = "") -> Any:
+    signature, (connection, session) = FUNCTIONS[name], connections.find(token)
+    listed = json.loads(values)
+    arguments, options = listed[: len(signature.arguments)], listed[len(signature.arguments) :]
+    if None in arguments and not signature.writes:
+        return None
+    seen = uncommitted.read_digests(digests) if signature.trains else None
+    cube = Cube(session, lambda: SqlCaller(connection, answers, seen), session.device)
+    given = zip(signature.options, options, strict=True)
+    return getattr(cube, name)(*arguments, **{o: value for o, value in given if value is not None})
+
+
+def _start(tokens: Any, names: Any, values: Any, digests: Any) -> Any:
+    token, name = tokens[0].as_py(), names[0].as_py()
+    rows = list(zip(values.to_pylist(), digests.to_pylist(), strict=True))
+    queries = dialogue.start(lambda row, answers: _call(token, name, row[0], answers, row[1]), rows)
+    return pa.array(queries, pa.string())
+
+
+@cache
+def _result(name: str) -> Callable[[Any], Any]:
+    def result(plans: Any) -> Any:
+        return pa.array(dialogue.result(plans[0].as_py()), arrow_type(FUNCTIONS[name].returns))
+
+    return result
+
+
+def _quick(token: int, name: str, values: str) -> Any:
+    with suppress(Question):
+        return _call(token, name, values, {})
+
+
+@cache
+def _quick_filter(name: str) -> Callable[..., Any]:
+    def estimate(tokens: Any, _databases: Any, models: Any, predicates: Any) -> Any:
+        connection, session = connections.find(tokens[0].as_py())
+        call = Call(session, SqlCaller(connection, {}))
+        return estimate_column(call, models, predicates, as_share=name == "selectivity")
+
+    return estimate
+
+
+def _tables(token: int, _database: str) -> list[str]:
+    with connections.find(token)[0].cursor() as cursor:
+        return list(uncommitted.stored_tables(cursor))
+
+
+def _tables_near(token: int, name: str, values: str) -> list[str]:
+    connection, session = connections.find(token)
+    entries = session.library.entries(SqlCaller(connection, {}))
+    with connection.cursor() as cursor:
+        return uncommitted.tables_near(
+            cursor, values, {e.name: e.table_names for e in entries}, name == "train_join"
+        )
+
+
+def _digests(token: int, tables: list[str]) -> str:
+    with connections.find(token)[0].cursor() as cursor:
+        return uncommitted.digests_query(cursor, set(tables))
+
+
+def _unregistered(*_arguments):  # type: ignore[no-untyped-def]  # DuckDB would read the annotation
+    raise CubeError(
+        "The cube_* functions belong to one connection, and this cursor or connection has not got "
+        "them. Call cube_duck.register() on it; docs/tools.md has the line for each tool."
+    )
