@@ -38,7 +38,7 @@ from cube_duck.errors import (
     first_line,
 )
 from cube_duck.handle import Cube
-from cube_duck.operations.options import device_name
+from cube_duck.session.options import device_name
 
 __version__ = "0.1.0"
 __all__ = [

@@ -12,28 +12,18 @@ import pyarrow as pa
 
 from cube_duck.database.callers import Caller
 from cube_duck.errors import InvalidOption
-from cube_duck.operations import (
-    compare,
-    estimate,
-    execute,
-    models,
-    optimize,
-    options,
-    predicates,
-    refresh,
-    selectivity,
-    subplans,
-    train,
-    train_join,
-)
-from cube_duck.operations.analysis import analyse
-from cube_duck.operations.compare import CompareRow
-from cube_duck.operations.execute import ExplainRow
-from cube_duck.operations.models import ModelRow
-from cube_duck.operations.predicates import EdgeRow, PredicateRow
-from cube_duck.operations.session import Call, Session
-from cube_duck.operations.subplans import SubplanRow
+from cube_duck.estimating import compare, estimate, predicates, selectivity, subplans
+from cube_duck.estimating.analysis import analyse
+from cube_duck.estimating.compare import CompareRow
+from cube_duck.estimating.predicates import EdgeRow, PredicateRow
+from cube_duck.estimating.subplans import SubplanRow
+from cube_duck.lifecycle import models, refresh, train, train_join
+from cube_duck.lifecycle.models import ModelRow
+from cube_duck.ordering import execute, optimize
+from cube_duck.ordering.execute import ExplainRow
 from cube_duck.query.parameters import Parameters
+from cube_duck.session import options
+from cube_duck.session.state import Call, Session
 
 
 class Cube:

@@ -14,7 +14,7 @@ import numpy as np
 
 with atheris.instrument_imports(include=["cube_duck"]):
     import cube_duck
-    from cube_duck.operations.loaded import Loaded
+    from cube_duck.session.loaded import Loaded
     from cube_duck.storage import store
     from cube_duck.storage.format import FORMAT_VERSION, decode, encode
 

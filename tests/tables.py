@@ -6,8 +6,8 @@ import sys
 import numpy as np
 from click.testing import CliRunner
 
+from cube_duck.benchmark.generating import generate_workload
 from cube_duck.cli import main
-from cube_duck.operations.workload import generate_workload
 from cube_duck.workloads.q_error import q_errors
 
 

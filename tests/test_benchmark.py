@@ -13,8 +13,8 @@ import pytest
 from tables import command, one
 
 from cube_duck.benchmark import rules
+from cube_duck.benchmark.baselines import Estimator
 from cube_duck.benchmark.cases import read_cases
-from cube_duck.benchmark.estimators import Estimator
 from cube_duck.cli import measuring
 from cube_duck.errors import CubeWarning
 from cube_duck.workloads.files import read_workload

@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from cube_duck import CubeWarning, DeviceError, register
-from cube_duck.operations.selectivity import read_boxes
+from cube_duck.estimating.selectivity import read_boxes
 from cube_duck.tensors import batch, device
 from cube_duck.training import networks, run
 from cube_duck.training.gradient import paper, queries

@@ -10,10 +10,10 @@ from tables import count, one, python
 import cube_duck
 from cube_duck import CubeError
 from cube_duck.database.plans import join_tree
-from cube_duck.operations import execute, optimize, session
-from cube_duck.planning import search
-from cube_duck.planning.cost import Sizes, plan_seconds
-from cube_duck.planning.trees import Joined, members
+from cube_duck.ordering import execute, optimize, search
+from cube_duck.ordering.cost import Sizes, plan_seconds
+from cube_duck.query.join_trees import Joined, members
+from cube_duck.session import state
 
 pytestmark = pytest.mark.sql
 
@@ -122,7 +122,7 @@ def test_a_stale_model_or_locked_configuration_leaves_it_too(trained, eager, cha
 
 
 def test_a_remembered_order_is_dropped_when_its_tables_change(con, small, eager, monkeypatch):
-    monkeypatch.setattr(session, "RECHECK_SECONDS", 0)
+    monkeypatch.setattr(state, "RECHECK_SECONDS", 0)
     query = "SELECT count(*) FROM a JOIN b USING (k) WHERE a_id > 5"
     assert small.execute(query).fetchall() == con.execute(query).fetchall()
     con.execute("ALTER TABLE b ADD a_id BIGINT")
@@ -131,7 +131,7 @@ def test_a_remembered_order_is_dropped_when_its_tables_change(con, small, eager,
 
 
 def test_a_new_query_sees_a_column_added_since_the_last_one(con, small, eager, monkeypatch):
-    monkeypatch.setattr(session, "RECHECK_SECONDS", 0)
+    monkeypatch.setattr(state, "RECHECK_SECONDS", 0)
     small.execute("FROM a JOIN b USING (k)").fetchall()
     con.execute("ALTER TABLE b ADD note TEXT DEFAULT 'new'")
     query = "FROM b JOIN a USING (k) ORDER BY ALL"
@@ -218,7 +218,7 @@ ENDLESS = """SELECT max(md5(repeat(region || a.total || b.total || pages, 300)))
 def test_and_an_interrupt(database):
     program = f"""
 import os, signal, sys, threading, duckdb, cube_duck
-from cube_duck.operations import optimize
+from cube_duck.ordering import optimize
 optimize.LEAST_GAIN_SECONDS = optimize.LEAST_GAIN_SHARE = -1
 con = duckdb.connect(sys.argv[1])
 cube = cube_duck.register(con)

@@ -8,8 +8,8 @@ import pytest
 from tables import SHOP_JOINS, SHOP_SQL, WEATHER_SQL, count, uniform
 
 import cube_duck
+from cube_duck.estimating.selectivity import read_boxes
 from cube_duck.model.corners import rows_by_corners
-from cube_duck.operations.selectivity import read_boxes
 
 # A band (start, stop), columns that determine each other (a, b, total), and seven looser ones.
 WIDE_SQL = f"""

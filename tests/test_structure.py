@@ -5,7 +5,7 @@ from tables import WEATHER_SQL, count, error_percentiles, one, uniform
 
 from cube_duck import CubeWarning
 from cube_duck.benchmark.figures.ordinary import MEASUREMENTS_SQL
-from cube_duck.database import marginals
+from cube_duck.sampling import marginals
 from cube_duck.workloads.q_error import q_errors
 
 IDS = """SELECT (hash(p // 4) % 1000000)::INT org, (hash(p + 50000) % 10000000)::INT project

@@ -14,7 +14,7 @@ from cube_duck.benchmark.figures.join_order import (
     generate_tpch,
     tpch_queries,
 )
-from cube_duck.operations import optimize
+from cube_duck.ordering import optimize
 
 pytestmark = [
     pytest.mark.sql,

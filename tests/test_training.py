@@ -12,7 +12,7 @@ from cube_duck import (
     UnknownModel,
     UnknownTable,
 )
-from cube_duck.database import marginals
+from cube_duck.sampling import marginals
 from cube_duck.workloads.q_error import q_errors
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from cube_duck.database.names import TableName, quote
 from cube_duck.errors import CubeError, LoadError
-from cube_duck.operations.analysis import analyse
-from cube_duck.operations.estimate import estimate_parts
-from cube_duck.operations.session import Call
-from cube_duck.operations.staleness import warn_if_stale
+from cube_duck.estimating.analysis import analyse
+from cube_duck.estimating.estimate import estimate_parts
 from cube_duck.query.syntax import Test
+from cube_duck.session.staleness import warn_if_stale
+from cube_duck.session.state import Call
 from cube_duck.storage.store import Entry
 
 

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from cube_duck.errors import CubeError
-from cube_duck.operations.analysis import read_select
-from cube_duck.operations.execute import execute, run, true_rows
-from cube_duck.operations.optimize import choose_order
-from cube_duck.operations.session import Call
-from cube_duck.planning.search import cheapest_plan
-from cube_duck.planning.trees import Subset
+from cube_duck.estimating.analysis import read_select
+from cube_duck.ordering.cost import Sizes
+from cube_duck.ordering.execute import execute, run, true_rows
+from cube_duck.ordering.optimize import choose_order
+from cube_duck.ordering.search import cheapest_plan
 from cube_duck.progress import status_line
+from cube_duck.query.join_trees import Subset
+from cube_duck.session.state import Call
 
 PLANS = (
     "DuckDB",
@@ -86,8 +87,16 @@ def _ideal(call: Call, query: str) -> Callable[[], Any]:
 
     @cache
     def rows(subset: Subset) -> float:
-        plan = cheapest_plan(sorted(subset), [c & subset for c in subjoins.classes], subjoins.sizes)
+        plan = cheapest_plan(
+            sorted(subset),
+            [c & subset for c in subjoins.classes],
+            Sizes(subjoins.rows, subjoins.skew),
+        )
         return math.inf if plan is None else true_rows(choice, plan)
 
-    best = cheapest_plan(subjoins.relations, subjoins.classes, subjoins.sizes._replace(rows=rows))
+    best = cheapest_plan(
+        subjoins.relations,
+        subjoins.classes,
+        Sizes(subjoins.rows, subjoins.skew)._replace(rows=rows),
+    )
     return partial(run, call, choice.sql(best), None, as_written=True)

@@ -9,8 +9,8 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.benchmark.baselines import Estimator
 from cube_duck.benchmark.cases import Case, Cases
-from cube_duck.benchmark.estimators import Estimator
 from cube_duck.database.catalog import describe
 from cube_duck.database.names import TableName, quote
 from cube_duck.database.types import Family, column_type

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from cube_duck.benchmark.baselines import Estimator
 from cube_duck.benchmark.cases import Case, Filter
-from cube_duck.benchmark.estimators import Estimator
 
 RULES = ("monotone", "valid", "additive", "stable")
 _CHECKED_CASES = 100

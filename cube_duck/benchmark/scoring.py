@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.benchmark import estimators
+from cube_duck.benchmark import baselines
+from cube_duck.benchmark.baselines import Estimator
 from cube_duck.benchmark.cases import Case, Cases, read_cases
-from cube_duck.benchmark.estimators import Estimator
 from cube_duck.benchmark.postgres import postgres
 from cube_duck.benchmark.rules import RULES, violations
 from cube_duck.database.connection import scalar
 from cube_duck.errors import CubeWarning
-from cube_duck.operations.session import Call
 from cube_duck.progress import status_line
+from cube_duck.session.state import Call
 from cube_duck.workloads.files import Workload
 from cube_duck.workloads.q_error import percentiles
 
@@ -76,7 +76,7 @@ def score_workload(
     call: Call, workload: Workload, model: str | None = None, dsn: str | None = None, seed: int = 0
 ) -> Results:
     cases = read_cases(call, workload.queries, model)
-    cube = estimators.cube(call, cases, model)
+    cube = baselines.cube(call, cases, model)
     scores = []
     with call.caller.reader() as connection, status_line() as show:
         for estimator in _estimators(call, connection, cases, cube, model, dsn, seed):
@@ -117,12 +117,12 @@ def _estimators(
     seed: int,
 ) -> Iterator[Estimator]:
     yield cube
-    yield estimators.duckdb_planner(connection)
+    yield baselines.duckdb_planner(connection)
     if dsn is not None:
         with postgres(dsn, connection, cases) as server:
             yield from server.estimators()
-    yield estimators.histograms(call, model)
-    with estimators.sample(connection, cases, "1% sample", _SAMPLE_SHARE, seed) as estimator:
+    yield baselines.histograms(call, model)
+    with baselines.sample(connection, cases, "1% sample", _SAMPLE_SHARE, seed) as estimator:
         yield estimator
-    with estimators.equal_sample(connection, cases, seed) as estimator:
+    with baselines.equal_sample(connection, cases, seed) as estimator:
         yield estimator

@@ -11,8 +11,8 @@ import click
 from cube_duck import Cube
 from cube_duck.cli.opening import database_argument, device_option, opened
 from cube_duck.cli.output import format_option, print_records, tell
-from cube_duck.operations.models import ModelRow
-from cube_duck.operations.options import METHODS, STRATEGIES
+from cube_duck.lifecycle.models import ModelRow
+from cube_duck.session.options import METHODS, STRATEGIES
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -12,8 +12,8 @@ import click
 import duckdb
 
 import cube_duck
-from cube_duck.cli.interrupts import interruptible
 from cube_duck.errors import CubeError, first_line
+from cube_duck.session.interrupts import interruptible
 
 database_argument = click.argument("database", metavar="DB")
 device_option = click.option("--device", help="auto (the default), cpu, cuda, cuda:N or mps.")

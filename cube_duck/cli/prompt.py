@@ -15,13 +15,13 @@ from prompt_toolkit.document import Document
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
-from cube_duck.cli.interrupts import interruptible
 from cube_duck.cli.output import explanation, tell
 from cube_duck.database.names import quote
 from cube_duck.errors import CubeError
 from cube_duck.loading.downloads import cache_folder
 from cube_duck.query.lexer import tokenize, word_at
 from cube_duck.query.mentions import RESERVED
+from cube_duck.session.interrupts import interruptible
 from cube_duck.udf import function_names
 
 _FAREWELLS = {".exit", ".quit", "\\q", "exit", "quit"}

@@ -6,8 +6,8 @@ import click
 
 from cube_duck.cli.opening import database_argument, opened, sql_text
 from cube_duck.cli.output import format_option, print_records, print_result, tell
-from cube_duck.operations.compare import worst_misestimate
-from cube_duck.operations.subplans import row_hints
+from cube_duck.estimating.compare import worst_misestimate
+from cube_duck.estimating.subplans import row_hints
 
 _model_option = click.option("--model", help="The model to use. By default, the best that fits.")
 _COMPARED = (

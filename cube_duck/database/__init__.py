@@ -1,1 +1,1 @@
-"""DuckDB as a source: its names, its types, its connections, and reading its tables."""
+"""Talking to DuckDB as the caller would: its catalog, settings, types and plans."""

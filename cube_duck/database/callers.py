@@ -22,7 +22,7 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database import peeking, settings, uncommitted
 from cube_duck.database.borrowing import borrowed, is_in_transaction
 from cube_duck.database.connection import scalar, transaction
-from cube_duck.database.names import Context, quote, quote_text
+from cube_duck.database.names import SearchPath, quote, quote_text
 from cube_duck.errors import CubeError, InvalidSQL, UnsupportedSQL, excerpt
 
 _VARIABLE = re.compile(r"getvariable\s*\(\s*('(?:[^']|'')*')", re.IGNORECASE)
@@ -61,8 +61,8 @@ class Caller(ABC):
             self._answers.update(zip(missing, self._ask(missing), strict=True))
         return [self._answers[sql] for sql in expressions]
 
-    def context(self) -> Context:
-        return Context(*self.ask(_CONTEXT))
+    def search_path(self) -> SearchPath:
+        return SearchPath(*self.ask(_CONTEXT))
 
     def settings(self, names: Sequence[str]) -> list[str]:
         return self.ask(list(map(settings.setting_sql, names)))
@@ -95,7 +95,7 @@ class Caller(ABC):
         self._ask_for_mirror(queries)
         names = settings.setting_names()
         with self.cursor() as cursor:
-            if search_path := self.context().search_path:
+            if search_path := self.search_path().setting:
                 with suppress(duckdb.CatalogException):  # an uncommitted schema
                     cursor.execute(f"SET search_path = {quote_text(search_path)}")
             locked = settings.copy_settings(

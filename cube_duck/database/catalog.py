@@ -24,7 +24,7 @@ class Listing:
     """What has been read of a catalog. It holds no connection, so it can outlive a call."""
 
     def __init__(self, caller: Caller) -> None:
-        self.context = caller.context()
+        self.search_path = caller.search_path()
         self.is_for_udf = caller.is_udf
         self.views: dict[TableName, str] = {}  # with their CREATE statements
         self.by_name: dict[str, dict[tuple[str, str], TableName]] = {}
@@ -60,7 +60,7 @@ class Catalog:
     """The tables and views that a caller can name, at one moment."""
 
     def __init__(self, caller: Caller, listing: Listing) -> None:
-        self.context = listing.context
+        self.search_path = listing.search_path
         self._caller = caller
         self._listing = listing
 
@@ -120,7 +120,7 @@ class Catalog:
         if table is None:
             known = (t for homes in self._listing.by_name.values() for t in homes.values())
             hint = " SQL functions see committed tables only." if self._caller.is_udf else ""
-            names = (table.short(self.context) for table in known)
+            names = (table.short(self.search_path) for table in known)
             name = label or name
             raise UnknownTable(f"No table or view named {name!r}.{suggest(name, names)}{hint}")
         if table.database == TEMPORARY and self._caller.is_udf:
@@ -131,12 +131,12 @@ class Catalog:
         return table
 
     def _search(self, qualifiers: Sequence[str]) -> list[tuple[str, str]]:
-        database = fold(self.context.database)
+        database = fold(self.search_path.database)
         path = [(TEMPORARY, "main")]
-        for entry in _PATH_ENTRY.findall(self.context.search_path):
+        for entry in _PATH_ENTRY.findall(self.search_path.setting):
             *owner, schema = map(fold, split_name(entry))
             path.append((owner[0] if owner else database, schema))
-        path += [(database, fold(self.context.schema)), (database, "main")]
+        path += [(database, fold(self.search_path.schema)), (database, "main")]
         if not qualifiers:
             return path
         if len(qualifiers) > 1:

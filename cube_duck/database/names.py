@@ -14,12 +14,12 @@ _LONGEST_NAME = 1000
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
-class Context(NamedTuple):
+class SearchPath(NamedTuple):
     """Where a connection looks for names."""
 
     database: str
     schema: str = "main"
-    search_path: str = ""
+    setting: str = ""  # of that name
 
 
 class TableName(NamedTuple):
@@ -34,10 +34,10 @@ class TableName(NamedTuple):
     def folded(self) -> TableName:
         return TableName(*map(fold, self))
 
-    def short(self, context: Context) -> str:
-        """The name without the qualifiers that the context makes needless."""
-        if self.database in (context.database, TEMPORARY):
-            here = self.schema == context.schema or self.database == TEMPORARY
+    def short(self, path: SearchPath) -> str:
+        """The name without the qualifiers that the path makes needless."""
+        if self.database in (path.database, TEMPORARY):
+            here = self.schema == path.schema or self.database == TEMPORARY
             return self.name if here else f"{self.schema}.{self.name}"
         return f"{self.database}.{self.name}" if self.schema == "main" else ".".join(self)
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cube_duck.database.marginals import thinned
 from cube_duck.model.axis import Axis
 from cube_duck.model.group import Group
 from cube_duck.model.network import PARAMETER_COUNT
 from cube_duck.model.sample import TableSample
 from cube_duck.model.table import Column, TableModel
 from cube_duck.model.tree import ROOT, Tree
+from cube_duck.sampling.marginals import thinned
 from cube_duck.storage.format import stored_bytes
 from cube_duck.training import grid
 from cube_duck.training.counting import Counter, Sized

@@ -17,7 +17,7 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.callers import PythonCaller
 from cube_duck.errors import CubeWarning
-from cube_duck.operations.session import Session
+from cube_duck.session.state import Session
 from cube_duck.udf import connections, macros, wrappers
 from cube_duck.udf.signatures import FUNCTIONS
 

@@ -8,7 +8,7 @@ import weakref
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.operations.session import Session
+from cube_duck.session.state import Session
 
 _next_token = itertools.count(1)
 _sessions: weakref.WeakKeyDictionary[Connection, tuple[int, Session]] = weakref.WeakKeyDictionary()

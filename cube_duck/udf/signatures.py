@@ -9,11 +9,11 @@ from typing import Any, get_args, get_origin, get_type_hints, is_typeddict
 
 import pyarrow as pa
 
-from cube_duck.operations.compare import CompareRow
-from cube_duck.operations.execute import ExplainRow
-from cube_duck.operations.models import ModelRow
-from cube_duck.operations.predicates import EdgeRow, PredicateRow
-from cube_duck.operations.subplans import SubplanRow
+from cube_duck.estimating.compare import CompareRow
+from cube_duck.estimating.predicates import EdgeRow, PredicateRow
+from cube_duck.estimating.subplans import SubplanRow
+from cube_duck.lifecycle.models import ModelRow
+from cube_duck.ordering.execute import ExplainRow
 
 _TRAINING_OPTIONS = ("columns", "components", "sample_rows", "max_seconds", "seed", "device")
 _TYPES = {

@@ -13,9 +13,9 @@ import pyarrow as pa
 from cube_duck.database import uncommitted
 from cube_duck.database.callers import Question, SqlCaller
 from cube_duck.errors import CubeError
+from cube_duck.estimating.selectivity import estimate_column
 from cube_duck.handle import Cube
-from cube_duck.operations.selectivity import estimate_column
-from cube_duck.operations.session import Call
+from cube_duck.session.state import Call
 from cube_duck.udf import connections, dialogue
 from cube_duck.udf.signatures import FILTERS, FUNCTIONS, arrow_type, sql_type
 

@@ -11,10 +11,10 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import scalar
-from cube_duck.database.join_keys import Equality
 from cube_duck.database.names import quote
-from cube_duck.database.reader import TableScan
 from cube_duck.database.types import ColumnType
+from cube_duck.sampling.join_keys import Equality
+from cube_duck.sampling.reader import TableScan
 from cube_duck.workloads.recipe import decode_cells, random_filters
 from cube_duck.workloads.styles import DRAWN_ROWS, DrawnColumn, styled_filters
 

@@ -13,9 +13,9 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import quote
-from cube_duck.database.reader import TableScan, read_rows
 from cube_duck.database.types import TEXTS, ColumnType
 from cube_duck.database.values import Values
+from cube_duck.sampling.reader import TableScan, read_rows
 from cube_duck.workloads.recipe import literal_sql
 
 # The fewest and the most filters of each.

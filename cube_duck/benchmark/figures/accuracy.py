@@ -8,10 +8,10 @@ from functools import partial
 import pyarrow as pa
 
 from cube_duck.benchmark.figures.lab import BJAQ, BJAQ5, SETUPS, STATS, Lab, Rows, scored
+from cube_duck.benchmark.generating import generate_workload
 from cube_duck.benchmark.scoring import score_workload
 from cube_duck.database.connection import registered
 from cube_duck.handle import call_of
-from cube_duck.operations.workload import generate_workload
 
 _TRAINING_QUERIES = 20_000
 _UNSEEN_QUERIES = 5_000

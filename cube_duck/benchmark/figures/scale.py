@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from cube_duck.benchmark.figures.lab import STATS, Lab, Rows, scored
 from cube_duck.benchmark.figures.speed import mean_microseconds
+from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.catalog import describe
 from cube_duck.database.connection import registered
 from cube_duck.database.names import quote, quote_text
@@ -18,7 +19,6 @@ from cube_duck.handle import call_of
 from cube_duck.model.corners import rows_by_corners
 from cube_duck.model.region import Box, after, before
 from cube_duck.model.table import TableModel
-from cube_duck.operations.workload import generate_workload
 
 _WIDTHS = (5, 10, 20, 40, 60, 90)
 _WIDE_ROWS = 500_000

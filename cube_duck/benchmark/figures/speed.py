@@ -12,7 +12,7 @@ import pyarrow as pa
 from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, Rows
 from cube_duck.database.connection import registered
 from cube_duck.database.names import quote_text
-from cube_duck.database.reader import plan_scan
+from cube_duck.sampling.reader import plan_scan
 from cube_duck.workloads.recipe import table_predicates
 
 _ROUNDS = 7

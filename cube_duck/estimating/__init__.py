@@ -1,0 +1,1 @@
+"""From a query or a predicate to its rows."""

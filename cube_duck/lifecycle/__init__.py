@@ -1,0 +1,1 @@
+"""Training, refreshing, listing and dropping models."""

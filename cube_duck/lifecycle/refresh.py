@@ -1,0 +1,50 @@
+"""Bringing a model up to date with its tables."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from cube_duck.errors import DeviceError, TrainingError
+from cube_duck.lifecycle.join_plan import JoinRequest
+from cube_duck.lifecycle.train import Fitted, fit, fit_and_store
+from cube_duck.lifecycle.train_join import fit_join
+from cube_duck.sampling.sources import source_table
+from cube_duck.session.background import Job
+from cube_duck.session.state import Call
+
+
+def refresh(call: Call, name: str, max_bytes: int | None, device: str | None) -> str:
+    """The settings stay those of the training; `columns`, if it was not given, is read anew."""
+    entry, catalog = call.session.library.find(call.caller, name), call.catalog()
+    home, description = entry.database, entry.described()
+    recipe = replace(
+        description.recipe,
+        max_bytes=max_bytes or description.recipe.max_bytes,
+        device=device or _device_like(description.recipe.device),
+    )
+    tables = [source_table(source, home) for source in description.sources]
+    if not tables[0].schema:
+        raise TrainingError(
+            f"Model {entry.name!r} was trained on a frame or relation, which cannot be found "
+            "again. Pass the new one to train."
+        )
+    tables = [catalog.readable(table.sql, table.short(catalog.search_path)) for table in tables]
+
+    def fitting(job: Job) -> Fitted:
+        if recipe.strategy is None:
+            return fit(call, job, catalog, tables[0], home, recipe)
+        return fit_join(call, job, JoinRequest(catalog, recipe, tables), home, recipe)
+
+    fit_and_store(call, home, entry.name, recipe, fitting)
+    return entry.name
+
+
+def _device_like(earlier: str) -> str:
+    """The GPU that a model was trained on may be another machine's."""
+    from cube_duck.tensors.device import choose_device
+
+    try:
+        choose_device(earlier)
+    except DeviceError:
+        return "auto"
+    return earlier

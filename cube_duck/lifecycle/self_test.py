@@ -1,0 +1,49 @@
+"""The queries on which a model scores itself, and what a poor score should tell the user."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cube_duck.model.description import Description, Recipe, Report, Source
+from cube_duck.session.loaded import Loaded
+from cube_duck.storage.format import Model
+from cube_duck.workloads.q_error import q_errors
+from cube_duck.workloads.styles import STYLES, in_turn
+
+QUERY_STYLES = in_turn(list(STYLES), 300)
+_POOR = 4.0  # q-error at the 95th percentile
+_NAMED_COLUMNS = 3
+
+
+@dataclass(frozen=True)
+class SelfTest:
+    sources: tuple[Source, ...]
+    truths: Sequence[int]
+    columns: Sequence[Sequence[str]]  # that each query filters
+    estimate: Callable[[Loaded], Sequence[float]]
+    _errors: dict[Model, np.ndarray] = field(default_factory=dict, init=False)
+
+    def errors(self, model: Model) -> np.ndarray:
+        if model not in self._errors:
+            loaded = Loaded(Description("", self.sources, Recipe(), Report()), model)
+            self._errors[model] = q_errors(self.estimate(loaded), self.truths)
+        return self._errors[model]
+
+    def warnings(self, model: Model, name: str, remedies: Sequence[str]) -> list[str]:
+        errors = self.errors(model)
+        if (tail := np.percentile(errors, 95)) <= _POOR:
+            return []
+        blame: Counter[str] = Counter()
+        for error, columns in zip(errors, self.columns, strict=True):
+            blame.update(columns if error > _POOR else ())
+        named = blame.most_common(_NAMED_COLUMNS)
+        worst = ", ".join(column for column, count in named if 2 * count >= named[0][1])
+        return [
+            f"Model {name!r} is poor: 1 test query in 20 is off by a factor of {tail:.0f} or more"
+            + (f", most often with filters on {worst}. " if worst else ". ")
+            + f"Raise {' or '.join(remedies)}, or model only the columns that you filter on."
+        ]

@@ -1,0 +1,182 @@
+"""Training on one table: read, fit, score, store."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.callers import PythonCaller
+from cube_duck.database.catalog import Catalog
+from cube_duck.database.connection import registered
+from cube_duck.database.names import TEMPORARY, TableName, quote
+from cube_duck.errors import CubeWarning, InvalidOption
+from cube_duck.estimating.selectivity import read_boxes
+from cube_duck.lifecycle.examples import ExampleReader, read_workload
+from cube_duck.lifecycle.self_test import QUERY_STYLES, SelfTest
+from cube_duck.model.description import Description, Recipe, Report
+from cube_duck.model.structure import describe_structure
+from cube_duck.sampling import reader
+from cube_duck.sampling.sources import record_source
+from cube_duck.session import options
+from cube_duck.session.background import Job, run_job
+from cube_duck.session.loaded import Loaded
+from cube_duck.session.state import Call
+from cube_duck.storage import store
+from cube_duck.storage.format import Model, stored_bytes
+from cube_duck.workloads.recipe import exact_counts
+from cube_duck.workloads.styles import conjunction, table_filters
+
+_BYTES_TOLERANCE = 1.1
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model that is yet to be scored and stored."""
+
+    model: Model
+    test: SelfTest
+    sample_rows: int
+    device: str
+    notes: tuple[str, ...]
+
+
+def train(call: Call, source: Any, name: str | None, recipe: Recipe) -> str:
+    """`source` is the name of a table or view, or anything that DuckDB can register."""
+    catalog = call.catalog()
+    if isinstance(source, str):
+        table = catalog.readable(source)
+        name = options.model_name(table.short(catalog.search_path) if name is None else name)
+    elif name is None:
+        raise InvalidOption(
+            f"source must name a table or view, not {type(source).__name__}. "
+            "A frame, Arrow table or relation also needs a name for its model."
+        )
+    else:
+        name = options.model_name(name)
+        table = TableName(TEMPORARY, "", name)
+    home = catalog.search_path.database
+    data = None if isinstance(source, str) else _rereadable(call, source)
+    fit_and_store(
+        call, home, name, recipe, lambda job: fit(call, job, catalog, table, home, recipe, data)
+    )
+    return name
+
+
+def fit(
+    call: Call,
+    job: Job,
+    catalog: Catalog,
+    table: TableName,
+    home: str,
+    recipe: Recipe,
+    data: Any = None,
+) -> Fitted:
+    # Only training needs torch, and importing it takes seconds.
+    from cube_duck.tensors.device import on_device
+    from cube_duck.training.methods import fit_by_method
+    from cube_duck.training.run import start_run
+
+    run = start_run(recipe, job.report)
+    workload = catalog.readable(recipe.workload) if recipe.workload is not None else None
+    call, tables = call.detached(), filter(None, [table if data is None else None, workload])
+    with job.reader(*tables) as connection, _readable(connection, table, data) as table_sql:
+        counted = read_workload(connection, workload) if workload else []
+        scan = reader.plan_scan(connection, table_sql, table.name, recipe.columns)
+        rows = recipe.sample_rows or reader.default_sample_rows(scan)
+        sample, _ = reader.read_sample(connection, scan, rows, recipe.seed)
+        source = record_source(connection, scan, table, home)
+        job.report("counting test queries")
+        queries = table_filters(connection, scan, QUERY_STYLES, recipe.seed)
+        predicates = list(map(conjunction, queries))
+        truths = exact_counts(connection, scan.sql, predicates)
+    example_reader = ExampleReader(call, catalog, table, scan, sample.columns)
+    examples, notes = example_reader.read(counted, job) if workload else ([], [])
+
+    def estimate(loaded: Loaded) -> list[float]:
+        return [loaded.table.rows(read_boxes(call, loaded, text)) for text in predicates]
+
+    filtered = [[sample.columns[item.column].name for item in query] for query in queries]
+    test = SelfTest((source,), truths, filtered, estimate)
+    with on_device(run.device):
+        model = fit_by_method(sample, examples, recipe, run, test.errors)
+    return Fitted(model, test, sample.size, str(run.device), (*run.notes, *scan.notes, *notes))
+
+
+def fit_and_store(
+    call: Call, home: str, name: str, recipe: Recipe, fitting: Callable[[Job], Fitted]
+) -> None:
+    """Nothing is written until the model is complete, so a failure leaves the old one whole."""
+
+    def work(job: Job) -> tuple[Description, Model]:
+        fitted = fitting(job)
+        job.report("scoring")
+        report = _report(name, recipe, fitted)
+        report = replace(report, train_seconds=time.monotonic() - job.started)
+        return Description(name, fitted.test.sources, recipe, report), fitted.model
+
+    with call.caller.cursor() as cursor:
+        store.require_writable(cursor, home)
+        description, model = run_job(f"Training {name}", call.caller, work)
+        store.save(cursor, home, description, model)
+    for note in description.report.notes:
+        warnings.warn(note, CubeWarning, stacklevel=4)
+
+
+def _report(name: str, recipe: Recipe, fitted: Fitted) -> Report:
+    model, sources = fitted.model, fitted.test.sources
+    median, tail = np.percentile(fitted.test.errors(model), [50, 95]).tolist()
+    notes = [*fitted.notes, *fitted.test.warnings(model, name, _limits(recipe, fitted))]
+    if recipe.max_bytes and (size := stored_bytes(model)) > _BYTES_TOLERANCE * recipe.max_bytes:
+        notes.append(
+            f"Model {name!r} takes {size:,} bytes, though max_bytes is {recipe.max_bytes:,}. "
+            "To make it smaller, model fewer columns."
+        )
+    structure = describe_structure(model, [source.name for source in sources])
+    return Report(
+        trained_at=datetime.now(UTC).replace(tzinfo=None),
+        q_error_p50=median,
+        q_error_p95=tail,
+        sample_rows=fitted.sample_rows,
+        device=fitted.device,
+        notes=tuple(notes),
+        **structure._asdict(),
+    )
+
+
+def _limits(recipe: Recipe, fitted: Fitted) -> list[str]:
+    """The options that may have held a model back."""
+    is_sampled = fitted.sample_rows < sum(source.row_count for source in fitted.test.sources)
+    applies = {
+        "components": recipe.components,
+        "max_seconds": recipe.max_seconds,
+        "sample_rows": is_sampled or recipe.strategy == "global",
+        "max_bytes": True,
+    }
+    return [option for option, value in applies.items() if value]
+
+
+@contextmanager
+def _readable(connection: Connection, table: TableName, data: Any) -> Iterator[str]:
+    if data is None:
+        yield table.sql
+        return
+    with registered(connection, data) as name:
+        yield quote(name)
+
+
+def _rereadable(call: Call, data: Any) -> Any:
+    """A stream can be read once, and a relation only on its own connection."""
+    if isinstance(data, duckdb.DuckDBPyRelation) and isinstance(call.caller, PythonCaller):
+        with call.caller.borrowed():
+            return data.to_arrow_table()
+    return data.read_all() if isinstance(data, pa.RecordBatchReader) else data

@@ -1,0 +1,100 @@
+"""Training on several tables, for the joins between them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from cube_duck.database.callers import PythonCaller
+from cube_duck.errors import InvalidOption
+from cube_duck.lifecycle.join_plan import JoinRequest
+from cube_duck.lifecycle.self_test import QUERY_STYLES, SelfTest
+from cube_duck.lifecycle.train import Fitted, fit_and_store
+from cube_duck.model.description import Recipe
+from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.joins.outer import GlobalModel
+from cube_duck.model.joins.outer_join import require_tree
+from cube_duck.sampling import reader
+from cube_duck.sampling.join_keys import build_schema, declared_joins
+from cube_duck.sampling.join_reader import read_join
+from cube_duck.sampling.sources import record_source
+from cube_duck.session import options
+from cube_duck.session.background import Job
+from cube_duck.session.loaded import Loaded
+from cube_duck.session.state import Call
+from cube_duck.workloads.joins import JoinTest, JoinWorkload
+
+GLOBAL_SAMPLE_ROWS = 1_000_000
+
+
+def train_join(call: Call, name: str, recipe: Recipe) -> str:
+    name = options.model_name(name)
+    catalog, caller = call.catalog(), call.caller
+    if recipe.joins is None:
+        with (
+            caller.borrowed() if isinstance(caller, PythonCaller) else caller.cursor()
+        ) as connection:
+            recipe = replace(recipe, joins=tuple(declared_joins(connection, catalog.search_path)))
+        if not recipe.joins:
+            raise InvalidOption(
+                "This schema declares no foreign keys. List the joins, as in ['a.x = b.y']."
+            )
+    request, home = JoinRequest(catalog, recipe), catalog.search_path.database
+    fit_and_store(call, home, name, recipe, lambda job: fit_join(call, job, request, home, recipe))
+    return name
+
+
+def fit_join(call: Call, job: Job, request: JoinRequest, home: str, recipe: Recipe) -> Fitted:
+    from cube_duck.tensors.device import on_device
+    from cube_duck.training.joins.keys import fit_keys
+    from cube_duck.training.joins.outer import fit_global
+    from cube_duck.training.run import start_run
+    from cube_duck.training.table import Budget
+
+    run = start_run(recipe, job.report)
+    is_global, call = recipe.strategy == "global", call.detached()
+    with job.reader(*request.tables) as connection:
+        plan = request.plan(connection)
+        schema = build_schema(connection, plan.scans, plan.edges)
+        if is_global:
+            require_tree(schema.keys, len(plan.scans))
+        rows = [
+            scan.row_count if is_global else recipe.sample_rows or reader.default_sample_rows(scan)
+            for scan in plan.scans
+        ]
+        sample = read_join(connection, schema, rows, recipe.seed)
+        sources = tuple(
+            record_source(connection, scan, table, home)
+            for scan, table in zip(plan.scans, plan.tables, strict=True)
+        )
+        job.report("counting test queries")
+        workload = JoinWorkload(connection, plan.scans, plan.edges)
+        tests = workload.in_styles(QUERY_STYLES, recipe.seed)
+        truths = [workload.count(test) for test in tests]
+
+    def estimate(loaded: Loaded) -> list[float]:
+        return [_estimate(call, loaded, test) for test in tests]
+
+    self_test = SelfTest(sources, truths, [test.columns for test in tests], estimate)
+    budget = Budget(recipe.bytes_for(len(sources)), recipe.components)
+    model: KeysModel | GlobalModel
+    if is_global:
+        model, sampled = fit_global(sample, recipe.sample_rows or GLOBAL_SAMPLE_ROWS, budget, run)
+    else:
+        with on_device(run.device):
+            model = fit_keys(sample, budget, run, self_test.errors)
+        sampled = sum(table.size for table in sample.tables)
+    notes = (*run.notes, *(note for scan in plan.scans for note in scan.notes))
+    return Fitted(model, self_test, sampled, str(run.device), notes)
+
+
+def _estimate(call: Call, loaded: Loaded, test: JoinTest) -> float:
+    tables = sorted(test.shape.tables)
+    filters = [
+        loaded.readers[t].parse(" AND ".join(test.filters[t]), call.evaluator) for t in tables
+    ]
+    equalities = [
+        ((tables.index(a), i), (tables.index(b), j))
+        for edge in test.shape.edges
+        for (a, i), (b, j) in edge
+    ]
+    return loaded.rows(tables, filters, equalities)

@@ -1,0 +1,1 @@
+"""Reading tables for training: marginals, samples, join keys and fingerprints."""

@@ -1,0 +1,1 @@
+"""What one registered connection remembers, and how long work runs for it."""

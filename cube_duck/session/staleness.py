@@ -1,0 +1,61 @@
+"""Telling whether a model still matches its tables."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+
+from cube_duck.database.catalog import Catalog
+from cube_duck.database.names import TEMPORARY, quote_text
+from cube_duck.errors import CubeWarning, UnsupportedSQL
+from cube_duck.sampling.sources import find_change, source_table
+from cube_duck.session.state import Call
+from cube_duck.storage.store import Entry
+
+
+def staleness(call: Call, catalog: Catalog, entry: Entry) -> tuple[bool | None, str | None]:
+    """Whether the model's tables have changed since it was trained, and how. This scans them."""
+    for source in entry.described().sources:
+        table = source_table(source, entry.database)
+        found = catalog.find(table) if table.schema else None
+        if table.database == TEMPORARY and (found is None or call.caller.is_udf):
+            return None, f"{source.name} is a frame or TEMP table that cannot be checked from here"
+        if found is None:
+            return True, f"{table.short(catalog.search_path)} was dropped, renamed or detached"
+        try:
+            with call.caller.reader(f"FROM {table.sql}") as connection:
+                if change := find_change(connection, source, table):
+                    return True, change
+        except UnsupportedSQL as error:
+            return None, str(error)
+    return False, None
+
+
+def prepare_checks(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> None:
+    """A SQL function starts over after each question, so it asks them all before it scans."""
+    described = [(entry.description, entry.database) for entry in entries if entry.description]
+    tables = [source_table(source, home) for own, home in described for source in own.sources]
+    tables = [table for table in tables if table.schema]
+    catalog.check(tables)
+    if call.caller.is_udf:
+        with call.caller.mirror(*(f"FROM {table.sql}" for table in tables)):
+            pass
+
+
+def warn_if_stale(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> dict[str, str]:
+    """Returns the warnings too, by the model's name."""
+    messages, entries = {}, list(dict.fromkeys(entries))
+    prepare_checks(call, catalog, entries)
+    for entry in entries:
+        is_stale, reason = staleness(call, catalog, entry)
+        if is_stale:
+            messages[entry.name] = stale_message(entry, str(reason))
+            warnings.warn(messages[entry.name], CubeWarning, stacklevel=4)
+    return messages
+
+
+def stale_message(entry: Entry, reason: str) -> str:
+    return (
+        f"Model {entry.name!r} is stale: {reason}. "
+        f"Update it with cube_refresh({quote_text(entry.name)}) or `cube-duck refresh`."
+    )
