@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 OLDEST_DUCKDB := 1.4.0
 OLDEST := .venv/duckdb-$(OLDEST_DUCKDB)
-export CUBE_DUCK_TPCH := $(CURDIR)/.venv/tpch.json
+export CUBE_DUCK_TPC := $(CURDIR)/.venv
 
 .PHONY: demo test test-oldest test-tools lint figures
 
@@ -25,7 +25,7 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-figures: .venv/dev .venv/tpch.json
+figures: .venv/dev .venv/tpch.json .venv/tpcds.json
 	$(BIN)/cube-duck figures $(DATA) $(addprefix --only ,$(ONLY))
 
 $(BIN)/python:
@@ -45,8 +45,8 @@ $(BIN)/python:
 	$(INSTALL) --upgrade --no-compile --target .venv/clients --requirement $<
 	touch $@
 
-# The oldest supported DuckDB. Its tpch extension also has the text of the TPC-H queries.
-.venv/tpch.json: | $(BIN)/python
+# The oldest supported DuckDB. Its extensions also have the queries of TPC-H and TPC-DS.
+.venv/tpch.json .venv/tpcds.json: | $(BIN)/python
 	$(INSTALL) --upgrade --target $(OLDEST) \
-		duckdb==$(OLDEST_DUCKDB) duckdb-extension-tpch==$(OLDEST_DUCKDB)
-	PYTHONPATH=$(OLDEST) $(BIN)/python tests/fixtures/extract_tpch_queries.py $@
+		duckdb==$(OLDEST_DUCKDB) duckdb-extension-$(basename $(@F))==$(OLDEST_DUCKDB)
+	PYTHONPATH=$(OLDEST) $(BIN)/python tests/fixtures/extract_tpc.py $@

@@ -13,20 +13,18 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float | Decimal) and not isinstance(value, bool)
 
 
-def cell_text(value: Any, rounded: bool) -> str:
-    """`rounded` is for our own figures. A user's data is shown in full.
+def cell_text(value: Any) -> str:
+    """For our own figures, which are rounded.
 
-    >>> [cell_text(value, rounded=True) for value in (1.00234, 12345.6, 3.0, None, ["a", "b"])]
+    >>> [cell_text(value) for value in (1.00234, 12345.6, 3.0, None, ["a", "b"])]
     ['1.002', '12,346', '3', '', 'a, b']
     """
     if value is None:
-        return "" if rounded else "NULL"
+        return ""
     if isinstance(value, bool):
         return str(value).lower()
-    if not rounded:
-        return str(value)
     if isinstance(value, list):
-        return ", ".join(cell_text(item, rounded) for item in value)
+        return ", ".join(cell_text(item) for item in value)
     if is_number(value) and math.isfinite(value):
         return f"{value:,.0f}" if abs(value) >= 1_000 else f"{value:.{_SIGNIFICANT_DIGITS}g}"
     return str(value)

@@ -17,7 +17,8 @@ from cube_duck.estimating.analysis import analyse
 from cube_duck.estimating.compare import CompareRow
 from cube_duck.estimating.predicates import EdgeRow, PredicateRow
 from cube_duck.estimating.subplans import SubplanRow
-from cube_duck.lifecycle import models, refresh, train, train_join
+from cube_duck.lifecycle import analyze, models, refresh, train, train_join
+from cube_duck.lifecycle.analyze import AnalyzeRow
 from cube_duck.lifecycle.models import ModelRow
 from cube_duck.ordering import execute, optimize
 from cube_duck.ordering.execute import ExplainRow
@@ -116,6 +117,28 @@ class Cube:
         )
         return train_join.train_join(self._call, name, recipe)
 
+    def analyze(
+        self,
+        tables: Sequence[str] | None = None,
+        *,
+        queries: str | Sequence[str] | None = None,
+        max_seconds: float | None = None,
+        max_bytes: int | None = None,
+        seed: int | None = None,
+        device: str | None = None,
+    ) -> list[AnalyzeRow]:
+        """Find the database's joins, and train or refresh whatever is due. A row for each model.
+
+        Args:
+            tables: by default those that the queries read, or else all of the current database.
+            queries: a table with a column `query`, or the queries themselves.
+            max_seconds: like `max_bytes`, for all the models together.
+        """
+        recipe = options.make_recipe(
+            max_seconds=max_seconds, max_bytes=max_bytes, seed=seed, device=device or self._device
+        )
+        return analyze.analyze(self._call, tables, queries, recipe)
+
     def refresh(self, name: str, *, max_bytes: int | None = None, device: str | None = None) -> str:
         """Train a model again, with its own settings, on what its tables now hold."""
         name = options.text("name", name)
@@ -148,15 +171,30 @@ class Cube:
         *,
         model: str | None = None,
         check_stale: bool = False,
+        strict: bool = True,
     ) -> float:
         """The rows that a SELECT's FROM and WHERE produce.
 
         Args:
             model: the one to use; by default it is found from the tables.
             check_stale: warn if the tables have changed since training. This scans them.
+            strict: if false, guess what no model covers, with a warning, instead of refusing.
         """
         analysis = analyse(self._call, query, parameters, model, fresh=check_stale)
-        return estimate.estimate(analysis, bool(check_stale))
+        return estimate.estimate(analysis, bool(check_stale), options.flag("strict", strict))
+
+    def result_rows(
+        self,
+        query: str,
+        parameters: Parameters = None,
+        *,
+        model: str | None = None,
+        check_stale: bool = False,
+        strict: bool = True,
+    ) -> float:
+        """The rows that a query returns, after GROUP BY, DISTINCT, set operations and LIMIT."""
+        analysis = analyse(self._call, query, parameters, model, fresh=check_stale)
+        return estimate.result_rows(analysis, bool(check_stale), options.flag("strict", strict))
 
     def join_cardinality(self, model: str, relations: str, predicate: str) -> float:
         """The rows of a FROM clause's text under a WHERE clause's, by the model named."""
@@ -196,8 +234,7 @@ class Cube:
 
     def execute(self, query: str, parameters: Parameters = None) -> duckdb.DuckDBPyConnection:
         """Like the connection's `execute` of a read, in CUBE's join order if that should pay."""
-        frame = sys._getframe(1)
-        return execute.execute(self._call, query, parameters, frame.f_globals | {**frame.f_locals})
+        return execute.execute(self._call, query, parameters, execute.in_scope_of(sys._getframe(1)))
 
     def explain(self, query: str, parameters: Parameters = None) -> list[ExplainRow]:
         """Each join of DuckDB's order and of ours, and which `execute` takes. Runs the joins."""

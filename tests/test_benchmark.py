@@ -177,3 +177,18 @@ def test_postgres_is_scored_with_and_without_extended_statistics(database, tmp_p
         "bench", database, tmp_path / "w.csv", "--postgres", postgres + " user=nobody"
     )
     assert (refused.exit_code, refused.stderr.count("\n")) == (1, 1)
+
+
+def test_postgres_takes_its_own_reserved_names_and_our_collations(tmp_path, postgres):
+    database, file = tmp_path / "d.duckdb", tmp_path / "w.csv"
+    script = """CREATE TABLE t AS SELECT i % 4 AS xmin,
+                ['a', 'A', 'b'][1 + i % 3] COLLATE NOCASE AS s FROM range(600) r(i);
+                CALL cube_train('t')"""
+    command("sql", database, script)
+    file.write_text("query,true_count\nFROM t WHERE xmin = 1,150\nFROM t WHERE s = 'a',400\n")
+    assert bench(database, file, "--postgres", postgres)["PostgreSQL"]["q_error_max"] == 1
+
+
+def test_a_true_count_may_have_thousands_separators(tmp_path):
+    (tmp_path / "w.csv").write_text('query,true_count\nFROM t,"1,500"\nFROM u,7.0\n')
+    assert read_workload(tmp_path / "w.csv").true_counts == [1500, 7]

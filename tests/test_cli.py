@@ -1,12 +1,15 @@
+import contextlib
 import csv
 import io
 import json
 import os
 import pty
+import re
 import select
 import signal
 import subprocess
 import sys
+import termios
 import time
 
 import duckdb
@@ -18,7 +21,7 @@ from prompt_toolkit.output import DummyOutput
 from tables import command, python
 
 from cube_duck.cli import main, prompt
-from cube_duck.cli.shell import run_script
+from cube_duck.cli.scripts import Scripts
 
 JOIN = "FROM orders o JOIN customers c ON o.customer = c.id WHERE age > 70"
 
@@ -130,7 +133,7 @@ def test_the_shell_survives_errors_and_ctrl_c_and_keeps_a_history(trained, capsy
     typed += "SELECT cube_cardinality('weather', '') AS n,\r';\r' AS s;\rexit\r"
     with create_pipe_input() as keyboard, create_app_session(keyboard, DummyOutput()):
         keyboard.send_text(typed)
-        prompt.interact(con, lambda script: run_script(con, script, "csv"))
+        prompt.interact(con, Scripts(con, "csv").run)
     printed = capsys.readouterr()
     assert printed.out == 'n,s\n20000.0,";\n"\n'
     assert "oops" in printed.err
@@ -211,3 +214,76 @@ cube_duck.cli.main()
         shell.kill()
         os.close(ours)
         os.close(theirs)
+
+
+@pytest.mark.sql
+@pytest.mark.parametrize("name", ["sql", "run"])
+def test_values_print_as_duckdb_prints_them(database, name):
+    query = """SELECT INTERVAL (-1) MONTH, 'infinity'::DATE, 'ab'::BLOB, 0.1::FLOAT, NULL, '',
+               TIMESTAMP_NS '2020-01-01 00:00:00.123456789', [1, NULL], '=1'"""
+    as_csv, as_json = (
+        command(name, database, query, "--format", style, "--no-apostrophe").stdout
+        for style in ("csv", "json")
+    )
+    instant = "2020-01-01 00:00:00.123456789"
+    assert as_csv.splitlines()[-1] == f'-1 month,infinity,ab,0.1,,"",{instant},"[1, NULL]",=1'
+    values = ["-1 month", "infinity", "ab", 0.1, None, "", instant, [1, None], "=1"]
+    assert list(json.loads(as_json)[0].values()) == values
+
+
+@pytest.mark.sql
+def test_every_kind_of_statement_prints_its_rows_once():
+    script = """CREATE TABLE t (a INT, b TEXT); INSERT INTO t VALUES (1, 'x') RETURNING a;
+        PIVOT t ON b USING sum(a); CALL range(1); PRAGMA show_tables; SELECT count(*) n FROM t"""
+    printed = command("sql", ":memory:", script, "--format", "csv").stdout
+    assert printed.split() == ["a", "1", "x", "1", "range", "0", "name", "t", "n", "1"]
+    assert "Projection" in command("sql", ":memory:", "EXPLAIN SELECT 1").stdout.title()
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_pipes_are_utf8_whatever_the_locale(encoding):
+    done = subprocess.run(
+        [sys.executable, "-m", "cube_duck", "sql", ":memory:", "--format", "csv"],
+        input="SELECT length('Zürich') || 'Łódź' AS s".encode(),
+        env=os.environ | {"PYTHONIOENCODING": encoding},
+        capture_output=True,
+    )
+    assert done.stdout.decode() == "s\n6Łódź\n"
+
+
+def test_dot_commands_and_the_place_of_an_error(database):
+    result = command(
+        "sql", database, stdin=".tables w%\n.schema visits\n.timer on\nSELECT 1;\n.help"
+    )
+    assert ("weather" in result.stdout, "orders" in result.stdout) == (True, False)
+    assert "CREATE TABLE visits" in result.stdout
+    assert "Time: " in result.stderr
+    *_, line, mark = command("sql", database, "SELECT 1, oops FROM visits").stderr.splitlines()
+    assert line[mark.index("^") :].startswith("oops")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        (["models"], "weather"),
+        (["sql", "FROM cube_models()"], "format_version"),
+        (["sql", "FROM weather a, weather b, weather c LIMIT 30"], "columns shown"),
+        (["compare", f"{JOIN} AND total BETWEEN 20 AND 90 AND region <> 'r1'"], "· o"),
+        (["run", "--explain", JOIN], "Predicted gain"),
+    ],
+)
+def test_output_fits_a_terminal_of_80_columns(database, arguments, text):
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    program = [sys.executable, "-m", "cube_duck", arguments[0], database, *arguments[1:]]
+    environment = {"TERM": "xterm", "PYTHONPATH": os.environ.get("PYTHONPATH", "")}
+    with subprocess.Popen(program, stdin=theirs, stdout=theirs, stderr=theirs, env=environment):
+        os.close(theirs)
+        seen = b""
+        with contextlib.suppress(OSError):  # how a terminal says that its program has ended
+            while block := os.read(ours, 4096):
+                seen += block
+    os.close(ours)
+    screen = re.sub(r"\x1b\[[\d;]*m", "", seen.decode())
+    assert text in screen
+    assert max(map(len, screen.splitlines())) <= 80

@@ -140,3 +140,11 @@ def test_a_failed_download_leaves_no_file(con, mirror, monkeypatch, faults):
     with pytest.raises(LoadError, match=r"Cannot (download|unpack)"):
         load(con, ["msd"], print, origin=mirror.url)
     assert not [path for path in downloads.cache_folder().rglob("*") if path.is_file()]
+
+
+@pytest.mark.parametrize(("answer", "message"), [(b"<html>", "sign-in"), (b"Sign in", "empty")])
+def test_a_sign_in_page_is_neither_loaded_nor_kept(con, mirror, monkeypatch, answer, message):
+    monkeypatch.setitem(FILES, "badges.csv", answer)
+    with pytest.raises(LoadError, match=message):
+        load(con, ["stats"], print, origin=mirror.url)
+    assert not [path for path in downloads.cache_folder().rglob("*") if path.is_file()]

@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from cube_duck import CubeWarning, DeviceError, register
-from cube_duck.estimating.selectivity import read_boxes
+from cube_duck.estimating.selectivity import read_selection
 from cube_duck.tensors import batch, device
 from cube_duck.training import networks, run
 from cube_duck.training.gradient import paper, queries
@@ -86,7 +86,7 @@ def model_and_filters(cube):
     loaded = cube._call.session.library.get(cube._call.caller, "weather")
     texts = [query.split(" WHERE ")[1] for query in workload(cube, "weather", 50).queries]
     texts += ["", "pm10 > 5", "pm10 < 0 AND pm10 > 1", "pm10 IN (3, 50) OR wind = 'east'"]
-    return loaded.table, [read_boxes(cube._call, loaded, text) for text in texts]
+    return loaded.table, [read_selection(cube._call, loaded, text) for text in texts]
 
 
 def test_nor_of_a_batch_of_estimates(trained, monkeypatch):
@@ -107,7 +107,7 @@ def test_the_check_notices_a_stray_tensor():
 @pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=needs_gpu)])
 def test_a_batch_in_torch_equals_single_estimates(trained, name):
     model, filters = model_and_filters(trained[1])
-    expected = [model.rows(boxes) for boxes in filters]
+    expected = [model.selected_rows(selection) for selection in filters]
     np.testing.assert_allclose(batch.estimate_on_device(model, filters, name), expected, atol=1e-6)
 
 

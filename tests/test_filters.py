@@ -153,7 +153,6 @@ def test_bare_booleans_and_keywords_as_names(con, cube):
 @pytest.mark.parametrize(
     ("predicate", "error", "message"),
     [
-        ("x < y", UnsupportedSQL, "relates the columns x, y"),
         ("x IN (SELECT 1)", UnsupportedSQL, "subquery"),
         ("x < random()", UnsupportedSQL, "random is not deterministic"),
         ("x < ?", UnsupportedSQL, "parameter"),

@@ -4,11 +4,13 @@ import threading
 from collections import Counter
 
 import duckdb
+import pyarrow.parquet
 import pytest
-from tables import count, one, python
+from tables import SHOP_JOINS, count, one, python
 
 import cube_duck
 from cube_duck import CubeError
+from cube_duck.database.peeking import plan_sql
 from cube_duck.database.plans import join_tree
 from cube_duck.ordering import execute, optimize, search
 from cube_duck.ordering.cost import Sizes, plan_seconds
@@ -34,6 +36,7 @@ def small(con, cube):
     for name, rows in ("a", 30), ("b", 9), ("c", 17):
         con.execute(f"""CREATE TABLE {name} AS
             SELECT i AS {name}_id, nullif(i % 7, 3) AS k, i % 4 AS v FROM range({rows}) r(i)""")
+    con.execute("CREATE VIEW seen AS FROM c WHERE v < 3")
     cube.train_join("j", ["a.k = b.k", "b.k = c.k", "a.a_id = c.c_id"])
     return cube
 
@@ -46,6 +49,10 @@ FROMS = [
     "a LEFT JOIN b USING (k) JOIN c ON c.k = a.k",
     "a FULL JOIN b ON a.k = b.k JOIN c ON c.k = b.k",
     "c JOIN b ON b.k = a.k JOIN a ON a.a_id = c.c_id",
+    "(FROM a WHERE v > 0) a JOIN b USING (k) JOIN (FROM c JOIN b USING (k)) c USING (k)",
+    "a, b, c WHERE a.k = b.k AND b.k = c.k AND (a.v < c.v OR b.v = 1)",
+    "a JOIN b USING (k), c WHERE c.k = b.k AND a.k IN (SELECT c.k FROM b JOIN c ON b.k = c.k)",
+    "a JOIN b USING (k) JOIN seen c ON c.k = b.k",
     "a NATURAL JOIN b, c WHERE c.k = b.k",
 ]
 SELECTS = [
@@ -57,6 +64,8 @@ SELECTS = [
     "SELECT b.v, count(*), sum(a.a_id * c.v) FROM {} GROUP BY 1 HAVING count(*) > 1",
     "SELECT a_id * 2, * FROM {} ORDER BY ALL DESC LIMIT 5 OFFSET 2",
     "SELECT k, max(#2) FROM {} GROUP BY ALL",
+    "WITH x AS (SELECT b_id, c.v FROM {}) FROM x UNION SELECT 1, a.v FROM b JOIN a USING (k)",
+    "SELECT count(*), max(#3) FROM (SELECT * FROM {})",
     "SELECT k, min(b_id) FROM {} GROUP BY k",
 ]
 
@@ -81,7 +90,7 @@ def test_results_never_change(con, small, eager):
                 assert [column[:2] for column in result.description] == names, rewritten
                 arrange = list if "ORDER BY" in query else Counter
                 assert arrange(result.fetchall()) == arrange(rows), rewritten
-    assert reordered >= 20
+    assert reordered >= 60
 
 
 @pytest.mark.parametrize(
@@ -89,7 +98,7 @@ def test_results_never_change(con, small, eager):
     [
         ("FROM a LEFT JOIN b USING (k)", "LEFT JOIN"),
         ("FROM a JOIN b USING (k) LIMIT 3", "LIMIT without ORDER BY"),
-        ("(FROM a JOIN b USING (k)) LIMIT 3", "follows its brackets"),
+        ("(FROM a JOIN b USING (k)) LIMIT 3", "LIMIT without ORDER BY"),
         ("SELECT list(a_id) FROM a JOIN b USING (k)", "list can see the order"),
         ("SELECT row_number() OVER () FROM a JOIN b USING (k)", "window"),
         ("SELECT random() < 2 FROM a JOIN b USING (k)", "not deterministic"),
@@ -121,6 +130,21 @@ def test_a_stale_model_or_locked_configuration_leaves_it_too(trained, eager, cha
     assert cube.execute(SHOP).fetchall() == con.execute(SHOP).fetchall()
 
 
+@pytest.mark.parametrize("kind", ["parquet", "arrow"])
+def test_joins_of_views_over_files_and_arrow_data_are_reordered(trained, eager, tmp_path, kind):
+    con, cube = trained
+    for table in "orders", "visits", "customers":
+        con.execute(f"COPY {table} TO '{tmp_path / table}.parquet'; DROP TABLE {table}")
+        if kind == "arrow":
+            con.register(table, pyarrow.parquet.read_table(f"{tmp_path / table}.parquet"))
+        else:
+            con.execute(f"CREATE VIEW {table} AS FROM '{tmp_path / table}.parquet'")
+    cube.train_join("shop", SHOP_JOINS, components=20)
+    query = f"WITH j AS ({SHOP}) FROM j"
+    assert cube.explain(query)[-1]["chosen"]
+    assert cube.execute(query).fetchall() == con.execute(query).fetchall()
+
+
 def test_a_remembered_order_is_dropped_when_its_tables_change(con, small, eager, monkeypatch):
     monkeypatch.setattr(state, "RECHECK_SECONDS", 0)
     query = "SELECT count(*) FROM a JOIN b USING (k) WHERE a_id > 5"
@@ -144,8 +168,11 @@ def test_the_chosen_order_is_the_one_that_runs(trained, eager):
     assert (inner["join"], outer["join"]) == ("o JOIN c", "v JOIN (o JOIN c)")
     assert outer["actual_rows"] == one(con, SHOP)
     assert outer["cube_rows"] == pytest.approx(outer["actual_rows"], rel=0.3)
+    ordered = cube.optimize(SHOP)
     with execute.joins_as_written(con.cursor()):
-        assert join_tree(con, cube.optimize(SHOP)) == ("visits", ("orders", "customers"))
+        plan = one(con, "SELECT " + plan_sql(ordered, optimize=True))
+    visits, (orders, customers) = join_tree(plan)
+    assert [scan.table for scan in (visits, orders, customers)] == ["visits", "orders", "customers"]
 
 
 def test_subplans_list_every_connected_sub_join(con, small):

@@ -4,7 +4,7 @@ import random
 import pytest
 from tables import SHOP_JOINS, count, error_percentiles, one
 
-from cube_duck import InvalidOption, TrainingError, UnknownColumn, UnknownTable, UnsupportedSQL
+from cube_duck import InvalidOption, TrainingError, UnknownColumn, UnknownTable
 
 # NULL and dangling keys, many-to-many joins, a text key and a composite key.
 SCHEMA = """
@@ -128,23 +128,6 @@ def test_the_choice_of_model_follows_the_documented_rule(schema):
     assert chosen() == ["k", "b", "k"]
     schema.train_join("newer", TREE)
     assert chosen() == ["newer", "b", "newer"]
-
-
-@pytest.mark.parametrize(
-    ("query", "message"),
-    [
-        ("FROM u LEFT JOIN p ON p.u = u.id", "LEFT JOIN"),
-        ("FROM u SEMI JOIN p ON p.u = u.id", "SEMI JOIN"),
-        ("FROM u WHERE NOT EXISTS (FROM p WHERE p.u = u.id)", "subquery"),
-        ("FROM u JOIN p ON p.v = u.id", "not trained on that edge"),
-        ("FROM u JOIN p ON p.u < u.id", "only an equality"),
-        ("FROM l, p a, p b WHERE source = a.id AND target = b.id AND a.u = b.u", "cyclic"),
-    ],
-)
-def test_other_joins_are_refused_by_name(schema, query, message):
-    schema.train_join("j", [*TREE, "l.target = p.id"])
-    with pytest.raises(UnsupportedSQL, match=message):
-        schema.estimate(query)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 import datetime
 import gzip
 import json
+import random
 import zipfile
+from unittest.mock import ANY
 
 import duckdb
 import openpyxl
@@ -153,3 +155,109 @@ def test_a_failed_load_leaves_the_database_as_it_was(tmp_path):
     with duckdb.connect(database) as con:
         assert count(con, "good") == 1
     assert "good      2" in command("load", database, good, "--replace").stdout
+
+
+@pytest.mark.parametrize(
+    ("content", "settings", "rows"),
+    [
+        ('id,tags,kg\n1,"1,2",1.250\n2,"3,4",2.500\n', {}, [(1, "1,2", 1.25), (2, "3,4", 2.5)]),
+        ('id,tags\n1,"1,2"\n', {"decimal": "."}, [(1, "1,2")]),
+        ("id,ip\n1,192.168.100.200\n", {}, [(1, "192.168.100.200")]),
+        ("x,y\n1,2\n# paused, it's late, sorry\n3,4\n", {}, [(1, 2), (3, 4)]),
+        ("x,y\n#1,item #5\n#2,b\n", {}, [("#1", "item #5"), ("#2", "b")]),
+        ("x,y\n1,2\n%3,4\n", {"comment": "%"}, [(1, 2)]),
+        ("1|155|N|1996-03-13|\n2|67|R|1996-04-12|\n", {}, [(1, 155, "N", ANY), (2, 67, "R", ANY)]),
+        ("1,,a\n2,,b\n", {}, [(1, None, "a"), (2, None, "b")]),
+        ('a\tb\n1\t"Swing it" again\n2\tx\n', {}, [(1, '"Swing it" again'), (2, "x")]),
+        ('a,b\n1,"say \\"hi\\""\n', {}, [(1, 'say "hi"')]),
+        ("a,b\n1,~x,y~\n", {"quote": "~"}, [(1, "x,y")]),
+        ('a,b\r\n1,"x\r\ny"\r\n2,5" nail\n3,z\r', {}, [(1, ANY), (2, '5" nail'), (3, "z")]),
+        ("a,b,c\nt,F,1\nf,F,2\n", {}, [(True, "F", 1), (False, "F", 2)]),
+        ("1,5;2,5\n3,5;4,5\n", {}, [(1.5, 2.5), (3.5, 4.5)]),
+    ],
+)
+def test_dialects_and_types(loaded, content, settings, rows):
+    assert loaded("file.csv", content, **settings)[1] == rows
+
+
+def test_a_time_zone_by_name(con, tmp_path):
+    (tmp_path / "z.csv").write_text("at\n2024-01-01 10:00:00 UTC\n")
+    [row] = load(con, [str(tmp_path / "z.csv")], print)
+    assert row["columns"] == ["at TIMESTAMP WITH TIME ZONE"]
+
+
+@pytest.mark.parametrize("first", ["09S,4,,x", "09S,a,,x"])
+def test_an_odd_first_row_is_not_taken_for_a_header(loaded, first):
+    with pytest.raises(LoadError, match="--no-header"):
+        loaded("odd.csv", f"{first}\n10,{first[4]},,y\n11,{first[4]},,z\n")
+
+
+@pytest.mark.parametrize("settings", [{}, {"decimal": ","}])
+def test_a_typed_number_keeps_its_value(loaded, tmp_path, settings):
+    book = openpyxl.Workbook()
+    for row in ["a", "b", "c"], [1.234, "2,5", "=1+1"], [2.345, 1.234, 7]:
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    _, rows, notes = loaded("book.xlsx", **settings)
+    assert rows == [(1.234, 2.5, None), (2.345, 1.234, 7)]
+    assert "1 formula(s) have no stored value" in notes
+    mixed = '{"a": 1.234, "b": 1.5}\n{"a": "2,5", "b": "x"}'
+    assert loaded("mixed.jsonl", mixed, **settings)[1] == [(1.234, "1.5"), (2.5, "x")]
+
+
+TEXTS = [
+    "plain",
+    "two words",
+    "a,b",
+    "c;d",
+    "e|f",
+    'say "hi"',
+    "it's",
+    "Łódź",
+    "x\ny",
+    "x\r\ny",
+    "#5",
+]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_tables_come_back_in_any_dialect(loaded, seed):
+    chance = random.Random(seed)
+    makers = [
+        lambda: chance.randrange(-999, 99999),
+        lambda: chance.randrange(99999) / 100 + 0.0001,
+        lambda: chance.choice(TEXTS),
+        lambda: datetime.date(2024, 1, 13) + datetime.timedelta(chance.randrange(9)),
+        lambda: chance.random() < 0.5,
+    ]
+    columns = [makers[0], *chance.choices(makers, k=chance.randint(1, 5))]
+    rows = [
+        tuple(
+            None if n and row and chance.random() < 0.1 else make()
+            for n, make in enumerate(columns)
+        )
+        for row in range(chance.randint(3, 40))
+    ]
+    delimiter, has_header = chance.choice(",;\t|"), chance.random() < 0.7
+    is_german, escapes = delimiter == ";" and chance.random() < 0.5, chance.random() < 0.25
+
+    def written(value):
+        if isinstance(value, float):
+            return f"{value:.4f}".replace(".", "," if is_german else ".")
+        if isinstance(value, str) and (
+            set(value) & set(delimiter + '"\n') or chance.random() < 0.3
+        ):
+            return '"' + value.replace('"', '\\"' if escapes else '""') + '"'
+        if isinstance(value, datetime.date) and is_german:
+            return value.strftime("%d.%m.%Y")
+        return "" if value is None else str(value)
+
+    lines = [delimiter.join(map(written, row)) for row in rows]
+    lines[:0] = [delimiter.join(f"name{n}" for n in range(len(columns)))] * has_header
+    lines[:0] = ["A report", ""] * (has_header and chance.random() < 0.3)
+    ending = chance.choice(["\n", "\r\n"])
+    content = ending.join(lines) + ending * chance.randrange(2)
+    found = loaded("random.csv", content.encode(chance.choice(["utf-8", "utf-8-sig", "utf-16"])))[1]
+    assert found == [
+        tuple(pytest.approx(v) if isinstance(v, float) else v for v in r) for r in rows
+    ]

@@ -63,12 +63,11 @@ def test_filters_are_listed_under_their_own_relation(con, tiny):
     listed = con.execute("SELECT relation, predicate, modelled FROM cube_predicates(?)", [query])
     assert {(r, p[:11], m) for r, p, m in listed.fetchall()} == {
         ("inner_t", "x > 5", True),
-        ("t", "y = 1", False),
+        ("t", "y = 1", True),
         ("c", "c.s = 'bee'", True),
-        ("a JOIN b", "a.x = b.x", False),
-        ("b", "b.y < 3", False),
+        ("b", "b.y < 3", True),
         ("a", "a.y IN (SEL", False),
-        ("a", "a.x < a.y", False),
+        ("a", "a.x < a.y", True),
     }
 
 
@@ -90,12 +89,9 @@ def test_join_equalities_are_edges(tiny):
 @pytest.mark.parametrize(
     ("query", "error", "message"),
     [
-        ("FROM t WHERE x < y", UnsupportedSQL, "x < y"),
-        ("FROM t WHERE x IN (SELECT 1)", UnsupportedSQL, "subquery"),
-        ("WITH t AS (SELECT 1 AS x) FROM t", UnsupportedSQL, "CTE"),
         ("FROM t UNION FROM t", UnsupportedSQL, "UNION"),
         ("FROM t USING SAMPLE 5", UnsupportedSQL, "SAMPLE"),
-        ("FROM t a(y, x) WHERE x < 5", UnsupportedSQL, "table with"),
+        ("FROM t TABLESAMPLE 5 WHERE x < 5", UnsupportedSQL, "table with"),
         ("FROM tt", UnknownTable, "Nearest: t"),
         ("FROM t WHERE xx = 1", UnknownColumn, "Nearest: x"),
         ("FROM t a JOIN t b USING (x)", UnknownModel, "cube_train_join"),
@@ -138,8 +134,8 @@ def test_duckdb_rows_come_from_its_planner(con, tiny):
 
 def test_all_figures_refer_to_the_modelled_part(con, tiny):
     query = "SELECT predicate, cube_rows, actual_rows, unmodelled FROM cube_compare(?)"
-    rows = con.execute(query, ["FROM t WHERE x < 40 AND x < y"]).fetchall()
-    assert rows == [("x < 40", 40, 40, ["x < y"])]
+    rows = con.execute(query, ["FROM t WHERE x < 40 AND x < random()"]).fetchall()
+    assert rows == [("x < 40", 40, 40, ["x < random()"])]
 
 
 @pytest.mark.parametrize("method", ["compare", "execute", "explain", "optimize", "estimate"])
@@ -183,7 +179,7 @@ def test_arbitrary_text_raises_only_our_errors(tiny):
 
 def test_a_constant_filter_beside_a_cte_is_listed(tiny):
     rows = tiny.predicates("WITH c AS (SELECT 1), d AS (FROM c WHERE 1 = 0) FROM d, t WHERE 2 = 2")
-    assert [(row["relation"], row["modelled"]) for row in rows] == [("c", False), ("t", True)]
+    assert [(row["relation"], row["modelled"]) for row in rows] == [("c", True), ("d", True)]
 
 
 def test_estimate_takes_a_column_of_queries(con, tiny):

@@ -2,25 +2,22 @@
 
 import os
 import re
+import warnings
 
 import duckdb
 import pytest
 from tables import count
 
 import cube_duck
-from cube_duck.benchmark.figures.join_order import (
-    QUERIES_VARIABLE,
-    TPCH_JOINS,
-    generate_tpch,
-    tpch_queries,
-)
+from cube_duck.benchmark.figures import tpc
 from cube_duck.ordering import optimize
 
 pytestmark = [
     pytest.mark.sql,
-    pytest.mark.skipif(QUERIES_VARIABLE not in os.environ, reason="run through `make test`"),
+    pytest.mark.skipif(tpc.FOLDER_VARIABLE not in os.environ, reason="run through `make test`"),
 ]
 
+KEYS = {"l-o", "l-p", "l-s", "l-ps", "ps-p", "ps-s", "o-c", "c-n", "s-n", "n-r"}
 # A column against a constant, found without the parser under test.
 FILTER = re.compile(
     r"\b[a-z]{1,2}_[a-z]+\s+(?:[<>=]+|(?:NOT )?(?:LIKE|IN)|BETWEEN)\s+\(?(?:'|\d|CAST|date)"
@@ -30,18 +27,25 @@ FILTER = re.compile(
 @pytest.fixture(scope="module")
 def tpch(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tpch")
-    generate_tpch(folder, 0.01)
+    tpc.generate_tpch(folder, 0.01)
     with duckdb.connect() as con:
         for file in folder.glob("*.parquet"):
             con.execute(f"CREATE TABLE {file.stem} AS FROM '{file}'")
         cube = cube_duck.register(con)
-        cube.train_join("tpch", TPCH_JOINS, components=4, sample_rows=3000, max_seconds=5)
+        cube.analyze(max_seconds=3)
         yield con, cube
+
+
+def test_analyze_finds_all_ten_foreign_keys_and_nothing_else(tpch):
+    [model] = tpch[1].models()
+    pairs = [re.findall(r"\.(\w+?)_(\w+)", join) for join in model["joins"]]
+    assert {"-".join(table for table, _ in pair[:2]) for pair in pairs} == KEYS
+    assert sorted(map(len, pairs)) == [2] * 9 + [4]
 
 
 @pytest.mark.parametrize("number", range(1, 23))
 def test_every_filter_is_modelled_or_listed(tpch, monkeypatch, number):
-    (con, cube), query = tpch, tpch_queries()[number - 1]
+    (con, cube), query = tpch, tpc.queries("tpch")[number - 1]
     listed, compared = cube.predicates(query), cube.compare(query)
     found = " ".join(row["predicate"] for row in listed)
     assert set(FILTER.findall(re.sub(r"(?s)CASE.*?END", "", query))) <= set(FILTER.findall(found))
@@ -52,6 +56,8 @@ def test_every_filter_is_modelled_or_listed(tpch, monkeypatch, number):
             table = f"{row['table_name']} AS {row['relation']}"
             assert row["actual_rows"] == count(con, table, row["predicate"] or "true")
             assert row["cube_rows"] is not None
+    with warnings.catch_warnings(action="ignore"):
+        assert cube.result_rows(query, strict=False) >= 0
     monkeypatch.setattr(optimize, "LEAST_GAIN_SECONDS", -1)
     monkeypatch.setattr(optimize, "LEAST_GAIN_SHARE", -1)
     assert cube.execute(query).fetchall() == con.execute(query).fetchall()

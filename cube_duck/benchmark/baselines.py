@@ -15,11 +15,16 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, quote
 from cube_duck.database.plans import planned_rows
 from cube_duck.estimating.analysis import analyse
-from cube_duck.estimating.estimate import estimate, estimate_parts
-from cube_duck.estimating.estimator import Estimator as ModelView
+from cube_duck.estimating.estimate import estimate, plain_terms
+from cube_duck.estimating.resolving import Part, within
+from cube_duck.estimating.rules import Rules
+from cube_duck.estimating.statistics import Statistics
+from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.model.marginal import span_rows
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column
+from cube_duck.query.restricting import OPEN_SHARE
+from cube_duck.query.terms import Term
 from cube_duck.sampling import reader
 from cube_duck.session.state import Call
 
@@ -56,8 +61,11 @@ def histograms(call: Call, model: str | None) -> Estimator:
     """
 
     def rows(case: Case) -> float:
-        parts = estimate_parts(analyse(call, case.sql(), model=model, fresh=False))
-        return math.prod(_independent_rows(view) for view, _ in parts)
+        rules = Rules(Statistics(analyse(call, case.sql(), model=model, fresh=False)))
+        return sum(
+            math.prod(_independent_rows(part, term) for part in rules.resolver.resolve(term).parts)
+            for term in plain_terms(rules)
+        )
 
     return Estimator("histograms", rows)
 
@@ -114,17 +122,16 @@ def _scan(connection: Connection, cases: Cases, table: TableName) -> reader.Tabl
     return reader.plan_scan(connection, table.sql, table.name, cases.columns[table] or None)
 
 
-def _independent_rows(view: ModelView) -> float:
+def _independent_rows(part: Part, term: Term) -> float:
     rows = 1.0
-    for reading in view.readings.values():
-        columns = view.loaded.columns[reading.table]
-        rows *= columns[0].marginal.total_rows * sum(_share(columns, box) for box in reading.boxes)
-    for equal in view.equal_columns:
-        distinct = []
-        for marginal in map(view.marginal, equal):
-            distinct.append(max(len(marginal.keys) + int(marginal.gap_values.sum()), 1))
-            rows *= 1 - marginal.null_rows / marginal.total_rows
-        rows /= math.prod(sorted(distinct)[1:])
+    for table, selection in zip(part.tables, part.selections, strict=True):
+        columns = part.candidate.loaded.columns[table]
+        rows *= columns[0].marginal.total_rows * sum(_share(columns, b) for b in selection.boxes)
+        rows *= OPEN_SHARE if selection.weights else 1
+    for equal in equivalence_classes(within(term, part.leaves).edges):
+        marginals = list(map(part.candidate.marginal_of, equal))
+        rows *= math.prod(sorted(1 - own.null_rows / own.total_rows for own in marginals))
+        rows /= math.prod(sorted(max(own.distinct_values, 1) for own in marginals)[1:])
     return rows
 
 

@@ -9,8 +9,11 @@ from typing import NamedTuple
 from cube_duck.database.names import TableName, quote
 from cube_duck.errors import CubeError, LoadError
 from cube_duck.estimating.analysis import analyse
-from cube_duck.estimating.estimate import estimate_parts
+from cube_duck.estimating.estimate import only_term
+from cube_duck.query.lexer import tokenize
+from cube_duck.query.predicates import parse_predicate
 from cube_duck.query.syntax import Test
+from cube_duck.query.terms import Column, Restriction, columns_in, value_sql
 from cube_duck.session.staleness import warn_if_stale
 from cube_duck.session.state import Call
 from cube_duck.storage.store import Entry
@@ -45,29 +48,31 @@ def read_cases(call: Call, queries: Sequence[str], model: str | None) -> Cases:
     uses: dict[TableName, dict[str, int]] = {}
     for number, query in enumerate(queries, start=1):
         try:
-            analysis = analyse(call, query, model=model, fresh=False)
-            entries += [estimator.entry for estimator, _ in estimate_parts(analysis)]
+            rules, term = only_term(analyse(call, query, model=model, fresh=False), "bench")
         except CubeError as error:
             raise LoadError(f"Query {number} of the workload: {error}") from error
-        block = analysis.top
-        tables = {block.alias(r): table.name for r, table in enumerate(block.tables) if table}
-        for table_name in tables.values():
-            uses.setdefault(table_name, {})
-        for condition in *block.filters, *block.edges:
-            for relation, name in condition.columns:
-                counts = uses[tables[block.alias(relation)]]
-                counts[name] = counts.get(name, 0) + (condition in block.filters)
-        filters = []
-        for condition in block.filters:
-            test, column = condition.predicate, None
-            if (
-                isinstance(test, Test)
-                and all(c.literal and c.literal.text != "null" for c in test.constants)
-                and test.operator != "is"
-            ):
-                column = quote(block.alias(condition.relations[0]), condition.columns[0].name)
-            filters.append(Filter(block.sql(condition), column))
-        cases.append(Case(tables, list(map(block.sql, block.edges)), filters))
+        entries += [candidate.entry for candidate in rules.resolver.used.values()]
+        filtered = [column for own in term.restrictions for column in columns_in(own.value)]
+        for leaf in term.leaves:
+            uses.setdefault(leaf.name, {})
+        for column in *filtered, *(column for edge in term.edges for column in edge):
+            counts = uses[column.leaf.name]
+            counts[column.name] = counts.get(column.name, 0) + (column in filtered)
+        tables = {leaf.alias: leaf.name for leaf in term.leaves}
+        filters = list(map(_filter, term.restrictions))
+        cases.append(Case(tables, [edge.sql for edge in term.edges], filters))
     warn_if_stale(call, call.catalog(), entries)
     columns = {table: sorted(used, key=lambda name: -used[name]) for table, used in uses.items()}
     return Cases(cases, list(dict.fromkeys(entries)), columns)
+
+
+def _filter(restriction: Restriction) -> Filter:
+    script = tokenize(sql := value_sql(restriction.value, Column.qualified))
+    test = parse_predicate(script, script.tokens, 0)
+    if (
+        isinstance(test, Test)
+        and test.operator != "is"
+        and all(c.literal and c.literal.text != "null" for c in test.constants)
+    ):
+        return Filter(sql, columns_in(restriction.value)[0].qualified())
+    return Filter(f"({sql})")

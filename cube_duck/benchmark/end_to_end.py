@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -12,12 +13,12 @@ import numpy as np
 
 from cube_duck.errors import CubeError
 from cube_duck.estimating.analysis import read_select
-from cube_duck.ordering.cost import Sizes
+from cube_duck.ordering.blocks import BlockOrder
 from cube_duck.ordering.execute import execute, run, true_rows
 from cube_duck.ordering.optimize import choose_order
 from cube_duck.ordering.search import cheapest_plan
 from cube_duck.progress import status_line
-from cube_duck.query.join_trees import Subset
+from cube_duck.query.join_trees import Plan, Subset
 from cube_duck.session.state import Call
 
 PLANS = (
@@ -29,9 +30,11 @@ PLANS = (
 _SLOW_SECONDS = 0.02  # under DuckDB's plan; a quicker query's ratio is mostly noise and planning
 
 
-def time_queries(call: Call, queries: Sequence[str], repeats: int) -> np.ndarray:
+def time_queries(
+    call: Call, queries: Sequence[str], repeats: int, plans: int = len(PLANS)
+) -> np.ndarray:
     """[queries, plans]: median seconds. The plans take turns, so that noise hits all alike."""
-    seconds = np.zeros((len(queries), len(PLANS), repeats + 1))
+    seconds = np.zeros((len(queries), plans, repeats + 1))
     random = np.random.default_rng(0)  # or a plan would always find the same one's caches
     with status_line() as show:
         for number, query in enumerate(queries):
@@ -40,10 +43,10 @@ def time_queries(call: Call, queries: Sequence[str], repeats: int) -> np.ndarray
                 _as_usual(call, query),
                 partial(_planned_afresh, call, query),
                 partial(execute, call, query, None),
-                _ideal(call, query),
+                _ideal(call, query) if plans == len(PLANS) else list,
             ]
             for repeat in range(repeats + 1):
-                for plan in random.permutation(len(PLANS)):
+                for plan in random.permutation(plans):
                     started = time.perf_counter()
                     runners[plan]().fetchall()
                     seconds[number, plan, repeat] = time.perf_counter() - started
@@ -52,7 +55,7 @@ def time_queries(call: Call, queries: Sequence[str], repeats: int) -> np.ndarray
 
 def summarise(seconds: np.ndarray) -> list[dict[str, Any]]:
     rows = []
-    for plan, name in enumerate(PLANS):
+    for plan, name in enumerate(PLANS[: seconds.shape[1]]):
         ratios = seconds[:, plan] / seconds[:, 0]
         slow = ratios[seconds[:, 0] > _SLOW_SECONDS]
         rows.append(
@@ -81,22 +84,20 @@ def _planned_afresh(call: Call, query: str) -> Any:
 def _ideal(call: Call, query: str) -> Callable[[], Any]:
     try:
         choice = choose_order(call, read_select(query), None)
+        choice.require_all_ordered()
     except CubeError:
         return _as_usual(call, query)
-    subjoins = choice.subjoins
+    orders = [replace(order, plan=_best_by_true_counts(call, order)) for order in choice.orders]
+    return partial(run, call, replace(choice, orders=orders).sql(), None, as_written=True)
+
+
+def _best_by_true_counts(call: Call, order: BlockOrder) -> Plan:
+    subjoins = order.subjoins
 
     @cache
     def rows(subset: Subset) -> float:
-        plan = cheapest_plan(
-            sorted(subset),
-            [c & subset for c in subjoins.classes],
-            Sizes(subjoins.rows, subjoins.skew),
-        )
-        return math.inf if plan is None else true_rows(choice, plan)
+        plan = cheapest_plan(sorted(subset), [c & subset for c in subjoins.classes], order.sizes)
+        return math.inf if plan is None else true_rows(call, order, plan)
 
-    best = cheapest_plan(
-        subjoins.relations,
-        subjoins.classes,
-        Sizes(subjoins.rows, subjoins.skew)._replace(rows=rows),
-    )
-    return partial(run, call, choice.sql(best), None, as_written=True)
+    best = cheapest_plan(subjoins.relations, subjoins.classes, order.sizes._replace(rows=rows))
+    return order.plan if best is None else best

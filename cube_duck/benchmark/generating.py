@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from cube_duck.database.catalog import Catalog
-from cube_duck.database.names import TableName, quote
+from cube_duck.database.names import TableName
 from cube_duck.errors import UnknownModel, UnknownTable
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.model.description import Recipe
@@ -29,7 +29,7 @@ def generate_workload(
     styles = in_turn(list(STYLES) if style == "all" else [style], count) if style else []
     catalog = call.catalog()
     tables, recipe = _subject(call, catalog, name)
-    names = [_written(catalog, table) for table in tables]
+    names = [catalog.written(table) for table in tables]
 
     def for_table(job: Job) -> Workload:
         with job.reader(*tables) as connection:
@@ -80,8 +80,3 @@ def _subject(call: Call, catalog: Catalog, name: str) -> tuple[list[TableName], 
     if not tables[0].schema:
         raise UnknownTable(f"Model {name!r} was trained on a frame, which cannot be found again.")
     return [catalog.readable(table.sql) for table in tables], entry.described().recipe
-
-
-def _written(catalog: Catalog, table: TableName) -> str:
-    """Without the database if it can be, so that the workload survives renaming the file."""
-    return next(quote(*table[n:]) for n in (2, 1, 0) if catalog.find(table[n:]) == table)

@@ -11,14 +11,20 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.benchmark.baselines import Estimator
 from cube_duck.benchmark.cases import Case, Cases
-from cube_duck.database.catalog import describe
-from cube_duck.database.names import TableName, quote
-from cube_duck.database.types import Family, column_type
+from cube_duck.database.catalog import collation, describe
+from cube_duck.database.names import TableName, quote, quote_text
+from cube_duck.database.types import ColumnType, Family, column_type
 from cube_duck.errors import CubeError, first_line
 
 _MOST_STATISTICS_COLUMNS = 8  # PostgreSQL's limit
 _CONNECT_SECONDS = 10
 _BATCH_ROWS = 50_000
+_STRENGTHS = {  # of an ICU collation, by whether it ignores case and accents
+    (False, False): "ks-level3",
+    (True, False): "ks-level2",
+    (False, True): "ks-level1-kc-true",
+    (True, True): "ks-level1",
+}
 _TYPES = {
     Family.BOOLEAN: "boolean",
     Family.DATE: "date",
@@ -46,7 +52,7 @@ class Postgres:
         yield Estimator("PostgreSQL", self._rows, rounds=True)
         for table, copy in self._copies.items():
             if len(names := self._columns[table][:_MOST_STATISTICS_COLUMNS]) > 1:
-                listed = ", ".join(map(quote, names))
+                listed = ", ".join(f"c{number}" for number in range(len(names)))
                 self._server.execute(f"CREATE STATISTICS {copy}_joint ON {listed} FROM {copy}")
         self._analyse()
         yield Estimator("PostgreSQL, CREATE STATISTICS", self._rows, rounds=True)
@@ -57,7 +63,7 @@ class Postgres:
     def _rows(self, case: Case) -> float:
         import psycopg
 
-        query = f"EXPLAIN (FORMAT JSON) {case.sql(source=self._copies.__getitem__)}"
+        query = f"EXPLAIN (FORMAT JSON) {case.sql(source=self._source)}"
         try:
             # Asking for binary results makes the server refuse more than one statement.
             [(plans,)] = self._server.execute(query, binary=True).fetchall()
@@ -65,21 +71,38 @@ class Postgres:
             return math.nan  # written in DuckDB's dialect
         return float(plans[0]["Plan"]["Plan Rows"])
 
+    def _source(self, table: TableName) -> str:
+        """The copy's columns are numbered, since PostgreSQL keeps names such as xmin to itself."""
+        names = [f"c{n} AS {quote(name)}" for n, name in enumerate(self._columns[table])]
+        return f"(SELECT {', '.join(names)} FROM {self._copies[table]})"
+
+    def _type(self, connection: Connection, table: TableName, name: str, kind: ColumnType) -> str:
+        if kind.is_wide or kind.family in _TYPES:
+            return "numeric" if kind.is_wide else _TYPES[kind.family]
+        declared = collation(connection, table.sql, name).lower() if kind.sql == "VARCHAR" else ""
+        if not (parts := set(declared.split(".")) - {""}):
+            return 'text COLLATE "C"'
+        strength = _STRENGTHS["nocase" in parts, "noaccent" in parts]
+        language = min(parts - {"nocase", "noaccent", "nfc"}, default="und").replace("_", "-")
+        own = "pg_temp." + quote(f"cube_duck_{declared}")
+        self._server.execute(
+            f"CREATE COLLATION IF NOT EXISTS {own} (provider = icu, deterministic = false, "
+            f"locale = {quote_text(f'{language}-u-{strength}')})"
+        )
+        return f"text COLLATE {own}"
+
     def _copy(self, connection: Connection, table: TableName) -> None:
         declared, names = describe(connection, table.sql), self._columns[table]
-        kinds = [column_type(declared[name]) for name in names]
-        types = [
-            "numeric" if k.is_wide else _TYPES.get(k.family, 'text COLLATE "C"') for k in kinds
-        ]
-        columns = [f"{quote(name)} {kind}" for name, kind in zip(names, types, strict=True)]
+        types = [self._type(connection, table, name, column_type(declared[name])) for name in names]
+        columns = [f"c{number} {kind}" for number, kind in enumerate(types)]
         self._server.execute(
             f"CREATE TABLE {self._copies[table]} ({', '.join(columns or ['x text'])})"
         )
         texts = ", ".join(f"CAST({quote(name)} AS VARCHAR)" for name in names) or "NULL"
-        result = connection.execute(f"SELECT {texts} FROM {table.sql}")
+        copied = connection.sql(f"SELECT {texts} FROM {table.sql}").to_arrow_table()
         with self._server.cursor().copy(f"COPY {self._copies[table]} FROM STDIN") as sink:
-            while rows := result.fetchmany(_BATCH_ROWS):
-                for row in rows:
+            for batch in copied.to_batches(_BATCH_ROWS):
+                for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
                     sink.write_row(row)
 
 

@@ -95,7 +95,5 @@ def _table(rows: Sequence[dict[str, Any]]) -> str:
         return f"<tr>{''.join(cells)}</tr>"
 
     head = line("th", [name.replace("q_error", "q-error").replace("_", " ") for name in rows[0]])
-    body = "\n".join(
-        line("td", [cell_text(value, rounded=True) for value in row.values()]) for row in rows
-    )
+    body = "\n".join(line("td", [cell_text(value) for value in row.values()]) for row in rows)
     return f'<div class="table"><table>\n{head}\n{body}\n</table></div>'

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import sys
 import warnings
 from typing import Any
 
@@ -10,7 +12,8 @@ import duckdb
 
 from cube_duck import __version__
 from cube_duck.cli import data, demo, measuring, models, queries, shell
-from cube_duck.cli.output import explanation, tell
+from cube_duck.cli.output import explanation, point_at
+from cube_duck.cli.tables import tell
 from cube_duck.errors import CubeError, CubeWarning
 
 
@@ -19,6 +22,9 @@ class _Commands(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
+        for stream in sys.stdin, sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() != "utf-8":
+                stream.reconfigure(encoding="utf-8", errors=stream.errors)
         with warnings.catch_warnings(action="always", category=CubeWarning):
             warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
             try:
@@ -26,7 +32,10 @@ class _Commands(click.Group):
             except BrokenPipeError:
                 raise  # click ends quietly, as `| head` expects
             except (CubeError, duckdb.Error, OSError, UnicodeError) as error:
-                raise click.ClickException(explanation(error)) from error
+                tell(f"Error: {explanation(error)}")
+                if sys.stderr.isatty():
+                    point_at(error)
+                sys.exit(1)
             except RuntimeError as error:
                 if "interrupted" in str(error):  # how DuckDB reports Ctrl-C
                     raise click.Abort from error
@@ -48,6 +57,7 @@ for _command in [
     demo.demo,
     data.datasets,
     data.load,
+    models.analyze,
     models.train,
     models.train_join,
     models.models,

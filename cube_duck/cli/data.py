@@ -7,7 +7,8 @@ from typing import Any
 import click
 
 from cube_duck.cli.opening import database_argument, opened
-from cube_duck.cli.output import format_option, print_records, tell
+from cube_duck.cli.output import format_option, print_records
+from cube_duck.cli.tables import tell
 from cube_duck.loading import load as loading
 from cube_duck.loading.datasets import declared_datasets
 from cube_duck.loading.settings import ReadSettings
@@ -18,6 +19,12 @@ def _one_character(_context: click.Context, _option: click.Parameter, text: str 
         return "\t"
     if text is not None and (len(text) != 1 or text in '"\r\n'):
         raise click.BadParameter("give one character, or 'tab'.")
+    return text
+
+
+def _one_or_none(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    if text and (len(text) != 1 or not text.isascii() or text in "\r\n"):
+        raise click.BadParameter("give one ASCII character, or '' for none.")
     return text
 
 
@@ -53,6 +60,9 @@ def datasets(style: str) -> None:
 @click.option("--from", "origin", metavar="PATH", help="A data set's copy: file, folder or mirror.")
 @click.option("--encoding", help="For example cp1251.")
 @click.option("--delimiter", callback=_one_character, help="One character, or 'tab'.")
+@click.option("--quote", callback=_one_or_none, help="Around a field. '' says there is none.")
+@click.option("--escape", callback=_one_or_none, help="Before a quote within a field.")
+@click.option("--comment", callback=_one_or_none, help="Hides the rest of a line. '' for none.")
 @click.option("--skip", type=click.IntRange(0), help="Lines above the header.")
 @click.option("--header/--no-header", default=None, help="Whether the first row holds names.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="Settles 1.234 and 1,234.")

@@ -5,7 +5,8 @@ from __future__ import annotations
 import click
 
 from cube_duck.cli.opening import device_option, opened
-from cube_duck.cli.output import format_option, print_records, tell
+from cube_duck.cli.output import format_option, print_records
+from cube_duck.cli.tables import tell
 from cube_duck.loading.load import load
 
 _COLUMNS = ["dep_delay", "arr_delay", "distance", "air_time", "origin", "carrier"]

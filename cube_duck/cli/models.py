@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import csv
+import shlex
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from cube_duck import Cube
 from cube_duck.cli.opening import database_argument, device_option, opened
-from cube_duck.cli.output import format_option, print_records, tell
+from cube_duck.cli.output import format_option, print_records
+from cube_duck.cli.tables import printable, tell
+from cube_duck.lifecycle.analyze import AnalyzeRow
 from cube_duck.lifecycle.models import ModelRow
 from cube_duck.session.options import METHODS, STRATEGIES
+from cube_duck.workloads.files import read_queries
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -87,6 +92,41 @@ def train_join(
     """
     with opened(database, "write") as (_, cube):
         _print_models(cube, style, cube.train_join(name, joins or None, **options))
+
+
+@click.command()
+@database_argument
+@click.argument("tables", metavar="[TABLE]...", nargs=-1)
+@click.option(
+    "--queries",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A SQL script, or a CSV with a column query. It says which joins and columns matter.",
+)
+@click.option("--max-seconds", type=float, help="Stop fitting after about this long, in all.")
+@_max_bytes_option
+@click.option("--seed", type=int, help="The same seed gives the same models.")
+@device_option
+@format_option
+def analyze(
+    database: str, tables: tuple[str, ...], queries: Path | None, style: str, **options: Any
+) -> None:
+    """Find the joins of a database, and train or refresh the models that are due.
+
+    \b
+    Example:
+      cube-duck analyze nyc.duckdb planes airlines
+    """
+    with opened(database, "write") as (_, cube):
+        rows = cube.analyze(
+            tables or None, queries=read_queries(queries) if queries else None, **options
+        )
+    brief = "name", "action", "tables", "size_bytes", "seconds", "q_error_p95"
+    print_records(rows, style, list(AnalyzeRow.__annotations__), brief)
+    for row in rows if style == "table" else ():
+        for join, evidence in zip(row["joins"], row["evidence"], strict=True):
+            click.echo(printable(f"--join {shlex.quote(join)}") + f"\n    # {evidence}")
+        if row["action"] in ("failed", "left alone") and row["note"]:
+            tell(f"{', '.join(row['tables'])}: {row['note']}")
 
 
 @click.command()

@@ -60,7 +60,8 @@ def opened(database: str, mode: Literal["read", "write", "create"]) -> Iterator[
 def sql_text(argument: str | None) -> str:
     """The argument itself or, for `-` or none, standard input."""
     if argument not in (None, "-"):
-        return str(argument)
+        # Under an ASCII locale, Python has kept the other bytes as surrogates.
+        return str(argument).encode(errors="surrogateescape").decode()
     return sys.stdin.read().removeprefix("\ufeff")
 
 

@@ -2,46 +2,75 @@
 
 from __future__ import annotations
 
-import csv
 import json
-import math
 import re
+import shutil
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import click
+import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.cli.tables import print_table, printable
 from cube_duck.display import cell_text, is_number
 from cube_duck.errors import first_line
 
-Rows = Sequence[Sequence[Any]]
+F = TypeVar("F", bound=Callable[..., Any])
 
-format_option = click.option(
-    "--format",
-    "style",
-    type=click.Choice(["table", "csv", "json"]),
-    default="table",
-    help="How to print rows. The default is table.",
-)
-
-_MOST_TERMINAL_ROWS = 500
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 _FORMULA = re.compile(r"\s*[=+@-]")
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9.]*")
+_JSON_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]?\d+)?")
+_NEEDS_QUOTES = re.compile('[,"\r\n]|^$')
 _UDF_WRAPPING = re.compile(r"^.*?Python exception occurred while executing the UDF: (\w+: )?")
+_POINTER = re.compile(r"^(LINE \d+: .*)\n( *\^+)", re.MULTILINE)
+_KINDS = {
+    "number": re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\([\d,]+\)"),
+    "boolean": re.compile("BOOLEAN"),
+    "nested": re.compile(r".*\]|(STRUCT|MAP|TUPLE).*|JSON", re.DOTALL),
+    "text": re.compile("VARCHAR.*|ENUM.*|BLOB|UNION.*|VARIANT", re.DOTALL),
+}
 
 
-def tell(message: str) -> None:
-    click.echo(_printable(message), err=True)
+class Cell(NamedTuple):
+    text: str | None
+    kind: str  # one of those above, or empty
+
+
+def format_option(command: F) -> F:
+    command = click.option(
+        "--no-apostrophe",
+        is_flag=True,
+        expose_value=False,
+        callback=lambda context, option, value: context.meta.update({option.name: value}),
+        help="In CSV, leave text that a spreadsheet would run as it is.",
+    )(command)
+    return click.option(
+        "--format",
+        "style",
+        type=click.Choice(["table", "csv", "json"]),
+        default="table",
+        help="How to print rows. The default is table.",
+    )(command)
 
 
 def explanation(error: BaseException) -> str:
     """One line, without the wrapping that DuckDB puts around a UDF's error."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.strerror}: {error.filename}"
-    return _printable(_UDF_WRAPPING.sub("", first_line(error)))
+    return printable(_UDF_WRAPPING.sub("", first_line(error)))
+
+
+def point_at(error: BaseException) -> None:
+    """Show the place that DuckDB objects to, if it names one."""
+    if found := _POINTER.search(str(error)):
+        line, mark = found[1].replace("\t", " "), found[2]
+        width = shutil.get_terminal_size().columns
+        start = max(mark.index("^") - width // 2, 0) if len(line) > width else 0
+        click.echo(
+            "\n".join(printable(text)[start : start + width] for text in (line, mark)), err=True
+        )
 
 
 def print_records(
@@ -53,8 +82,8 @@ def print_records(
 ) -> None:
     """Our own rows. A table shows only the `brief` columns, and rounds; CSV and JSON show all."""
     names = (style == "table" and brief) or names or list(records[0])
-    rows = [[record.get(name) for name in names] for record in records]
-    _print(names, rows, style, rounded=True, is_marked=is_marked)
+    rows = [[_cell(record.get(name), style) for name in names] for record in records]
+    _print(names, rows, style, is_marked)
 
 
 def print_side_by_side(
@@ -70,85 +99,99 @@ def print_side_by_side(
         print_records([{**a, **b} for a, b in zip(first, second, strict=True)], style)
 
 
-def print_result(connection: Connection, style: str) -> None:
-    """The rows of the statement that was just executed."""
-    names = [column[0] for column in connection.description or ()]
-    rows = connection.fetchall()
-    if style == "table" and names == ["explain_key", "explain_value"]:
-        click.echo("\n".join(plan for _, plan in rows))
-    else:
-        _print(names, rows, style, rounded=False, is_marked=lambda _: False)
+def print_statement(connection: Connection, statement: Any, style: str) -> None:
+    """Run a statement, and print its rows as DuckDB renders them."""
+    try:
+        relation = connection.sql(statement)
+    except (duckdb.BinderException, duckdb.CatalogException):
+        if isinstance(statement, str) or statement.type.name == "SELECT":
+            connection.execute(statement)  # fails alike, and names the place
+        raise
+    is_query = isinstance(statement, str) or statement.type.name == "SELECT"
+    if relation is None or (not is_query and relation.columns in (["Count"], ["Success"])):
+        return None
+    names = relation.columns
+    if names == ["explain_key", "explain_value"]:  # which no query can select from
+        plans = relation.fetchall()
+        if style == "table":
+            return click.echo("\n".join(plan for _, plan in plans))
+        return _print(names, [[Cell(text, "text") for text in row] for row in plans], style)
+    kinds = [
+        next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(str(declared))), "")
+        for declared in relation.types
+    ]
+    texts = [
+        f"CAST({'to_json' * (kind == 'nested' and style == 'json')}(#{number}) AS VARCHAR)"
+        for number, kind in enumerate(kinds, start=1)
+    ]
+    rows = relation.project(", ".join(texts)).fetchall()
+    return _print(names, [list(map(Cell, row, kinds)) for row in rows], style)
+
+
+def _cell(value: Any, style: str) -> Cell:
+    if style == "table":
+        return Cell(cell_text(value), "number" if is_number(value) else "text")
+    if isinstance(value, bool):
+        return Cell(str(value).lower(), "boolean")
+    if isinstance(value, list | dict):
+        return Cell(json.dumps(value, ensure_ascii=False, default=str), "nested")
+    return Cell(None if value is None else str(value), "number" if is_number(value) else "text")
 
 
 def _print(
-    names: Sequence[str], rows: Rows, style: str, rounded: bool, is_marked: Callable[[int], bool]
+    names: Sequence[str],
+    rows: Sequence[Sequence[Cell]],
+    style: str,
+    is_marked: Callable[[int], bool] = lambda _: False,
 ) -> None:
     if style == "json":
         keys = [
             name if name not in names[:n] else f"{name}_{n + 1}" for n, name in enumerate(names)
         ]
-        records = [_json_value(dict(zip(keys, row, strict=True))) for row in rows]
-        click.echo(json.dumps(records, indent=2, ensure_ascii=False, default=str))
-    elif style == "csv":
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerows(list(map(_csv_value, row)) for row in [names, *rows])
-    else:
-        numeric = [any(is_number(row[place]) for row in rows) for place in range(len(names))]
-        lines = [[_printable(cell_text(value, rounded)) for value in row] for row in [names, *rows]]
-        if sys.stdout.isatty():
-            _print_for_terminal(lines, numeric, is_marked)
-        else:
-            _print_aligned(lines, numeric)
-
-
-def _print_aligned(lines: list[list[str]], numeric: list[bool]) -> None:
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in [lines[0], ["-" * width for width in widths], *lines[1:]]:
-        cells = zip(line, widths, numeric, strict=True)
-        click.echo("  ".join(t.rjust(w) if right else t.ljust(w) for t, w, right in cells).rstrip())
-
-
-def _print_for_terminal(
-    lines: list[list[str]], numeric: list[bool], is_marked: Callable[[int], bool]
-) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for place, (name, right) in enumerate(zip(lines[0], numeric, strict=True)):
-        words = [word for line in lines[1:_MOST_TERMINAL_ROWS] for word in line[place].split()]
-        longest = max(map(len, [*words, *name.split("_")]), default=1)
-        header = Text(name.replace("_", "_\n") if right and len(name) > 10 else name)
-        table.add_column(
-            header,
-            justify="right" if right else "left",
-            overflow="fold",
-            min_width=min(longest, 20),
+        keys = [json.dumps(key, ensure_ascii=False) for key in keys]
+        records = (
+            ",".join(
+                f"\n    {key}: {_json_value(cell)}" for key, cell in zip(keys, row, strict=True)
+            )
+            for row in rows
         )
-    for number, line in enumerate(lines[1 : _MOST_TERMINAL_ROWS + 1]):
-        table.add_row(*map(Text, line), style="bold red" if is_marked(number) else None)
-    Console().print(table, crop=False)
-    if len(lines) - 1 > _MOST_TERMINAL_ROWS:
-        tell(f"{_MOST_TERMINAL_ROWS} of {len(lines) - 1:,} rows shown. Pipe the output for all.")
+        click.echo(
+            "[" + ",".join(f"\n  {{{record}\n  }}" for record in records) + "\n" * bool(rows) + "]"
+        )
+    elif style == "csv":
+        context = click.get_current_context(silent=True)
+        guards = not (context and context.meta.get("no_apostrophe"))
+        for row in [[Cell(name, "text") for name in names], *rows]:
+            sys.stdout.write(",".join(_csv_value(cell, guards) for cell in row) + "\n")
+    else:
+        numeric = [any(row[place].kind == "number" for row in rows) for place in range(len(names))]
+        lines = [["NULL" if text is None else text for text, _ in row] for row in rows]
+        print_table([names, *lines], numeric, is_marked)
 
 
-def _printable(text: str) -> str:
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+def _csv_value(cell: Cell, guards: bool) -> str:
+    text, kind = cell
+    if text is None:
+        return ""
+    if (
+        guards
+        and kind in ("text", "nested")
+        and _FORMULA.match(text)
+        and not _PLAIN_NUMBER.fullmatch(text)
+    ):
+        text = "'" + text  # or a spreadsheet would run it
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def _csv_value(value: Any) -> Any:
-    if isinstance(value, list | dict):
-        return json.dumps(_json_value(value), ensure_ascii=False, default=str)
-    if isinstance(value, str) and _FORMULA.match(value) and not _PLAIN_NUMBER.fullmatch(value):
-        return "'" + value  # or a spreadsheet would run it
-    return str(value).lower() if isinstance(value, bool) else value
-
-
-def _json_value(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _json_value(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_json_value, value))
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+def _json_value(cell: Cell) -> str:
+    text, kind = cell
+    if text is not None and (
+        kind == "boolean" or (kind == "number" and _JSON_NUMBER.fullmatch(text))
+    ):
+        return text
+    if text is not None and kind == "nested":  # JSON has no NaN or infinity
+        value = json.loads(text, parse_constant=lambda name: str(float(name)))
+        return (
+            json.dumps(value, ensure_ascii=False) if "NaN" in text or "Infinity" in text else text
+        )
+    return json.dumps(text, ensure_ascii=False)

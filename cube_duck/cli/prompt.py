@@ -15,12 +15,12 @@ from prompt_toolkit.document import Document
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
-from cube_duck.cli.output import explanation, tell
-from cube_duck.database.names import quote
+from cube_duck.cli.output import explanation, point_at
+from cube_duck.cli.scripts import is_complete
+from cube_duck.cli.tables import tell
+from cube_duck.database.names import plain_name, quote
 from cube_duck.errors import CubeError
 from cube_duck.loading.downloads import cache_folder
-from cube_duck.query.lexer import tokenize, word_at
-from cube_duck.query.mentions import RESERVED
 from cube_duck.session.interrupts import interruptible
 from cube_duck.udf import function_names
 
@@ -48,8 +48,7 @@ class Names(Completer):
         typed = _LAST_WORD.findall(document.current_line_before_cursor)[0]
         for name in self._names if typed else ():
             if name.lower().startswith(typed.lstrip('"').lower()):
-                is_plain = name.isidentifier() and name.lower() not in RESERVED and typed[0] != '"'
-                yield Completion(name if is_plain else quote(name), -len(typed))
+                yield Completion(quote(name) if typed[0] == '"' else plain_name(name), -len(typed))
 
 
 def interact(connection: Connection, run: Callable[[str], None]) -> None:
@@ -64,7 +63,7 @@ def interact(connection: Connection, run: Callable[[str], None]) -> None:
         complete_while_typing=False,
         key_bindings=keys,
     )
-    tell("End a statement with a semicolon. Tab completes names, and Ctrl-D leaves.")
+    tell("End a statement with a semicolon. Tab completes names, and .help lists more.")
     while True:
         try:
             names.read(connection)
@@ -80,19 +79,12 @@ def interact(connection: Connection, run: Callable[[str], None]) -> None:
         except (CubeError, duckdb.Error) as error:
             with suppress(KeyboardInterrupt):
                 tell(f"Error: {explanation(error)}")
-
-
-def is_complete(script: str) -> bool:
-    try:
-        tokens = tokenize(script).tokens
-    except CubeError as error:  # an open quote may yet be closed; for the rest DuckDB is the judge
-        return "Unclosed quote" not in str(error) and script.rstrip().endswith(";")
-    return not tokens or word_at(tokens, len(tokens) - 1) == ";"
+                point_at(error)
 
 
 def _submit_if_complete(event: KeyPressEvent) -> None:
     buffer = event.current_buffer
-    if _is_farewell(buffer.text) or is_complete(buffer.text):
+    if _is_farewell(buffer.text) or buffer.text.lstrip()[:1] == "." or is_complete(buffer.text):
         buffer.validate_and_handle()
     else:
         buffer.insert_text("\n")

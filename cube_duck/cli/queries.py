@@ -5,9 +5,12 @@ from __future__ import annotations
 import click
 
 from cube_duck.cli.opening import database_argument, opened, sql_text
-from cube_duck.cli.output import format_option, print_records, print_result, tell
-from cube_duck.estimating.compare import worst_misestimate
+from cube_duck.cli.output import format_option, print_records, print_statement
+from cube_duck.cli.tables import tell
+from cube_duck.estimating.compare import as_tree, remarks, worst_misestimate
 from cube_duck.estimating.subplans import row_hints
+from cube_duck.handle import call_of
+from cube_duck.ordering.execute import execute, verdict
 
 _model_option = click.option("--model", help="The model to use. By default, the best that fits.")
 _COMPARED = (
@@ -27,8 +30,12 @@ _COMPARED = (
 @click.argument("query")
 @_model_option
 @click.option("--hints", is_flag=True, help="Print every sub-join as a pg_hint_plan Rows hint.")
+@click.option("--result", is_flag=True, help="The rows returned, after grouping and LIMIT.")
+@click.option("--guess", is_flag=True, help="Guess what no model covers, instead of refusing.")
 @format_option
-def estimate(database: str, query: str, model: str | None, hints: bool, style: str) -> None:
+def estimate(
+    database: str, query: str, model: str | None, hints: bool, result: bool, guess: bool, style: str
+) -> None:
     """Estimate the rows of a query's FROM and WHERE. A QUERY of - is read from standard input.
 
     \b
@@ -37,7 +44,8 @@ def estimate(database: str, query: str, model: str | None, hints: bool, style: s
     """
     query = sql_text(query)
     with opened(database, "read") as (_, cube):
-        rows = cube.estimate(query, model=model, check_stale=True)
+        ask = cube.result_rows if result else cube.estimate
+        rows = ask(query, model=model, check_stale=True, strict=not guess)
         if hints:
             click.echo(row_hints(cube.subplans(query, model=model)))
         else:
@@ -58,14 +66,16 @@ def compare(database: str, query: str, model: str | None, style: str) -> None:
     """
     with opened(database, "read") as (_, cube):
         rows = cube.compare(sql_text(query), model=model)
-    worst, verdict = worst_misestimate(rows)
-    brief = (*_COMPARED, "unmodelled") if any(row["unmodelled"] for row in rows) else _COMPARED
-    print_records(rows, style, brief=brief, is_marked=lambda number: number == worst)
     if style == "table":
-        for row in rows:
-            if row["note"] and row["cube_rows"] is None:
-                tell(f"{row['relation']}: {row['note']}")
-        click.echo(f"\n{verdict}" if verdict else "", nl=bool(verdict))
+        rows = [row | {"relation": "· " * depth + row["relation"]} for depth, row in as_tree(rows)]
+    worst, sentence = worst_misestimate(rows)
+    print_records(rows, style, brief=_COMPARED, is_marked=lambda number: number == worst)
+    if style == "table":
+        for remark in remarks(rows):
+            tell(remark.lstrip("· "), err=False)
+        if sentence:
+            click.echo()
+            tell(sentence.replace("· ", ""), err=False)
 
 
 @click.command()
@@ -82,9 +92,15 @@ def run(database: str, query: str, explain: bool, style: str) -> None:
     """
     with opened(database, "read") as (_, cube):
         if not explain:
-            print_result(cube.execute(sql_text(query)), style)
+            execute(
+                call_of(cube),
+                sql_text(query),
+                None,
+                lambda c, sql, _: print_statement(c, sql, style),
+            )
             return
         rows = cube.explain(sql_text(query))
     print_records(rows, style, brief=("plan", "join", "cube_rows", "actual_rows", "chosen"))
-    if style == "table" and rows[0]["reason"]:
-        click.echo(f"\nLeft to DuckDB: {rows[0]['reason']}")
+    if style == "table":
+        click.echo()
+        tell(verdict(rows), err=False)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import sys
 
 import click
-from duckdb import DuckDBPyConnection as Connection
+import duckdb
 
 from cube_duck.cli.opening import database_argument, opened, sql_text
-from cube_duck.cli.output import format_option, print_result
-
-_NO_ROWS = ("Count", "Success", "")  # what DuckDB returns for a statement that is no query
+from cube_duck.cli.output import explanation, format_option, point_at
+from cube_duck.cli.scripts import Scripts
+from cube_duck.cli.tables import tell
 
 
 @click.command()
@@ -25,20 +25,16 @@ def sql(database: str, statement: str | None, read_only: bool, style: str) -> No
     Example:
       cube-duck sql nyc.duckdb "SELECT cube_selectivity('flights', 'dep_delay > 60')"
     """
-    with opened(database, "read" if read_only else "create") as (connection, _):
-        if statement is None and sys.stdin.isatty():
-            from cube_duck.cli.prompt import interact  # prompt_toolkit is slow to import
+    try:
+        with opened(database, "read" if read_only else "create") as (connection, _):
+            scripts = Scripts(connection, style)
+            if statement is None and sys.stdin.isatty():
+                from cube_duck.cli.prompt import interact  # prompt_toolkit is slow to import
 
-            interact(connection, lambda script: run_script(connection, script, style))
-        else:
-            run_script(connection, sql_text(statement), style)
-
-
-def run_script(connection: Connection, script: str, style: str) -> None:
-    for statement in connection.extract_statements(script):
-        connection.execute(statement)
-        names = ", ".join(column[0] for column in connection.description or ())
-        if statement.type.name == "SELECT" or names not in _NO_ROWS:
-            print_result(connection, style)
-        else:
-            connection.fetchall()
+                interact(connection, scripts.run)
+            else:
+                scripts.run(sql_text(statement))
+    except duckdb.Error as error:
+        tell(f"Error: {explanation(error)}")
+        point_at(error)
+        sys.exit(1)

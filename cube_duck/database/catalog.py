@@ -10,13 +10,14 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.callers import Caller, PythonCaller
 from cube_duck.database.connection import scalar
-from cube_duck.database.names import TEMPORARY, TableName, fold, quote, split_name
+from cube_duck.database.names import TEMPORARY, TableName, fold, plain_name, quote, split_name
 from cube_duck.database.peeking import error_in
 from cube_duck.errors import UnknownTable, suggest
 
 COLLATION = re.compile(r"[\w.]*")
 _PATH_ENTRY = re.compile(r'(?:"(?:[^"]|"")*"|[^,"])+')
 _DECLARED_COLLATION = re.compile(r'VARCHAR COLLATE "?([\w.]+)')
+_JOIN = re.compile(r'"LOGICAL_\w*(JOIN|CROSS_PRODUCT)"|^CREATE.*( JOIN | , |\(SELECT )')
 _DEFAULT_SCHEMAS = ("main", "public")  # the second is PostgreSQL's
 
 
@@ -29,6 +30,7 @@ class Listing:
         self.views: dict[TableName, str] = {}  # with their CREATE statements
         self.by_name: dict[str, dict[tuple[str, str], TableName]] = {}
         self.columns: dict[TableName, dict[str, str]] = {}
+        self.joining: dict[TableName, bool] = {}
         self.row_counts: dict[TableName, int] = {}
         # A cursor's list lacks what is private to the caller, so each name needs a check.
         self.checked: set[tuple[str, ...]] | None = None
@@ -88,6 +90,19 @@ class Catalog:
                     listing.add(table)
         return listing.checked.update(new)
 
+    def check_likely(self, words: Iterable[str | None]) -> None:
+        """Those of a query's words that are tables' names."""
+        if self._listing.checked is not None:
+            self.check([word] for word in words if word and fold(word) in self._listing.by_name)
+
+    def written(self, table: TableName) -> str:
+        """Its shortest name, so that SQL survives renaming the database's file."""
+        parts = next((table[n:] for n in (2, 1) if self.find(table[n:]) == table), table)
+        return ".".join(map(plain_name, parts))
+
+    def tables(self) -> list[TableName]:
+        return [table for homes in self._listing.by_name.values() for table in homes.values()]
+
     def is_shared(self, name: str) -> bool:
         """Whether several tables have this name, so that USE decides between them."""
         return len(self._listing.by_name.get(fold(name), ())) > 1
@@ -95,6 +110,14 @@ class Catalog:
     def view_sql(self, table: TableName) -> str | None:
         """None for a table."""
         return self._listing.views.get(table)
+
+    def has_joins(self, table: TableName) -> bool:
+        if table in self._listing.views and table not in self._listing.joining:
+            [plan] = self._caller.plans([f"FROM {table.sql}"])
+            # Arrow data has no plan to show, and no definition either.
+            text = self._listing.views[table] if error_in(plan) else plan
+            self._listing.joining[table] = bool(_JOIN.search(text))
+        return self._listing.joining.get(table, False)
 
     def columns(self, table: TableName) -> dict[str, str]:
         if table not in self._listing.columns:
@@ -118,9 +141,8 @@ class Catalog:
         """The table that the caller means, provided that we can read that very table."""
         table = self.find(split_name(name)) or self.find([name])
         if table is None:
-            known = (t for homes in self._listing.by_name.values() for t in homes.values())
             hint = " SQL functions see committed tables only." if self._caller.is_udf else ""
-            names = (table.short(self.search_path) for table in known)
+            names = (table.short(self.search_path) for table in self.tables())
             name = label or name
             raise UnknownTable(f"No table or view named {name!r}.{suggest(name, names)}{hint}")
         if table.database == TEMPORARY and self._caller.is_udf:

@@ -20,6 +20,13 @@ def scalar(connection: Connection, sql: str, parameters: Any = None) -> Any:
     return connection.execute(sql, parameters).fetchall()[0][0]
 
 
+def batches(connection: Connection, query: str) -> Iterator[Any]:
+    """The query's rows as Arrow record batches."""
+    relation: Any = connection.sql(query)
+    is_recent = "to_arrow_reader" in dir(relation)
+    yield from (relation.to_arrow_reader if is_recent else relation.fetch_arrow_reader)()
+
+
 @contextmanager
 def transaction(cursor: Connection, mode: str = "") -> Iterator[None]:
     cursor.execute(f"BEGIN TRANSACTION {mode}")

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import re
 import string
+from functools import cache
 from typing import NamedTuple
+
+from cube_duck.database.connection import scalar, scratch
 
 TEMPORARY = "temp"
 
@@ -44,6 +47,21 @@ class TableName(NamedTuple):
 
 def quote(*parts: str) -> str:
     return ".".join('"' + part.replace('"', '""') + '"' for part in parts)
+
+
+def plain_name(name: str) -> str:
+    """In quotes only if it needs them."""
+    is_plain = name.isascii() and name.isidentifier() and name.lower() not in _keywords()
+    return name if is_plain else quote(name)
+
+
+@cache
+def _keywords() -> set[str]:
+    query = (
+        "SELECT list(keyword_name) FROM duckdb_keywords() WHERE keyword_category <> 'unreserved'"
+    )
+    with scratch() as connection:
+        return set(scalar(connection, query))
 
 
 def quote_text(text: str) -> str:

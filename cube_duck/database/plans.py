@@ -3,25 +3,41 @@
 from __future__ import annotations
 
 import json
+from dataclasses import dataclass
 from typing import Any
 
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.names import split_name
+from cube_duck.database.connection import scalar
+from cube_duck.database.peeking import error_in
 
+_UNCOUNTED = ("CTE", "UNION", "LEFT_DELIM_JOIN", "RIGHT_DELIM_JOIN")  # they report no rows
 _WRAPPERS = (None, "RESULT_COLLECTOR", "EXPLAIN_ANALYZE")
+
+
+@dataclass(frozen=True)
+class ScanOf:
+    table: str  # empty for a file
+    columns: frozenset[str]
 
 
 def planned_rows(connection: Connection, query: str) -> int | None:
     """The estimate at the top of the plan, or at the first operator below it that has one."""
-    [node, *_] = explain(connection, query, analyze=False)
-    while "Estimated Cardinality" not in node["extra_info"]:
-        if node["name"].strip() == "EMPTY_RESULT":
-            return 0
-        if len(node["children"]) != 1:
-            return None
-        [node] = node["children"]
-    return int(node["extra_info"]["Estimated Cardinality"])
+    return _planned(explain(connection, query, analyze=False)[0])
+
+
+def _planned(node: Any) -> int | None:
+    name, details, children = node["name"].strip(), node["extra_info"], node["children"]
+    if name == "CTE":
+        return _planned(children[-1])
+    if name == "UNION":
+        return sum(_planned(child) or 0 for child in children)
+    if "Estimated Cardinality" in details:
+        return int(details["Estimated Cardinality"])
+    if name in ("EMPTY_RESULT", "UNGROUPED_AGGREGATE"):
+        return int(name != "EMPTY_RESULT")
+    rows = _planned(children[0]) if len(children) == 1 else None
+    return rows and min(rows, int(details.get("Top", rows)))
 
 
 def actual_rows(connection: Connection, query: str) -> int:
@@ -33,6 +49,8 @@ def actual_rows(connection: Connection, query: str) -> int:
     node = explain(connection, query, analyze=True)
     while node.get("type", node.get("operator_type")) in _WRAPPERS:
         node = node.get("operator", node.get("children"))[0]
+    if node.get("type", node.get("operator_type")) in _UNCOUNTED:
+        return int(scalar(connection, f"SELECT count(*) FROM ({query})"))
     return int(node.get("intermediate_rows", node.get("operator_cardinality")))  # 2.x, else 1.x
 
 
@@ -41,13 +59,14 @@ def explain(connection: Connection, query: str, analyze: bool) -> Any:
     return json.loads(connection.execute(f"EXPLAIN ({options}) {query}").fetchall()[-1][1])
 
 
-def join_tree(connection: Connection, query: str) -> Any:
-    """The plan's tables, by bare name, in nested pairs of probe side and build side."""
+def join_tree(plan: str) -> Any:
+    """A serialised plan's scans, in nested pairs of probe side and build side; or None."""
 
-    def tables(node: Any) -> Any:
-        if name := (node["extra_info"] or {}).get("Table"):
-            return split_name(name)[-1]
-        sides = tuple(filter(None, map(tables, node["children"])))
+    def scans(node: Any) -> Any:
+        if node["type"] == "LOGICAL_GET":
+            table = (node.get("function_data") or {}).get("table", "")
+            return ScanOf(table, frozenset(node["names"]))
+        sides = tuple(filter(None, map(scans, node.get("children", ()))))
         return sides[0] if len(sides) == 1 else sides
 
-    return tables(explain(connection, query, analyze=False)[0])
+    return None if error_in(plan) else scans(json.loads(plan)["plans"][0])

@@ -17,6 +17,7 @@ from cube_duck.database.connection import scratch
 from cube_duck.database.names import quote_text
 from cube_duck.database.peeking import error_in, peek, plan_sql
 
+_CALL = r"\w(?<!cast)\("
 _ZONED = "tz|zone|to_timestamp|strptime|current_|localtime|today|now"
 # Each with a pattern that SQL matches if the setting can change its value.
 _SETTINGS = {
@@ -29,10 +30,10 @@ _SETTINGS = {
     "default_collation": "varchar|enum|'",
     "default_order": "sort|order|grade",
     "default_null_order": "sort|order|grade",
-    "dialect_compatibility_mode": r"\w\s*\(",
+    "dialect_compatibility_mode": _CALL,
     "lambda_syntax": "->",
-    "old_implicit_casting": r"\w\s*\(",
-    "scalar_subquery_error_on_multiple_rows": "select",
+    "old_implicit_casting": _CALL,
+    "scalar_subquery_error_on_multiple_rows": r"\(select (?!cast\(null)",
     "binary_as_string": "parquet",
     "file_search_path": "read_|_scan",
     "home_directory": "~/",

@@ -7,18 +7,23 @@ the user's own plan, joins and LIMIT change what a scan reports, and aliases do 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
 from cube_duck.database.optimizers import usual_planning
+from cube_duck.database.peeking import error_in, functions_in
 from cube_duck.database.plans import actual_rows, planned_rows
-from cube_duck.errors import UnknownModel, UnsupportedSQL
+from cube_duck.errors import InvalidSQL, UnsupportedSQL
+from cube_duck.estimating import subjects
 from cube_duck.estimating.analysis import Analysis, require_readable
-from cube_duck.estimating.estimator import estimate_part
-from cube_duck.query.binding import Block, Condition
+from cube_duck.estimating.rules import Rules
+from cube_duck.estimating.statistics import Statistics
+from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.query.evaluation import explained_errors
-from cube_duck.query.mentions import Mentions, mentions
+from cube_duck.query.mentions import mentions
+from cube_duck.query.relational import Block, Condition, Join, Opaque, Source, blocks_of
+from cube_duck.query.writing import as_written, probe_sql
 from cube_duck.session.staleness import warn_if_stale
 from cube_duck.storage.store import Entry
 from cube_duck.workloads.q_error import q_errors
@@ -39,37 +44,64 @@ class CompareRow(TypedDict):
     table_name: str | None
     scope: str
     note: str | None
+    id: int
+    parent: int | None  # the row that this one feeds
 
 
-@dataclass
+@dataclass(eq=False)
 class _Subject:
     """What one row is about."""
 
-    block: Block
-    relations: Sequence[int]
-    counted: list[Condition] = field(default_factory=list)
+    block: Block  # with the conditions that its figures refer to
     unmodelled: list[Condition] = field(default_factory=list)
     cube_rows: float | None = None
     entries: list[Entry] = field(default_factory=list)
     probes: list[str] = field(default_factory=list)  # whose rows multiply
-    notes: list[str] = field(default_factory=list)
+    note: str | None = None
+    parent: _Subject | None = None
 
 
 def compare(analysis: Analysis) -> list[CompareRow]:
     analysis.require_known_columns()
-    subjects = []
-    for block in analysis.blocks:
-        everything = range(len(block.tables))
-        subjects += [_subject(analysis, block, [relation]) for relation in everything]
-        if len(everything) > 1:
-            join = _as_written if block.obstacles else _subject
-            subjects.append(join(analysis, block, everything))
-    if not subjects:
+    rules = Rules(Statistics(analysis))
+    found: list[_Subject] = []
+    tops: dict[Block, _Subject] = {}
+    for block in filter(lambda block: block.source, analysis.query.blocks):
+        own = [_subject(analysis, rules, subjects.alone(block, r)) for r in block.relations]
+        for relation, subject in zip(block.relations, own, strict=True):
+            for inner in filter(None, map(tops.get, blocks_of(relation.node))):
+                inner.parent = inner.parent or subject
+        if len(own) > 1:
+            own.append(_subject(analysis, rules, block))
+        *others, tops[block] = own
+        for subject in [*others, *(top for inner, top in tops.items() if inner.parent is block)]:
+            subject.parent = subject.parent or tops[block]
+        found += own
+    if not found:
         raise UnsupportedSQL("The query has no FROM clause, so there is nothing to compare.")
-    analysis.call.caller.plans([probe for subject in subjects for probe in subject.probes])
-    entries = [entry for subject in subjects for entry in subject.entries]
+    probes = [probe for subject in found for probe in subject.probes]
+    analysis.call.caller.plans([*probes, *(f"DESCRIBE {probe}" for probe in probes)])
+    entries = [entry for subject in found for entry in subject.entries]
     stale = warn_if_stale(analysis.call, analysis.catalog, entries)
-    return [_row(analysis, subject, stale) for subject in subjects]
+    return [_row(analysis, subject, found, stale) for subject in found]
+
+
+def as_tree(rows: Sequence[CompareRow], parent: int | None = None) -> list[tuple[int, CompareRow]]:
+    """Each row with its depth, before those that it is made of."""
+    return [
+        (depth + 1, own)
+        for row in rows
+        if row["parent"] == parent
+        for depth, own in [(-1, row), *as_tree(rows, row["id"])]
+    ]
+
+
+def remarks(rows: Sequence[CompareRow]) -> Iterator[str]:
+    for row in rows:
+        if row["unmodelled"]:
+            yield f"{row['relation']}: not modelled, so left out: {'; '.join(row['unmodelled'])}"
+        if row["note"] and row["cube_rows"] is None:
+            yield f"{row['relation']}: {row['note']}"
 
 
 def worst_misestimate(rows: Sequence[CompareRow]) -> tuple[int | None, str]:
@@ -93,81 +125,95 @@ def worst_misestimate(rows: Sequence[CompareRow]) -> tuple[int | None, str]:
     )
 
 
-def _subject(analysis: Analysis, block: Block, relations: Sequence[int]) -> _Subject:
-    subject = _Subject(block, relations, cube_rows=1.0)
-    everything = tuple(range(len(block.tables)))
-    subject.unmodelled = [
-        c for c in block.others if set(c.relations or everything) <= set(relations)
-    ]
-    if not all(block.tables[relation] for relation in relations):
-        kind = block.select.relations[relations[0]].kind
-        subject.unmodelled += [c for c in block.filters if c.relations == tuple(relations)]
-        subject.cube_rows, subject.notes = None, [f"This is a {kind}, not a plain table."]
-        return subject
-    for part in block.connected_parts(relations):
-        conditions = [c for c in (*block.edges, *block.filters) if set(c.relations) <= set(part)]
+def _subject(analysis: Analysis, rules: Rules, block: Block) -> _Subject:
+    subject = _Subject(block)
+    filters = [c for c in block.conditions if not subjects.is_edge(block, c)]
+    if obstacle := subjects.refusal(rules, block, None):
+        subject.note = str(obstacle)
+        subject.unmodelled = [c for c in filters if not _can_run(analysis, block, c)]
+    else:
+        refusals = {condition: subjects.refusal(rules, block, condition) for condition in filters}
+        if invalid := [error for error in refusals.values() if isinstance(error, InvalidSQL)]:
+            raise invalid[0]
+        subject.unmodelled = [condition for condition in filters if refusals[condition]]
+    subject.block = subjects.keeping(block, set(block.conditions) - set(subject.unmodelled))
+    if not obstacle:
+        own = Rules(rules.resolver.statistics)
         try:
-            estimator, rows = estimate_part(analysis, block, part)
-        except (UnknownModel, UnsupportedSQL) as error:
-            refused = [c for c in conditions if not _is_repeatable(analysis, c.mentions)]
-            subject.cube_rows = None
-            subject.notes.append(str(error))
-        else:
-            refused = [c for reading in estimator.readings.values() for c in reading.refused]
-            subject.cube_rows = None if subject.cube_rows is None else subject.cube_rows * rows
-            subject.entries.append(estimator.entry)
-        counted = [condition for condition in conditions if condition not in refused]
-        subject.counted += counted
-        subject.unmodelled += refused
-        subject.probes.append(block.probe(part, counted))
+            subject.cube_rows = own.block_rows(subject.block)
+            subject.entries = [candidate.entry for candidate in own.resolver.used.values()]
+        except subjects.REFUSALS as error:
+            subject.note = str(error)
+    if not any(isinstance(relation.node, Opaque) for relation in block.relations):
+        subject.probes = list(map(probe_sql, _unconnected(subject.block)))
     return subject
 
 
-def _as_written(analysis: Analysis, block: Block, relations: Sequence[int]) -> _Subject:
-    """A join that CUBE cannot estimate still gets DuckDB's figures, if it can run on its own."""
-    subject = _Subject(block, relations, unmodelled=list(block.others))
-    subject.notes.append(str(block.obstacles[0]))
-    clauses = block.select.clauses
-    conditions = [*block.edges, *block.filters, *block.others]
-    is_whole = (
-        all(block.tables)
-        and "sample" not in clauses
-        and not any(len(c.columns) < len(c.mentions.columns) for c in conditions)
-    )
-    found = mentions(clauses["from"] + clauses.get("where", []))
-    if is_whole and not found.subqueries and _is_repeatable(analysis, found):
-        where = block.script.slice(clauses.get("where", [])) or "true"
-        subject.probes = [f"SELECT 1 FROM {block.script.slice(clauses['from'])} WHERE {where}"]
-        subject.counted, subject.unmodelled = conditions, []
-    return subject
-
-
-def _is_repeatable(analysis: Analysis, found: Mentions) -> bool:
-    """A probe must not run the likes of nextval, which writes."""
+def _can_run(analysis: Analysis, block: Block, condition: Condition) -> bool:
+    """On its own, and without the likes of nextval, which writes."""
+    if not condition.syntax or not set(condition.relations) <= set(block.relations):
+        return False
     try:
-        return analysis.call.evaluator.require_deterministic(found.functions, "")
+        functions = mentions(condition.syntax.tokens).functions
+        analysis.call.evaluator.require_deterministic(functions, "")
     except UnsupportedSQL:
         return False
+    return True
 
 
-def _row(analysis: Analysis, subject: _Subject, stale: dict[str, str]) -> CompareRow:
-    block = subject.block
-    tables = [block.tables[relation] for relation in subject.relations]
-    planned, actual = [], []
-    for probe in subject.probes:
-        for probed in filter(None, tables):
-            require_readable(probed)
+def _unconnected(block: Block) -> list[Block]:
+    """The parts of a cross product, which are counted one by one."""
+    if any(join.kind != "inner" or join.is_natural for join in block.joins):
+        return [block]
+    links = [c.relations for c in block.conditions if c.relations]
+    pairs = [(r, r) for r in block.relations] + [(own[0], r) for own in links for r in own]
+    parts = equivalence_classes(pairs)
+    if len(parts) == 1 or any(relation.is_lateral for relation in block.relations):
+        return [block]
+    return [
+        replace(
+            block,
+            source=_crossed([relation for relation in block.relations if relation in part]),
+            where=[c for c in block.conditions if part >= set(c.relations)],
+        )
+        for part in parts
+    ]
+
+
+def _crossed(relations: Sequence[Source]) -> Source:
+    *others, last = relations
+    return Join("inner", _crossed(others), last) if others else last
+
+
+def _is_harmless(analysis: Analysis, probe: str) -> bool:
+    """Whether it binds, ends and writes nothing, as far as its plan shows."""
+    [plan, description] = analysis.call.caller.plans([probe, f"DESCRIBE {probe}"])
+    try:
+        analysis.call.evaluator.require_deterministic(functions_in(plan), "")
+    except UnsupportedSQL:
+        return False
+    return not error_in(description) and "RECURSIVE_CTE" not in plan
+
+
+def _row(
+    analysis: Analysis, subject: _Subject, every: list[_Subject], stale: dict[str, str]
+) -> CompareRow:
+    block, planned, actual = subject.block, [], []
+    tables = [relation.table for relation in block.relations]
+    for probed in filter(None, tables):
+        require_readable(probed)
+    for probe in subject.probes if all(_is_harmless(analysis, p) for p in subject.probes) else ():
         with analysis.call.caller.reader(probe) as connection, explained_errors(probe):
             with usual_planning():
                 planned.append(planned_rows(connection, probe))
             with usual_planning():
                 actual.append(actual_rows(connection, probe))
     duckdb_rows, true_rows = _product(planned), _product(actual)
-    models = list(dict.fromkeys(entry.name for entry in subject.entries))
+    models = [entry.name for entry in subject.entries]
     table = tables[0] if len(tables) == 1 else None
     return CompareRow(
-        relation=block.label(subject.relations),
-        predicate=block.written(subject.counted) or None,
+        relation=_label(block.source),
+        predicate=as_written(block.conditions) or None,
         cube_rows=subject.cube_rows,
         duckdb_rows=duckdb_rows,
         actual_rows=true_rows,
@@ -176,9 +222,17 @@ def _row(analysis: Analysis, subject: _Subject, stale: dict[str, str]) -> Compar
         unmodelled=[c.text for c in sorted(subject.unmodelled, key=lambda c: c.start)],
         model=", ".join(models) or None,
         table_name=table.name.short(analysis.catalog.search_path) if table else None,
-        scope=block.select.scope,
-        note=" ".join([*subject.notes, *filter(None, map(stale.get, models))]) or None,
+        scope=block.scope,
+        note=" ".join(filter(None, [subject.note, *map(stale.get, models)])) or None,
+        id=every.index(subject) + 1,
+        parent=every.index(subject.parent) + 1 if subject.parent else None,
     )
+
+
+def _label(source: Source | None) -> str:
+    if isinstance(source, Join):
+        return f"{_label(source.left)} JOIN {_label(source.right)}"
+    return source.alias if source else ""
 
 
 def _product(counts: Sequence[int | None]) -> int | None:

@@ -6,17 +6,20 @@ from typing import Any, TypedDict, cast
 
 import numpy as np
 
-from cube_duck.database.types import ColumnType, column_type, find_type
-from cube_duck.errors import CubeError, UnknownModel
+from cube_duck.database.types import ColumnType, find_type
+from cube_duck.errors import CubeError
+from cube_duck.estimating import subjects
 from cube_duck.estimating.analysis import Analysis
-from cube_duck.estimating.estimator import estimate_part
+from cube_duck.estimating.rules import Rules
+from cube_duck.estimating.statistics import Statistics
 from cube_duck.model import region as regions
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.region import Cut, Region
 from cube_duck.model.table import Column
-from cube_duck.query.binding import Block, Condition
 from cube_duck.query.filters import FilterReader
+from cube_duck.query.relational import Block, Condition, Ref, refs_in
 from cube_duck.query.syntax import Test
+from cube_duck.query.terms import columns_in
 
 _NO_VALUES = Marginal([], *np.zeros((3, 0), dtype=np.int64), null_rows=0)  # type: ignore[misc]
 
@@ -55,65 +58,87 @@ class EdgeRow(TypedDict):
 
 def list_predicates(analysis: Analysis) -> list[PredicateRow]:
     analysis.require_known_columns()
-    rows = []
-    for block in analysis.blocks:
-        found = {other: _row(analysis, block, other, other.obstacle) for other in block.others}
-        for relation in sorted({condition.relations[0] for condition in block.filters}):
-            found |= _filter_rows(analysis, block, relation)
-        rows += [found[condition] for condition in sorted(found, key=lambda c: c.start)]
-    return rows
+    rules = Rules(Statistics(analysis))
+    return [
+        _row(analysis, rules, block, condition)
+        for block in analysis.query.blocks
+        for condition in sorted(block.conditions, key=lambda condition: condition.start)
+        if not subjects.is_edge(block, condition)
+    ]
 
 
 def list_edges(analysis: Analysis) -> list[EdgeRow]:
     analysis.require_known_columns()
     return [
         EdgeRow(
-            left_relation=block.alias(edge.columns[0].relation),
-            left_column=edge.columns[0].name,
-            right_relation=block.alias(edge.columns[1].relation),
-            right_column=edge.columns[1].name,
-            predicate=edge.text,
-            scope=block.select.scope,
+            left_relation=refs[0].relation.alias,
+            left_column=refs[0].name,
+            right_relation=refs[-1].relation.alias,
+            right_column=refs[-1].name,
+            predicate=condition.text,
+            scope=block.scope,
         )
-        for block in analysis.blocks
-        for edge in block.edges
+        for block in analysis.query.blocks
+        for condition in block.conditions
+        if subjects.is_edge(block, condition) and (refs := list(refs_in(condition.expression)))
     ]
 
 
-def _filter_rows(analysis: Analysis, block: Block, relation: int) -> dict[Condition, PredicateRow]:
-    try:
-        estimator, _ = estimate_part(analysis, block, [relation])
-    except UnknownModel as error:
-        return {
-            c: _row(analysis, block, c, error, _bounds_without_model(analysis, block, c))
-            for c in block.filters
-            if c.relations == (relation,)
-        }
-    reading = estimator.readings[relation]
-    rows = {c: _row(analysis, block, c, error) for c, error in reading.refused.items()}
-    for condition, boxes in reading.modelled.items():
-        bounds = {}
-        if len(set(condition.columns)) == 1:
-            place = estimator.loaded.indexes[reading.table].place(condition.columns[0].name)
-            kind = column_type(estimator.loaded.columns[reading.table][place].type)
-            region = regions.union(box.get(place, regions.EVERYTHING) for box in boxes)
-            bounds = _bounds(kind, region)
-        rows[condition] = _row(analysis, block, condition, None, bounds)
-    return rows
+def _row(analysis: Analysis, rules: Rules, block: Block, condition: Condition) -> PredicateRow:
+    relations = subjects.own_relations(block, condition) or block.relations[:1]
+    subject = subjects.alone(block, relations[0]) if len(relations) == 1 else block
+    subject = subject if condition in subject.where else block
+    refusal = subjects.refusal(rules, subject, condition)
+    refs = {ref for ref in refs_in(condition.expression) if ref.relation in relations}
+    bounds = {}
+    if len(refs) == 1 and subject is not block:
+        bounds = _bounds_in_model(rules, subject, condition) if refusal is None else {}
+        bounds = bounds or _bounds_without_model(analysis, block, condition, *refs)
+    table = relations[0].table if len(relations) == 1 else None
+    row: dict[str, Any] = dict.fromkeys(PredicateRow.__annotations__)
+    row.update(
+        bounds,
+        relation=" JOIN ".join(relation.alias for relation in relations),
+        column_name=refs.pop().name if len(refs) == 1 else None,
+        predicate=condition.text,
+        modelled=refusal is None,
+        table_name=table and table.name.short(analysis.catalog.search_path),
+        scope=block.scope,
+        reason=refusal and str(refusal),
+    )
+    return cast(PredicateRow, row)
 
 
-def _bounds_without_model(analysis: Analysis, block: Block, condition: Condition) -> dict[str, Any]:
+def _bounds_in_model(rules: Rules, subject: Block, condition: Condition) -> dict[str, Any]:
+    if not subject.relations[0].table or condition.subquery:
+        return {}
+    terms = rules.expander.block(subjects.keeping(subject, [condition]), {})
+    if len(terms) != 1 or not terms[0].is_plain or not terms[0].restrictions:
+        return {}
+    restriction, statistics = terms[0].restrictions[-1], rules.resolver.statistics
+    column, *others = columns_in(restriction.value)
+    candidate = next(statistics.candidates([column.leaf], [column]))
+    place, table = candidate.place_of(column), candidate.table_of(column.leaf)
+    kind = find_type(candidate.loaded.columns[table][place].type)
+    if others or not kind or column.name not in subject.relations[0].names:
+        return {}
+    boxes = statistics.selection(candidate, column.leaf, [restriction]).boxes
+    return _bounds(kind, regions.union(box.get(place, regions.EVERYTHING) for box in boxes))
+
+
+def _bounds_without_model(
+    analysis: Analysis, block: Block, condition: Condition, ref: Ref
+) -> dict[str, Any]:
     """A comparison with constants has bounds whatever the column holds."""
-    table = block.tables[condition.relations[0]]
-    if not table or not isinstance(condition.predicate, Test):
+    table = ref.relation.table
+    if not table or not isinstance(condition.syntax, Test) or condition.columns != [(ref,)]:
         return {}
-    name = condition.columns[0].name
-    if not (kind := find_type(table.types.get(name, ""))):
+    if not (kind := find_type(list(table.types.values())[ref.place])):
         return {}
-    column = Column(name, kind.sql, "", _NO_VALUES)
+    column = Column(ref.name, kind.sql, "", _NO_VALUES)
     reader = FilterReader(block.script, [column], lambda _: 0, analysis.call.evaluator)
     try:
-        region = reader.exact_region(condition.predicate)
+        region = reader.exact_region(condition.syntax)
     except CubeError:
         return {}
     return {} if region is None else _bounds(kind, region)
@@ -134,26 +159,3 @@ def _bounds(kind: ColumnType, region: Region) -> dict[str, Any]:
         "includes_null": regions.includes_null(region),
         "intervals": [interval(*pair) for pair in regions.intervals(values)],
     }
-
-
-def _row(
-    analysis: Analysis,
-    block: Block,
-    condition: Condition,
-    refusal: CubeError | None,
-    bounds: dict[str, Any] | None = None,
-) -> PredicateRow:
-    relations = condition.relations or range(len(block.tables))
-    table = block.tables[relations[0]] if len(relations) == 1 else None
-    row: dict[str, Any] = dict.fromkeys(PredicateRow.__annotations__)
-    row.update(
-        bounds or {},
-        relation=block.label(relations),
-        column_name=condition.columns[0].name if len(set(condition.columns)) == 1 else None,
-        predicate=condition.text,
-        modelled=refusal is None,
-        table_name=table and table.name.short(analysis.catalog.search_path),
-        scope=block.select.scope,
-        reason=refusal and str(refusal),
-    )
-    return cast(PredicateRow, row)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from cube_duck.database.callers import Question
-from cube_duck.model.region import Box
+from cube_duck.model.table import Selection
 from cube_duck.session import options
 from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
@@ -24,7 +24,7 @@ GPU_BATCH = 20_000  # fewer predicates than this do not repay the trip to a GPU
 def estimate_one(call: Call, model: str, predicate: str, as_share: bool) -> float:
     loaded = call.session.library.get(call.caller, model)
     table = loaded.table
-    rows = table.rows(read_boxes(call, loaded, predicate))
+    rows = table.selected_rows(read_selection(call, loaded, predicate))
     return rows / table.row_count if as_share else rows
 
 
@@ -35,14 +35,16 @@ def estimate_many(
     loaded = call.session.library.get(call.caller, model)
     table = loaded.table
     texts = [None if text is None else options.text("predicate", text) for text in predicates]
-    filters = ([] if text is None else read_boxes(call, loaded, text) for text in texts)
+    filters = (
+        Selection([]) if text is None else read_selection(call, loaded, text) for text in texts
+    )
     suits_gpu = len(texts) >= GPU_BATCH and not isinstance(table, TiedTableModel)
     if suits_gpu and device != "cpu" and (device != "auto" or _has_cuda_driver()):
         from cube_duck.tensors.batch import estimate_on_device
 
         rows = estimate_on_device(table, list(filters), device)
     else:
-        rows = np.fromiter(map(table.rows, filters), dtype=np.float64, count=len(texts))
+        rows = np.fromiter(map(table.selected_rows, filters), dtype=np.float64, count=len(texts))
     rows[[text is None for text in texts]] = np.nan
     return rows / table.row_count if as_share else rows
 
@@ -58,9 +60,8 @@ def estimate_column(call: Call, models: Any, predicates: Any, as_share: bool) ->
     return pa.array(rows, pa.float64())
 
 
-def read_boxes(call: Call, loaded: Loaded, predicate: str) -> list[Box]:
-    boxes = loaded.readers[0].known_shape(predicate)
-    return loaded.readers[0].parse(predicate, call.evaluator) if boxes is None else boxes
+def read_selection(call: Call, loaded: Loaded, predicate: str) -> Selection:
+    return loaded.readers[0].read(predicate, call.evaluator)
 
 
 @cache

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import reduce
+from itertools import pairwise
 from typing import TypedDict
 
 from cube_duck.database.names import quote
-from cube_duck.errors import UnsupportedSQL
+from cube_duck.errors import UnknownModel, UnsupportedSQL
 from cube_duck.estimating.analysis import Analysis
-from cube_duck.estimating.estimate import estimate_parts
-from cube_duck.estimating.estimator import Estimator
+from cube_duck.estimating.estimate import only_term
+from cube_duck.estimating.resolving import connected, within
+from cube_duck.estimating.rules import Rules
+from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.query.join_trees import Subset, connected_subsets
+from cube_duck.query.terms import Edge, Term
 
 
 class SubplanRow(TypedDict):
@@ -21,28 +25,43 @@ class SubplanRow(TypedDict):
 
 
 class Subjoins:
-    """The sub-joins of one connected query, each estimated once and on demand."""
+    """The sub-joins of some relations, each estimated once and on demand.
 
-    def __init__(self, estimator: Estimator, whole_rows: float) -> None:
-        self.estimator = estimator
-        self.relations = sorted(estimator.readings)
-        self.classes = [frozenset(c.relation for c in equal) for equal in estimator.equal_columns]
-        skews = [
-            {column.relation: estimator.marginal(column).commonest_share for column in equal}
-            for equal in estimator.equal_columns
+    Raises if no model can answer the whole join.
+    """
+
+    def __init__(self, rules: Rules, relations: Sequence[Term], edges: Sequence[Edge]) -> None:
+        self._rules = rules
+        self._terms = relations
+        self.relations = list(range(len(relations)))
+        owners = {leaf: n for n, term in enumerate(relations) for leaf in term.leaves}
+        self._equal = [
+            sorted(((owners[c.leaf], c) for c in own), key=lambda pair: (pair[0], pair[1].name))
+            for own in equivalence_classes(edges)
         ]
-        self.skew = cache(partial(_skew, skews))
-        self._rows = {frozenset(self.relations): whole_rows}
+        self.classes = [frozenset(relation for relation, _ in own) for own in self._equal]
+        parts = rules.resolver.resolve(self._term(frozenset(self.relations))).parts
+        self.candidates = {leaf: part.candidate for part in parts for leaf in part.leaves}
+        self._only = parts[0].candidate if len(parts) == 1 else None
+        self._skews = [
+            {r: self.candidates[c.leaf].marginal_of(c).commonest_share for r, c in own}
+            for own in self._equal
+        ]
+        self._rows: dict[Subset, float] = {}
 
     def rows(self, subset: Subset) -> float:
         """Infinite if the relations are not connected, or their join cannot be estimated."""
         if subset not in self._rows:
-            try:
-                rows = self.estimator.rows(list(subset)) if self._is_connected(subset) else math.inf
-            except UnsupportedSQL:
-                rows = math.inf
-            self._rows[subset] = rows
+            self._rows[subset] = self._estimate(subset) if self.is_connected(subset) else math.inf
         return self._rows[subset]
+
+    def skew(self, side: Subset, other: Subset) -> float:
+        """Judged on the unfiltered tables, by the key that tells the rows apart best."""
+        return min(
+            max([shares[relation] for relation in side if relation in shares])
+            for shares in self._skews
+            if not side.isdisjoint(shares) and not other.isdisjoint(shares)
+        )
 
     @property
     def most_rows_below_the_top(self) -> float:
@@ -50,34 +69,44 @@ class Subjoins:
         below = (rows for subset, rows in self._rows.items() if len(subset) < len(self.relations))
         return max(filter(math.isfinite, below), default=0.0)
 
-    def _is_connected(self, subset: Subset) -> bool:
+    def is_connected(self, subset: Subset) -> bool:
         reached = {min(subset)}
         for _ in self.classes:
             reached.update(*(linked & subset for linked in self.classes if linked & reached))
         return reached == subset
 
+    def _estimate(self, subset: Subset) -> float:
+        statistics = self._rules.resolver.statistics
+        try:
+            statistics.only = self._only
+            return self._rules.total([self._term(subset)])
+        except (UnsupportedSQL, UnknownModel):
+            return math.inf
+        finally:
+            statistics.only = None
 
-def _skew(classes: Sequence[dict[int, float]], side: Subset, other: Subset) -> float:
-    """Judged on the unfiltered tables, by the key that tells the rows apart best."""
-    return min(
-        max([shares[relation] for relation in side if relation in shares])
-        for shares in classes
-        if not side.isdisjoint(shares) and not other.isdisjoint(shares)
-    )
+    def _term(self, subset: Subset) -> Term:
+        """Under every implied equality."""
+        columns = ([c for relation, c in own if relation in subset] for own in self._equal)
+        edges = tuple(Edge(*pair) for own in columns for pair in pairwise(own))
+        return reduce(Term.times, (self._terms[r] for r in sorted(subset)), Term(edges=edges))
 
 
 def list_subplans(analysis: Analysis) -> list[SubplanRow]:
+    rules, term = only_term(analysis, "cube_subplans")
     found = []
-    for part in estimate_parts(analysis):
-        subjoins = Subjoins(*part)
-        subsets = connected_subsets(subjoins.relations, subjoins.classes)
-        found += [(len(subset), sorted(subset), subjoins.rows(subset)) for subset in subsets]
+    for leaves in connected(term.leaves, term.edges):
+        relations = [within(term, [leaf]) for leaf in leaves]
+        subjoins = Subjoins(rules, relations, within(term, leaves).edges)
+        for subset in connected_subsets(subjoins.relations, subjoins.classes):
+            places = sorted(term.leaves.index(leaves[relation]) for relation in subset)
+            found.append((len(subset), places, subjoins.rows(subset)))
     return [
         SubplanRow(
-            relations=list(map(analysis.top.alias, relations)),
+            relations=[term.leaves[place].alias for place in places],
             cube_rows=rows if math.isfinite(rows) else None,
         )
-        for _, relations, rows in sorted(found)
+        for _, places, rows in sorted(found)
     ]
 
 

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.catalog import Catalog, describe
 from cube_duck.database.names import TableName, fold
 from cube_duck.errors import CubeError, TrainingError, UnsupportedSQL
+from cube_duck.estimating.analysis import read_select
+from cube_duck.estimating.estimate import top_block
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column
-from cube_duck.query import boxes
-from cube_duck.query.binding import Table, bind
-from cube_duck.query.filters import FilterReader
-from cube_duck.query.grammar import require_one_select
-from cube_duck.query.lexer import tokenize
-from cube_duck.query.selects import Relation, parse_query
-from cube_duck.query.shapes import ColumnIndex
+from cube_duck.query.binding import bind
+from cube_duck.query.expanding import Expander
+from cube_duck.query.relational import Table
+from cube_duck.query.shapes import ColumnIndex, PredicateReader
 from cube_duck.sampling.reader import TableScan, resolve_columns
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
@@ -46,22 +46,25 @@ def read_workload(connection: Connection, workload: TableName) -> list[Row]:
 
 @dataclass(frozen=True)
 class ExampleReader:
+    """It also tells the binder of the one table that a workload may read."""
+
     call: Call
     catalog: Catalog
-    table: TableName
+    name: TableName
     scan: TableScan
     columns: Sequence[Column]
 
     def read(self, rows: Sequence[Row], job: Job) -> tuple[list[tuple[list[Box], int]], list[str]]:
         """Each usable row's filter and count, and a note on the others."""
         examples, causes = [], []
-        index = ColumnIndex(self.table.name, self.columns, self.scan.column_names)
+        index = ColumnIndex(self.name.name, self.columns, self.scan.column_names)
+        reader = PredicateReader(self.columns, index, _without_rows)
         for query, count in rows:
             job.report("reading the workload")
             try:
                 if query is None or count is None or count < 0:
                     raise UnsupportedSQL("Its query or count is missing or invalid.")
-                examples.append((self._filter(query, index), count))
+                examples.append((self._filter(query, reader), count))
             except CubeError as error:
                 causes.append(str(error))
         first = f" The first: {causes[0]}" if causes else ""
@@ -70,21 +73,30 @@ class ExampleReader:
         note = f"Skipped {len(causes):,} of the workload's {len(rows):,} rows.{first}"
         return examples, [note] if causes else []
 
-    def _filter(self, sql: str, index: ColumnIndex) -> list[Box]:
-        script = tokenize(sql)
-        require_one_select(script, sql)
-        query = parse_query(script)
-        if len(query.selects) != 1 or not query.top or len(query.top.relations) != 1:
+    def _filter(self, sql: str, reader: PredicateReader) -> list[Box]:
+        evaluator = self.call.evaluator
+        block = top_block(bind(read_select(sql), self)[0].root)
+        expander = Expander(evaluator.is_true)
+        terms = expander.block(block, {}) if block and len(block.relations) == 1 else None
+        for guess in (guess for term in terms or () for guess in term.guesses):
+            raise guess.error
+        if terms is None or len(terms) > 1 or not all(t.is_plain and not t.edges for t in terms):
             raise UnsupportedSQL("A workload query reads one table, without subqueries.")
-        [block] = bind(query, self._table)
-        block.require_no_obstacle()
-        reader = FilterReader(
-            script, self.columns, lambda column: index.place(column.parts[-1]), self.call.evaluator
-        )
-        return boxes.all_of(reader.boxes(c.predicate) for c in block.filters if c.predicate)
+        texts = [" AND ".join(f"({r.sql})" for r in term.restrictions) for term in terms]
+        return [box for text in texts for box in reader.read(text, evaluator).boxes]
 
-    def _table(self, relation: Relation) -> Table:
-        is_frame = not self.table.schema and fold(relation.name[-1]) == fold(self.table.name)
-        if not is_frame and self.catalog.find(relation.name) != self.table:
-            raise UnsupportedSQL(f"It reads {relation.name[-1]!r}, not {self.table.name!r}.")
-        return Table(self.table, {fold(name): name for name in self.scan.column_names}, {})
+    def table(self, parts: Sequence[str], view: TableName | None) -> Table:
+        is_frame = not self.name.schema and fold(parts[-1]) == fold(self.name.name)
+        if not is_frame and self.catalog.find(parts) != self.name:
+            raise UnsupportedSQL(f"It reads {parts[-1]!r}, not {self.name.name!r}.")
+        return Table(self.name, dict.fromkeys(self.scan.column_names, ""))
+
+    def view_sql(self, table: Table) -> None:
+        return None
+
+    def is_aggregate(self, function: str) -> bool:
+        return False  # only FROM and WHERE count
+
+
+def _without_rows() -> NoReturn:
+    raise UnsupportedSQL("A workload query relates several columns, which cannot be learned from.")

@@ -42,6 +42,13 @@ class JoinRequest:
         tables = {table for edge in self._edges for pair in edge for table, _ in pair}
         self.tables = sorted(tables, key=TableName.folded)
 
+    def identities(self) -> set[frozenset[frozenset[TableColumn]]]:
+        """Its edges, whichever way they are written, with their columns' names folded."""
+        return {
+            frozenset(frozenset((table, fold(name)) for table, name in pair) for pair in edge)
+            for edge in self._edges
+        }
+
     def plan(self, connection: Connection) -> JoinPlan:
         wanted = [self._wanted(text) for text in self._recipe.columns or ()]
         keys = [column for edge in self._edges for pair in edge for column in pair]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -20,7 +20,7 @@ from cube_duck.database.catalog import Catalog
 from cube_duck.database.connection import registered
 from cube_duck.database.names import TEMPORARY, TableName, quote
 from cube_duck.errors import CubeWarning, InvalidOption
-from cube_duck.estimating.selectivity import read_boxes
+from cube_duck.estimating.selectivity import read_selection
 from cube_duck.lifecycle.examples import ExampleReader, read_workload
 from cube_duck.lifecycle.self_test import QUERY_STYLES, SelfTest
 from cube_duck.model.description import Description, Recipe, Report
@@ -48,6 +48,7 @@ class Fitted:
     sample_rows: int
     device: str
     notes: tuple[str, ...]
+    reused: Sequence[int] = ()  # the tables of a join model that were not fitted again
 
 
 def train(call: Call, source: Any, name: str | None, recipe: Recipe) -> str:
@@ -99,11 +100,15 @@ def fit(
         queries = table_filters(connection, scan, QUERY_STYLES, recipe.seed)
         predicates = list(map(conjunction, queries))
         truths = exact_counts(connection, scan.sql, predicates)
-    example_reader = ExampleReader(call, catalog, table, scan, sample.columns)
+    example_reader = ExampleReader(
+        call, call.catalog() if workload else catalog, table, scan, sample.columns
+    )
     examples, notes = example_reader.read(counted, job) if workload else ([], [])
 
     def estimate(loaded: Loaded) -> list[float]:
-        return [loaded.table.rows(read_boxes(call, loaded, text)) for text in predicates]
+        return [
+            loaded.table.selected_rows(read_selection(call, loaded, text)) for text in predicates
+        ]
 
     filtered = [[sample.columns[item.column].name for item in query] for query in queries]
     test = SelfTest((source,), truths, filtered, estimate)
@@ -114,22 +119,23 @@ def fit(
 
 def fit_and_store(
     call: Call, home: str, name: str, recipe: Recipe, fitting: Callable[[Job], Fitted]
-) -> None:
+) -> Fitted:
     """Nothing is written until the model is complete, so a failure leaves the old one whole."""
 
-    def work(job: Job) -> tuple[Description, Model]:
+    def work(job: Job) -> tuple[Description, Fitted]:
         fitted = fitting(job)
         job.report("scoring")
         report = _report(name, recipe, fitted)
         report = replace(report, train_seconds=time.monotonic() - job.started)
-        return Description(name, fitted.test.sources, recipe, report), fitted.model
+        return Description(name, fitted.test.sources, recipe, report), fitted
 
     with call.caller.cursor() as cursor:
         store.require_writable(cursor, home)
-        description, model = run_job(f"Training {name}", call.caller, work)
-        store.save(cursor, home, description, model)
+        description, fitted = run_job(f"Training {name}", call.caller, work)
+        store.save(cursor, home, description, fitted.model)
     for note in description.report.notes:
         warnings.warn(note, CubeWarning, stacklevel=4)
+    return fitted
 
 
 def _report(name: str, recipe: Recipe, fitted: Fitted) -> Report:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from cube_duck.database.callers import PythonCaller
+from cube_duck.database.names import TableName
+from cube_duck.discovery.found import declared
 from cube_duck.errors import InvalidOption
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.lifecycle.self_test import QUERY_STYLES, SelfTest
@@ -14,16 +18,25 @@ from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.outer_join import require_tree
 from cube_duck.sampling import reader
-from cube_duck.sampling.join_keys import build_schema, declared_joins
+from cube_duck.sampling.join_keys import build_schema
 from cube_duck.sampling.join_reader import read_join
 from cube_duck.sampling.sources import record_source
 from cube_duck.session import options
 from cube_duck.session.background import Job
 from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
+from cube_duck.storage.format import Model
 from cube_duck.workloads.joins import JoinTest, JoinWorkload
 
 GLOBAL_SAMPLE_ROWS = 1_000_000
+
+
+class Earlier(NamedTuple):
+    """The model that a training replaces, whose unchanged tables need no fitting."""
+
+    model: Model
+    tables: Sequence[TableName]
+    unchanged: Sequence[TableName]
 
 
 def train_join(call: Call, name: str, recipe: Recipe) -> str:
@@ -33,7 +46,8 @@ def train_join(call: Call, name: str, recipe: Recipe) -> str:
         with (
             caller.borrowed() if isinstance(caller, PythonCaller) else caller.cursor()
         ) as connection:
-            recipe = replace(recipe, joins=tuple(declared_joins(connection, catalog.search_path)))
+            keys = [key for key in declared(connection) if key.child[:2] == catalog.search_path[:2]]
+        recipe = replace(recipe, joins=tuple(key.sql(catalog.written) for key in keys))
         if not recipe.joins:
             raise InvalidOption(
                 "This schema declares no foreign keys. List the joins, as in ['a.x = b.y']."
@@ -43,8 +57,16 @@ def train_join(call: Call, name: str, recipe: Recipe) -> str:
     return name
 
 
-def fit_join(call: Call, job: Job, request: JoinRequest, home: str, recipe: Recipe) -> Fitted:
+def fit_join(
+    call: Call,
+    job: Job,
+    request: JoinRequest,
+    home: str,
+    recipe: Recipe,
+    earlier: Earlier | None = None,
+) -> Fitted:
     from cube_duck.tensors.device import on_device
+    from cube_duck.training.joins.keeping import Kept, keep_tables
     from cube_duck.training.joins.keys import fit_keys
     from cube_duck.training.joins.outer import fit_global
     from cube_duck.training.run import start_run
@@ -77,24 +99,30 @@ def fit_join(call: Call, job: Job, request: JoinRequest, home: str, recipe: Reci
     self_test = SelfTest(sources, truths, [test.columns for test in tests], estimate)
     budget = Budget(recipe.bytes_for(len(sources)), recipe.components)
     model: KeysModel | GlobalModel
+    kept = Kept()
+    if earlier and isinstance(earlier.model, KeysModel):
+        places = {
+            n: earlier.tables.index(t) for n, t in enumerate(plan.tables) if t in earlier.unchanged
+        }
+        kept = keep_tables(earlier.model, places, sample)
     if is_global:
         model, sampled = fit_global(sample, recipe.sample_rows or GLOBAL_SAMPLE_ROWS, budget, run)
     else:
         with on_device(run.device):
-            model = fit_keys(sample, budget, run, self_test.errors)
+            model = fit_keys(sample, budget, run, self_test.errors, kept, bool(recipe.is_automatic))
         sampled = sum(table.size for table in sample.tables)
     notes = (*run.notes, *(note for scan in plan.scans for note in scan.notes))
-    return Fitted(model, self_test, sampled, str(run.device), notes)
+    return Fitted(model, self_test, sampled, str(run.device), notes, reused=list(kept.tables))
 
 
 def _estimate(call: Call, loaded: Loaded, test: JoinTest) -> float:
     tables = sorted(test.shape.tables)
     filters = [
-        loaded.readers[t].parse(" AND ".join(test.filters[t]), call.evaluator) for t in tables
+        loaded.readers[t].read(" AND ".join(test.filters[t]), call.evaluator) for t in tables
     ]
     equalities = [
         ((tables.index(a), i), (tables.index(b), j))
         for edge in test.shape.edges
         for (a, i), (b, j) in edge
     ]
-    return loaded.rows(tables, filters, equalities)
+    return loaded.rows(tables, filters, loaded.meetings(tables, equalities))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from duckdb import DuckDBPyConnection as Connection
 
@@ -11,11 +11,14 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import LoadError
 from cube_duck.loading.readings import DATE_READINGS, READINGS, Reading, Rivals
-from cube_duck.loading.settings import Note, ReadSettings
+from cube_duck.loading.settings import TYPED, Note, ReadSettings
 from cube_duck.sampling.reader import resolve_columns
 
 # These mean NULL among numbers or dates. Among text they are text: NA is Namibia.
 _MISSING = "('na', 'n/a', '#n/a', '?', '-', '.', 'null', 'none', '\\n')"
+_OCTET = r"(25[0-5]|2[0-4]\d|1?\d?\d)"
+# Columns of nothing but phone numbers, of IP addresses, or of one letter that is no truth value.
+_NO_NUMBERS = (r"\+\d{7,}", rf"{_OCTET}(\.{_OCTET}){{3}}", "[fF]", "[tT]", "(?i:no)")
 _VALUES = "temp.main.cube_duck_values"
 _WITH_SPACES = "' ' || chr(9) || chr(160)"
 _CONVENTIONS = {
@@ -36,7 +39,7 @@ class TypeFinder:
         self._note = note
         self._shown: set[str] = set()  # the conventions that some column leaves no doubt about
 
-    def typed_query(self, semicolons: bool = False, strings: Sequence[str] = ()) -> str:
+    def typed_query(self, delimiters: Collection[str] = ",", strings: Sequence[str] = ()) -> str:
         """`strings` are columns that the file marks as text, which can only turn into dates."""
         declared = describe(self._connection, self._rows)
         as_text = resolve_columns(self._settings.text, list(declared), "The file")
@@ -47,10 +50,11 @@ class TypeFinder:
             for name, kind in declared.items()
         }
         self._connection.execute(f"DROP TABLE IF EXISTS {_VALUES}")
+        self._doubt_commas(found, delimiters)
         values, columns = [], []
         for number, (name, readings) in enumerate(found.items()):
             if readings:
-                reading = self._choose(name, readings, semicolons)
+                reading = self._choose(name, readings, delimiters)
                 values.append(f"{self._cleaned(name)} AS v{number}")
                 columns.append(f"{reading.applied_to(f'v{number}')} AS {quote(name)}")
             else:
@@ -75,7 +79,7 @@ class TypeFinder:
         padded = f"avg(({quote(name)} <> {self._trimmed(name)})::INTEGER)"
         query = f"SELECT coalesce({padded}, 0) > 0.5 FROM {self._rows} WHERE {quote(name)} <> ''"
         if not scalar(self._connection, query):
-            return self._unless_null(name, quote(name))
+            return self._unless_null(name, f"ltrim({quote(name)}, '{TYPED}')")
         self._note(f"{name}: trimmed the spaces around its values")
         return self._unless_null(name, self._trimmed(name))
 
@@ -85,10 +89,15 @@ class TypeFinder:
             f"CREATE OR REPLACE TEMP TABLE {_VALUES} AS SELECT {self._cleaned(name)} AS v "
             f"FROM (SELECT DISTINCT {quote(name)} FROM {self._rows}) WHERE v IS NOT NULL"
         )
-        if self._example("NOT regexp_full_match(v, '\\+\\d{7,}')") is None:  # none, or all phones
-            return []
+        for pattern in _NO_NUMBERS:
+            if self._example(f"NOT regexp_full_match(v, '{pattern}')") is None:
+                return []
         for rivals in candidates:
             fitting = [reading for types in rivals if (reading := self._narrowest(types))]
+            if [reading.convention for reading in fitting] == [
+                ","
+            ] and self._settings.decimal == ".":
+                continue
             if (
                 len(fitting) == 2
                 and self._example(f"{fitting[0].value} <> {fitting[1].value}") is None
@@ -101,18 +110,38 @@ class TypeFinder:
         self._note_near_miss(name)
         return []
 
+    def _doubt_commas(self, found: dict[str, list[Reading]], delimiters: Collection[str]) -> None:
+        """Beside numbers with a point, `"1,2"` in a file of commas is more likely a list."""
+        commas = [name for name, own in found.items() if [r.convention for r in own] == [","]]
+        points = [name for name, own in found.items() if any(r.convention == "." for r in own)]
+        has_point = any(self._has(name, "^[^,\x02]*[.][^,]*$") for name in points if commas)
+        for name in (
+            commas if has_point and {*delimiters} == {","} and not self._settings.decimal else ()
+        ):
+            found[name] = []
+            self._shown.discard(",")
+            self._note(f"{name}: kept as text; --decimal ',' reads its commas as decimal")
+
+    def _has(self, name: str, pattern: str) -> bool:
+        query = f"SELECT bool_or(regexp_matches({quote(name)}, '{pattern}')) FROM {self._rows}"
+        return bool(scalar(self._connection, query))
+
     def _narrowest(self, types: Sequence[Reading]) -> Reading | None:
         return next((r for r in types if self._example(f"({r.value}) IS NULL") is None), None)
 
-    def _choose(self, name: str, readings: list[Reading], semicolons: bool) -> Reading:
+    def _choose(self, name: str, readings: list[Reading], delimiters: Collection[str]) -> Reading:
         conventions = {reading.convention for reading in readings}
-        chosen = (
-            conventions & {self._settings.decimal, self._settings.date_order}
-            or conventions & self._shown
-        )
-        if not chosen and "." in conventions and not semicolons:
-            has_comma = f"SELECT bool_or(contains({quote(name)}, ',')) FROM {self._rows}"
-            chosen = set() if scalar(self._connection, has_comma) else {"."}
+        chosen = conventions & {self._settings.decimal, self._settings.date_order}
+        shown = conventions & self._shown
+        if not chosen and "." in conventions:
+            # Another column's mark counts only if it changes nothing, or the delimiter agrees.
+            is_plain = not self._has(name, ",")
+            if shown == {","} and ";" in delimiters:
+                chosen = {","}
+            elif "," not in shown and (is_plain or (shown and {*delimiters} == {","})):
+                chosen = {"."} if shown or ";" not in delimiters else set()
+        else:
+            chosen = chosen or shown
         if len(readings) > 1 and len(chosen) != 1:
             example = scalar(
                 self._connection,
@@ -125,7 +154,9 @@ class TypeFinder:
                 f"Pass {' or '.join(flags)}."
             )
         [reading] = [r for r in readings if len(readings) == 1 or r.convention in chosen]
-        if reading.convention in (",", "dmy", "mdy"):
+        if reading.convention in (",", "dmy", "mdy") or (
+            len(readings) > 1 and self._has(name, ",")
+        ):
             self._note(f"{name}: read with {_CONVENTIONS[reading.convention][1]}")
         return reading
 
@@ -138,7 +169,7 @@ class TypeFinder:
             self._note(f"{name}: {mark!r} is NULL in {rows:,} row(s)")
 
     def _note_near_miss(self, name: str) -> None:
-        is_number = "TRY_CAST(v AS DOUBLE) IS NOT NULL"
+        is_number = f"TRY_CAST(ltrim(v, '{TYPED}') AS DOUBLE) IS NOT NULL"
         odd_one = self._example(f"NOT {is_number}")
         if odd_one and scalar(
             self._connection, f"SELECT avg(({is_number})::INTEGER) > 0.5 FROM {_VALUES}"

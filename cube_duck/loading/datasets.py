@@ -12,7 +12,7 @@ from pathlib import Path
 from cube_duck.database.names import quote_text
 from cube_duck.errors import LoadError
 from cube_duck.loading.archives import unpacked
-from cube_duck.loading.downloads import download, file_name
+from cube_duck.loading.downloads import cached_path, download, file_name
 
 _IN_WHEEL = Path(__file__).with_name("declarations")
 _IN_CHECKOUT = Path(__file__).parents[2] / "datasets"
@@ -49,14 +49,20 @@ class Dataset:
             queries[name] = (table.sql or self.sql).replace("{files}", f"[{listed}]")
         return queries
 
+    def forget_downloads(self, origin: str | None) -> None:
+        """Or a bad answer would be served from the cache for ever."""
+        for url in self._urls(origin):
+            cached_path(url).unlink(missing_ok=True)
+
+    def _urls(self, origin: str | None) -> list[str]:
+        return [f"{origin.rstrip('/')}/{file_name(url)}" if origin else url for url in self.urls]
+
     def _files(self, origin: str | None, scratch: Path) -> Iterator[Path]:
         if origin is None and self.package:
             origin = str(_package_folder(self.package))
         if origin is None or origin.startswith(("http://", "https://")):
-            for url in self.urls:
-                yield from _fetched(
-                    f"{origin.rstrip('/')}/{file_name(url)}" if origin else url, scratch
-                )
+            for url in self._urls(origin):
+                yield from unpacked(download(url), scratch)
             return
         path = Path(origin).resolve()
         if not path.exists():
@@ -73,15 +79,6 @@ def declared_datasets() -> dict[str, Dataset]:
         tables = {name: DeclaredTable(**table) for name, table in declaration.pop("tables").items()}
         datasets[path.stem] = Dataset(path.stem, tables=tables, **declaration)
     return datasets
-
-
-def _fetched(url: str, scratch: Path) -> list[Path]:
-    path = download(url)
-    try:
-        return list(unpacked(path, scratch))
-    except LoadError:
-        path.unlink()  # or a bad answer would be served from the cache for ever
-        raise
 
 
 def _package_folder(package: str) -> Path:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import re
-import shutil
-from itertools import islice
+from dataclasses import replace
+from itertools import islice, product
 from pathlib import Path
 
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import LoadError, excerpt
+from cube_duck.loading.dialects import Dialect, read_records
 from cube_duck.loading.layout import Layout, find_layout, unique_names
 from cube_duck.loading.settings import Note, ReadSettings
 
@@ -29,7 +29,10 @@ def stage_delimited(
     layout = find_layout(path, settings, note)
     fields = [f"f{number}" for number in range(len(layout.names) + _SPARE_FIELDS)]
     named, spare = fields[: len(layout.names)], fields[len(layout.names) :]
-    _read_fields(connection, path, stage, layout, fields)
+    connection.execute(
+        f"CREATE TEMP TABLE {stage} AS FROM {_fields_sql(path, layout, fields, settings, note)}"
+    )
+    connection.execute(f"DELETE FROM {stage} WHERE f0 = '{_LAST_LINE}'")
     # In a table of one column, an empty line is the only way to write NULL.
     is_row = _any_filled(fields) if len(named) > 1 else "true"
     last_named = max((n for n, name in enumerate(layout.names) if name), default=len(named) - 1)
@@ -43,50 +46,103 @@ def stage_delimited(
     if too_long is not None:
         raise LoadError(
             f"the row {excerpt(too_long)} has more than the header's {len(named)} fields. "
-            "Correct it, or pass --delimiter or --skip."
+            "Correct it, or pass --delimiter, --quote or --skip."
         )
     if empty:
         note(f"skipped {empty:,} empty row(s)")
     if short and len(named) > 1:
         note(f"{short:,} row(s) end early; their missing fields are NULL")
+    idle = [n for n, name in enumerate(layout.names) if not name and not used[n]]
+    if not any(layout.names) and idle != [len(named) - 1]:  # else each line ends in a delimiter
+        idle = []
+    if idle:
+        note(f"left out column {', '.join(str(n + 1) for n in idle)}, without a name or any value")
     columns = [
         f"{'ltrim' * layout.is_padded}({field}) AS {quote(name)}"
-        for field, name, written, is_used in zip(
-            named, unique_names(layout.names), layout.names, used, strict=True
-        )
-        if written or is_used
+        for number, (field, name) in enumerate(zip(named, unique_names(layout.names), strict=True))
+        if number not in idle
     ]
-    return f"SELECT {', '.join(columns)} FROM {stage} WHERE {is_row}", layout.delimiter
+    return f"SELECT {', '.join(columns)} FROM {stage} WHERE {is_row}", layout.dialect.delimiter
 
 
-def _read_fields(
-    connection: Connection, path: Path, stage: str, layout: Layout, fields: list[str]
-) -> None:
-    body = path.with_name("body")
-    with path.open("rb") as source, body.open("w+b") as sink:
-        list(islice(source, layout.skip))  # a title may hold a stray quote
-        shutil.copyfileobj(source, sink)
-        sink.seek(max(sink.tell() - 1, 0))
-        # DuckDB drops all that follows an unclosed quote. A last line of our own shows if it did.
-        sink.write((b"" if sink.read() in (b"", b"\n") else b"\n") + f"{_LAST_LINE}\n".encode())
+def _fields_sql(
+    path: Path, layout: Layout, fields: list[str], settings: ReadSettings, note: Note
+) -> str:
+    """A call of read_csv that reads the whole file, in the first dialect that does."""
+    first = layout.dialect
+    dialects = [first]
+    if settings.quote is None and settings.escape is None:
+        dialects += [Dialect(first.delimiter, comment=first.comment), replace(first, escape="\\")]
+        dialects.append(replace(first, quote="", escape=""))
+    problems: list[str] = []
+    for dialect, keeps_returns in product(dict.fromkeys(dialects), (True, False)):
+        is_unclosed = bool(problems) and "never closed" in problems[0] and first.delimiter != "\t"
+        remarks = _write_body(path, replace(layout, dialect=dialect), settings, keeps_returns)
+        call = _read_csv_sql(path.with_name("body"), dialect, fields)
+        if problem := _problem(call, layout.skip + remarks):
+            problems.append(problem)
+        elif dialect.quote or not is_unclosed:
+            if remarks:
+                note(f"skipped {remarks:,} comment line(s); --comment '' keeps them")
+            if dialect.comment:
+                note(f"what follows {dialect.comment} is taken for a comment")
+            if (dialect.quote, dialect.escape) != ('"', '"'):
+                note(f"read with --quote {dialect.quote!r} and --escape {dialect.escape!r}")
+            return call
+    raise LoadError(f"{problems[0]}. Correct it, or pass --quote or --escape.")
+
+
+def _read_csv_sql(body: Path, dialect: Dialect, fields: list[str]) -> str:
+    return f"""read_csv(
+        {quote_text(str(body))}, auto_detect = false, header = false, parallel = false,
+        columns = {{{", ".join(f"{field}: 'VARCHAR'" for field in fields)}}},
+        delim = {quote_text(dialect.delimiter)}, comment = {quote_text(dialect.comment)},
+        quote = {quote_text(dialect.quote)}, escape = {quote_text(dialect.escape)},
+        new_line = '\\n', nullstr = '{_NEVER_WRITTEN}', null_padding = true,
+        max_line_size = {_LONGEST_LINE})"""
+
+
+def _problem(call: str, lines_left_out: int) -> str | None:
+    """On a connection of its own, since an error would end the load's transaction."""
     try:
-        connection.execute(
-            f"""CREATE TEMP TABLE {stage} AS FROM read_csv(
-                {quote_text(str(body))}, auto_detect = false, header = false, parallel = false,
-                columns = {{{", ".join(f"{field}: 'VARCHAR'" for field in fields)}}},
-                delim = {quote_text(layout.delimiter)}, quote = '"', escape = '"',
-                nullstr = '{_NEVER_WRITTEN}', null_padding = true,
-                max_line_size = {_LONGEST_LINE})"""
-        )
+        with duckdb.connect() as connection:
+            query = f"SELECT count(*), bool_or(f0 = '{_LAST_LINE}') FROM {call}"
+            [(rows, has_last_line)] = connection.execute(query).fetchall()
     except duckdb.InvalidInputException as error:
-        if not (line := re.search(r"Error on Line: (\d+)", str(error))):
-            raise
-        problem = "too many fields" if "Number of Columns" in str(error) else "a misplaced quote"
-        raise LoadError(f"line {int(line[1]) + layout.skip} has {problem}. Correct it.") from error
-    body.unlink()
-    if not scalar(connection, f"DELETE FROM {stage} WHERE f0 = '{_LAST_LINE}'"):
-        row = scalar(connection, f"SELECT count(*) FROM {stage}")
-        raise LoadError(f"a quote near row {row} is never closed. Correct it.")
+        line = re.search(r"Error on Line: (\d+)", str(error))
+        place = f"line {int(line[1]) + lines_left_out}" if line else "a line"
+        if "Number of Columns" in str(error):
+            return f"{place} has too many fields"
+        return f"{place} has a misplaced quote"
+    return None if has_last_line else f"a quote near row {rows} is never closed"
+
+
+def _write_body(path: Path, layout: Layout, settings: ReadSettings, keeps_returns: bool) -> int:
+    """The data's lines, each ending in a line feed. Returns how many comments it has left out."""
+    dialect, width, remarks, is_quoted = layout.dialect, len(layout.names), 0, False
+    marker = dialect.comment or ("#" if settings.comment is None and width > 1 else "\0\0")
+    with (
+        path.open(encoding="utf-8", newline="") as source,
+        path.with_name("body").open("w", encoding="utf-8", newline="") as sink,
+    ):
+        for line in islice(source, layout.skip, None):  # a title may hold a stray quote
+            if not is_quoted and line.startswith(marker) and _is_remark(line, dialect, width):
+                remarks += 1
+                continue
+            if dialect.quote and dialect.quote in line:
+                escaped = line.count(dialect.escape + dialect.quote) * (dialect.escape == "\\")
+                is_quoted ^= (line.count(dialect.quote) - escaped) % 2 == 1
+            sink.write(line if is_quoted and keeps_returns else line.rstrip("\r\n") + "\n")
+        # DuckDB drops all that follows an unclosed quote. A last line of our own shows if it did.
+        sink.write(f"{_LAST_LINE}\n")
+    return remarks
+
+
+def _is_remark(line: str, dialect: Dialect, width: int) -> bool:
+    """Unless comments are declared, a line such as `#1,red` is a row if it has all its fields."""
+    records = read_records([line], 0, dialect)
+    fields = len(records[0][1]) if records else 0
+    return bool(dialect.comment) or fields < width or (fields > width and line[1:2] in "# ")
 
 
 def _any_filled(fields: list[str]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import hashlib
 import http.client
 import os
@@ -9,6 +10,7 @@ import tempfile
 import time
 import urllib.error
 import urllib.request
+import zipfile
 from pathlib import Path, PurePosixPath
 from urllib.parse import urlsplit
 
@@ -30,9 +32,12 @@ def file_name(url: str) -> str:
     return PurePosixPath(urlsplit(url).path).name
 
 
+def cached_path(url: str) -> Path:
+    return cache_folder() / hashlib.sha256(url.encode()).hexdigest()[:16] / file_name(url)
+
+
 def download(url: str) -> Path:
-    target = cache_folder() / hashlib.sha256(url.encode()).hexdigest()[:16] / file_name(url)
-    pauses = list(RETRY_PAUSES)
+    target, pauses = cached_path(url), list(RETRY_PAUSES)
     while not target.is_file():
         try:
             _fetch(url, target)
@@ -62,4 +67,16 @@ def _fetch(url: str, target: Path) -> None:
                 show(f"Downloading {target.name}: {sink.tell() / 1e6:.1f}{total} MB")
         if partial.stat().st_size < size:
             raise ConnectionError("the connection closed before the end of the file")
+        _require_data(url, partial)
         partial.replace(target)
+
+
+def _require_data(url: str, path: Path) -> None:
+    with path.open("rb") as file:
+        head = file.read(1_024).removeprefix(codecs.BOM_UTF8).lstrip()
+    is_broken = file_name(url).endswith(".zip") and not zipfile.is_zipfile(path)
+    if not head or head.startswith(b"<") or is_broken:
+        raise LoadError(
+            f"Cannot download {url}: the answer is not that file, but perhaps a sign-in page. "
+            "Fetch it another way, and pass --from."
+        )

@@ -20,7 +20,7 @@ _END_OF_FILE = "\x1a"  # which some DOS programs append
 
 
 def copy_as_utf8(source: Path, target: Path, encoding: str | None, note: Note) -> None:
-    """Also drops a byte-order mark, and ends every line with a line feed."""
+    """Also drops a byte-order mark."""
     for candidate in [encoding] if encoding else _candidates(source):
         try:
             _copy(source, target, candidate)
@@ -53,12 +53,12 @@ def _candidates(source: Path) -> list[str]:
 
 def _copy(source: Path, target: Path, encoding: str) -> None:
     with (
-        source.open(encoding=encoding) as text,
+        source.open(encoding=encoding, newline="") as text,
         target.open("w", encoding="utf-8", newline="") as sink,
     ):
         block = text.read(_BLOCK).lstrip("\ufeff")
         while block:
-            if "\0" in block:
+            if block.count("\0") > (len(block) / 8 if encoding == "utf-8" else 0):
                 raise LoadError("it holds NUL characters. Remove them, or name its --encoding.")
             following = text.read(_BLOCK)
             sink.write(block if following else block.rstrip(_END_OF_FILE))

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 import duckdb
@@ -20,7 +21,7 @@ from cube_duck.loading.archives import scratch_file, unpacked
 from cube_duck.loading.column_types import TypeFinder
 from cube_duck.loading.delimited import stage_delimited
 from cube_duck.loading.encoding import copy_as_utf8
-from cube_duck.loading.settings import Note, ReadSettings
+from cube_duck.loading.settings import TYPED, Note, ReadSettings
 from cube_duck.loading.spreadsheets import copy_as_csv
 
 _FORMATS = {
@@ -29,6 +30,7 @@ _FORMATS = {
     **dict.fromkeys([".parquet", ".pq"], "parquet"),
     **dict.fromkeys([".xlsx", ".xlsm"], "xlsx"),
 }
+_SHEET_DIALECT: dict[str, Any] = {"delimiter": ",", "quote": '"', "escape": '"', "comment": ""}
 
 
 def find_files(source: str, scratch: Path, note: Note) -> Iterator[Path]:
@@ -71,7 +73,7 @@ def files_query(
         note("The files have different columns; a row is NULL in those that its file lacks.")
     if texts:
         finder = TypeFinder(connection, f"({_union(texts)})", settings, note)
-        typed.insert(0, finder.typed_query(semicolons=";" in delimiters))
+        typed.insert(0, finder.typed_query(delimiters - {""}))
     return _union(typed)
 
 
@@ -87,7 +89,7 @@ def _read(
     copy = scratch_file(scratch, "utf8")
     if kind == "xlsx":
         copy_as_csv(path, copy, settings.sheet, note)
-        return stage_delimited(connection, copy, stage, replace(settings, delimiter=","), note)
+        return stage_delimited(connection, copy, stage, replace(settings, **_SHEET_DIALECT), note)
     copy_as_utf8(path, copy, settings.encoding, note)
     if kind == "delimited":
         return stage_delimited(connection, copy, stage, settings, note)
@@ -106,7 +108,8 @@ def _read_json(
     for name, kind in declared.items():
         nests = f"SELECT bool_or(json_type({quote(name)}) IN ('ARRAY', 'OBJECT')) FROM {stage}"
         is_mixed = kind == "JSON" and not scalar(connection, nests)
-        value = f"{quote(name)} ->> '$'" if is_mixed else quote(name)
+        mark = f"if(json_type({quote(name)}) = 'DOUBLE', '{TYPED}', '')"
+        value = f"{mark} || ({quote(name)} ->> '$')" if is_mixed else quote(name)
         columns.append(f"{value} AS {quote(name)}")
     strings = [name for name, kind in declared.items() if kind == "VARCHAR"]
     finder = TypeFinder(connection, f"(SELECT {', '.join(columns)} FROM {stage})", settings, note)

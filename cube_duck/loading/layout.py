@@ -1,30 +1,27 @@
-"""Finding a delimited file's separator and header, from its first lines."""
+"""Finding a delimited file's titles and header, from its first lines."""
 
 from __future__ import annotations
 
-import csv
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import count, islice
+from dataclasses import dataclass, replace
+from itertools import count, islice, pairwise
 from pathlib import Path
 
 from cube_duck.database.names import fold
 from cube_duck.errors import LoadError, excerpt
+from cube_duck.loading.dialects import Dialect, Record, find_dialect, read_records, usual_width
 from cube_duck.loading.settings import Note, ReadSettings
 
-_DELIMITERS = "\t;|,"  # the comma last, since it also turns up inside numbers
-_HEAD_LINES = 500
+_HEAD_LINES = 2_000
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\n')
-_DATUM = re.compile(r"[-+]?[.,]?\d[\d.,:/ T-]*([eE][-+]?\d+)?")  # a number, date or time
-
-Record = tuple[int, list[str]]  # the lines above it, and its cells
+_DATUM = re.compile(r"[-+]?[.,]?\d[\d.,:/ T-]*([eE][-+]?\d+|Z|[+][\d:]+|UTC)?")  # or a date
+_PERIOD = re.compile(r"(1[89]|20)\d\d([-/]\d\d?){0,2}|\d\d?[-/.]\d\d?[-/.]\d{2,4}")
 
 
 @dataclass(frozen=True)
 class Layout:
-    delimiter: str
+    dialect: Dialect
     skip: int  # lines above the data
     names: list[str]  # empty where the header has none
     is_padded: bool  # with a space after every delimiter
@@ -35,24 +32,31 @@ def find_layout(path: Path, settings: ReadSettings, note: Note) -> Layout:
         lines = list(islice(file, (settings.skip or 0) + _HEAD_LINES))
     declared = _DECLARED_DELIMITER.fullmatch(lines[0]) if lines else None
     first = bool(declared) if settings.skip is None else settings.skip
-    delimiter = settings.delimiter or (declared[1] if declared else _likeliest(lines, first))
-    records = _records(lines, first, delimiter)
+    if declared and not settings.delimiter:
+        settings = replace(settings, delimiter=declared[1])
+    dialect = find_dialect(path, lines, first, settings)
+    records, delimiter = read_records(lines, first, dialect), dialect.delimiter
     filled = [record for record in records if any(record[1])]
     if not filled:
         raise LoadError("it holds no rows.")
-    width = _usual_width(filled)
+    remarks = [r for r in filled if lines[r[0]].startswith("#") and settings.comment is None]
+    width = usual_width([record for record in filled if record not in remarks] or filled)
+    filled = [
+        r for r in filled if r not in remarks or (len(r[1]) == width and r[1][0] != "#")
+    ] or filled
     start = 0 if settings.skip is not None else _after_titles(filled, width)
-    for above, _ in filled[:start]:
-        note(f"skipped line {above + 1}, above the header: {excerpt(lines[above])}")
+    (above, cells), below = filled[start], [cells for _, cells in filled[start + 1 :]]
+    for number in range(first, above):
+        if lines[number].strip(f"{delimiter} \n"):
+            note(f"skipped line {number + 1}, above the header: {excerpt(lines[number])}")
     if delimiter != ",":
         note(f"fields are separated by {delimiter!r}")
-    (above, cells), below = filled[start], [cells for _, cells in filled[start + 1 :]]
     is_padded = 0 < lines[above].count(delimiter) == lines[above].count(delimiter + " ")
     if not (_is_header(cells, below, start > 0) if settings.header is None else settings.header):
         note("there is no header, so the columns are numbered; --header says there is one")
-        return Layout(delimiter, above, [""] * width, is_padded)
+        return Layout(dialect, above, [""] * max(width, len(cells)), is_padded)
     following = next((line for line, _ in records if line > above), len(lines))
-    return Layout(delimiter, following, [" ".join(cell.split()) for cell in cells], is_padded)
+    return Layout(dialect, following, [" ".join(cell.split()) for cell in cells], is_padded)
 
 
 def unique_names(names: Sequence[str]) -> list[str]:
@@ -63,33 +67,6 @@ def unique_names(names: Sequence[str]) -> list[str]:
         name = next(option for option in options if fold(option) not in unique)
         unique[fold(name)] = name
     return list(unique.values())
-
-
-def _records(lines: Sequence[str], first: int, delimiter: str) -> list[Record]:
-    reader = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True)
-    records, above = [], first
-    try:
-        for cells in reader:
-            records.append((above, [cell.strip() for cell in cells]))
-            above = first + reader.line_num
-    except csv.Error:  # an overlong field; the records before it have to do
-        pass
-    return records
-
-
-def _usual_width(records: Sequence[Record]) -> int:
-    widths = Counter(len(cells) for _, cells in records)
-    return max(widths, key=lambda width: (widths[width], width), default=1)
-
-
-def _likeliest(lines: Sequence[str], first: int) -> str:
-    def regular_lines(delimiter: str) -> int:
-        records = [record for record in _records(lines, first, delimiter) if any(record[1])]
-        width = _usual_width(records)
-        return sum(len(cells) == width for _, cells in records) if width > 1 else 0
-
-    best = max(_DELIMITERS, key=regular_lines)
-    return best if regular_lines(best) else ","
 
 
 def _after_titles(records: Sequence[Record], width: int) -> int:
@@ -104,20 +81,43 @@ def _after_titles(records: Sequence[Record], width: int) -> int:
 
 
 def _is_header(cells: Sequence[str], below: Sequence[Sequence[str]], follows_title: bool) -> bool:
-    data = [cell for cell in cells if _DATUM.fullmatch(cell)]
-    labels_numbers = any(
-        len(cell) > 2 * cell.isupper()  # not a missing value's NA
-        and any(character.isalpha() for character in cell)
-        and not _DATUM.fullmatch(cell)
-        and sum(bool(_DATUM.fullmatch(row[place])) for row in below if place < len(row))
-        > len(below) / 2
+    """Names above numbers make a header, and numbers like those below them make a row of data."""
+
+    def is_usual(pattern: re.Pattern[str], place: int) -> bool:
+        column = [row[place] for row in below if place < len(row) and row[place]]
+        return sum(bool(pattern.fullmatch(cell)) for cell in column) > len(column) / 2
+
+    data = {place: cell for place, cell in enumerate(cells) if _DATUM.fullmatch(cell)}
+    above_numbers = [
+        cell
         for place, cell in enumerate(cells)
-    )
-    if not data or labels_numbers:
+        if len(cell) > 2 * cell.isupper()  # not a missing value's NA
+        and any(character.isalpha() for character in cell)
+        and place not in data
+        and is_usual(_DATUM, place)
+    ]
+    names = [cell for cell in above_numbers if not cell[0].isdigit()]
+    are_periods = all(_PERIOD.fullmatch(c) and not is_usual(_PERIOD, p) for p, c in data.items())
+    if not data:
+        recurs = any(row != cells and _shares(cells, row) for row in below)
+        if names or not above_numbers or (all(cells[1:]) and not recurs):
+            return True
+    elif names and (len(names) >= len(data) or are_periods or _count_up(list(data.values()))):
         return True
-    if len(data) == sum(map(bool, cells)) and not follows_title:
+    elif not (above_numbers or follows_title) and (
+        not are_periods or len(data) == sum(map(bool, cells))
+    ):
         return False
     raise LoadError(
         f"{excerpt(', '.join(cells))} could be a header or a row of data. "
         "Pass --header or --no-header, with --skip or --delimiter if need be."
     )
+
+
+def _shares(cells: Sequence[str], row: Sequence[str]) -> bool:
+    return any(cell and cell == other for cell, other in zip(cells, row, strict=False))
+
+
+def _count_up(cells: Sequence[str]) -> bool:
+    numbers = [int(cell) for cell in cells if cell.isdecimal()]
+    return len(numbers) == len(cells) > 1 and all(a < b for a, b in pairwise(numbers))

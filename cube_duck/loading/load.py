@@ -80,11 +80,21 @@ class _Loader:
         self._require_free([table] if table else list(dataset.tables))
         if dataset.setup:
             self.cursor.execute(dataset.setup)
-        rows = []
-        for name, query in dataset.queries(origin, self.scratch).items():
-            rows.append(self._create(table or name, query))
-            if rows[-1]["rows"] != (expected := dataset.tables[name].rows):
-                self.note(f"{name} has {rows[-1]['rows']:,} rows; the original has {expected:,}.")
+        try:
+            queries = dataset.queries(origin, self.scratch)
+            rows = [self._create(table or name, query) for name, query in queries.items()]
+            for row in rows:
+                if not row["rows"]:
+                    raise LoadError(
+                        f"{row['table']} of {dataset.name} came out empty. Check the source."
+                    )
+        except (LoadError, duckdb.Error) as error:
+            if "Cannot download" not in str(error):  # then the files so far are worth keeping
+                dataset.forget_downloads(origin)
+            raise
+        for row, (name, declared) in zip(rows, dataset.tables.items(), strict=True):
+            if row["rows"] != declared.rows:
+                self.note(f"{name} has {row['rows']:,} rows; the original has {declared.rows:,}.")
         self.note(f"Credit: {dataset.credit}")
         if dataset.joins:
             self.note("For train-join: " + " ".join(f"--join '{join}'" for join in dataset.joins))

@@ -5,9 +5,12 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+from cube_duck.loading.settings import TYPED
+
 _GROUPERS = "\u00a0\u202f\u2019''"  # no-break spaces and apostrophes, as SQL text
 _CLOCKS = (" %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d{1,6})?)?"
+_ZONE = r"(Z| ?[-+]\d\d(:?\d\d)?| (UTC|GMT)| \pL+/[\pL_/]+)"
 _ISO_DATE = r"\d{4}-\d\d?-\d\d?"
 
 
@@ -34,10 +37,12 @@ def _numbers(point: str, grouper: str) -> list[Reading]:
     whole = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}([{grouper}{_GROUPERS}]\d{{3}})+)"
     real = rf"({whole}([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?|(?i:nan|inf|infinity)"
     plain = f"translate(v, '\u2212{point}{grouper}{_GROUPERS}', '-.')"
-    return [
+    *integers, double = (
         Reading(kind, _matching(f"[-+\u2212]?({digits})", f"TRY_CAST({plain} AS {kind})"), point)
         for kind, digits in (("BIGINT", whole), ("HUGEINT", whole), ("DOUBLE", real))
-    ]
+    )
+    typed = _matching(f"{TYPED}.*", "TRY_CAST(v[2:] AS DOUBLE)")
+    return [*integers, Reading("DOUBLE", f"coalesce({double.value}, {typed})", point)]
 
 
 def _dates(convention: str, shape: str, *days: str) -> list[Reading]:
@@ -59,10 +64,10 @@ Rivals = list[list[Reading]]
 DATE_READINGS: list[Rivals] = [
     [
         [
-            _cast("DATE", _ISO_DATE),
-            _cast("TIMESTAMP", f"{_ISO_DATE}([ T]{_CLOCK})?"),
+            _cast("DATE", f"{_ISO_DATE}|-?infinity"),
+            _cast("TIMESTAMP", f"{_ISO_DATE}([ T]{_CLOCK})?|-?infinity"),
             _cast("TIMESTAMP_NS", rf"{_ISO_DATE}([ T]{_CLOCK}\d{{0,3}})?"),
-            _cast("TIMESTAMPTZ", rf"{_ISO_DATE}[ T]{_CLOCK}(Z|[-+]\d\d(:?\d\d)?)"),
+            _cast("TIMESTAMPTZ", rf"{_ISO_DATE}[ T]{_CLOCK}\d{{0,3}}{_ZONE}"),
         ]
     ],
     [[_cast("TIME", _CLOCK)]],
@@ -76,6 +81,6 @@ DATE_READINGS: list[Rivals] = [
 ]
 READINGS: list[Rivals] = [
     [_numbers(".", ","), _numbers(",", ".")],
-    [[_cast("BOOLEAN", "(?i:true|false)")]],
+    [[_cast("BOOLEAN", "(?i:true|false)"), _cast("BOOLEAN", "(?i:true|false|t|f|yes|no)")]],
     *DATE_READINGS,
 ]

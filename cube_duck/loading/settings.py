@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+TYPED = "\x02"  # marks a number that its file has typed, so that no convention can change it
+
 Note = Callable[[str], None]  # tells the user of a decision
 
 
@@ -19,3 +21,6 @@ class ReadSettings:
     nulls: tuple[str, ...] = ()  # texts that mean NULL in every column
     text: tuple[str, ...] = ()  # columns to leave as text
     sheet: str | None = None
+    quote: str | None = None  # these three are empty for "there is none"
+    escape: str | None = None
+    comment: str | None = None

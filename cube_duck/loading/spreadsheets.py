@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cube_duck.errors import LoadError, first_line, suggest
-from cube_duck.loading.settings import Note
+from cube_duck.loading.settings import TYPED, Note
 
 
 def copy_as_csv(source: Path, target: Path, sheet: str | None, note: Note) -> None:
@@ -18,16 +18,25 @@ def copy_as_csv(source: Path, target: Path, sheet: str | None, note: Note) -> No
 
     try:
         with (
-            warnings.catch_warnings(
-                action="ignore"
-            ),  # of styles and the like, which we do not read
+            warnings.catch_warnings(action="ignore"),  # of styles, which we do not read
             closing(openpyxl.load_workbook(source, read_only=True, data_only=True)) as book,
+            closing(openpyxl.load_workbook(source, read_only=True)) as formulas,
         ):
-            rows = [list(map(_text, row)) for row in _rows(_choose(book, sheet, note))]
+            chosen = _choose(book, sheet, note)
+            rows = [list(map(_text, row)) for row in _rows(chosen)]
+            unsaved = sum(
+                not text and formula is not None and formula != ""
+                for row, written in zip(rows, _rows(formulas[chosen.title]), strict=False)
+                for text, formula in zip(row, written, strict=False)
+            )
     except LoadError:
         raise
     except Exception as error:  # openpyxl has no error class of its own
         raise LoadError(f"it is not a readable xlsx file ({first_line(error)}).") from error
+    if unsaved:
+        note(
+            f"{unsaved:,} formula(s) have no stored value, and are NULL; Excel stores it on saving"
+        )
     width = max(map(len, rows), default=0)
     with target.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(r + [""] * (width - len(r)) for r in rows)
@@ -65,4 +74,6 @@ def _rows(sheet: Any) -> Any:
 def _text(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()  # a spreadsheet has no other way to hold a date
+    if isinstance(value, float):
+        return f"{TYPED}{value}"
     return "" if value is None else str(value).replace("\r\n", "\n")

@@ -37,6 +37,7 @@ class Recipe:
     strategy: str | None = None
     joins: tuple[str, ...] | None = None
     max_bytes: int | None = None
+    is_automatic: bool | None = None  # if so, `cube_analyze` made the model, and may replace it
 
     def bytes_for(self, tables: int) -> int:
         return self.max_bytes or BYTES_PER_TABLE * tables

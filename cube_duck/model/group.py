@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +32,12 @@ class Group:
     counts: Counts  # [tuples, components]
 
 
-class _Unseen:
+class EntryWeights(NamedTuple):
+    by_entry: np.ndarray
+    by_component: np.ndarray  # their mean, for the rows that a sample does not account for
+
+
+class Unseen:
     """The rows that a sample does not account for. Among them, the columns are independent."""
 
     def __init__(
@@ -53,9 +59,9 @@ class _Unseen:
             share *= np.einsum("i,i", self.spreads[column], by_cell)
         return share
 
-    def mix(self, seen: np.ndarray, spans: Mapping[int, Spans], weights: CellWeights) -> np.ndarray:
+    def mix(self, seen: np.ndarray, spans: Mapping[int, Spans]) -> np.ndarray:
         """Each component's passing share, given that of its rows that the sample accounts for."""
-        return seen + self.shares * (self.passing(spans, weights) - seen)
+        return seen + self.shares * (self.passing(spans, {}) - seen)
 
 
 class TabulatedGroup:
@@ -65,15 +71,17 @@ class TabulatedGroup:
         self._edges = dict(zip(group.columns, group.edges, strict=True))
         self._cells = dict(zip(group.columns, group.tuples.astype(np.intp), strict=True))
         self._size = len(weights)
-        self._tuples, self._components = np.divmod(group.counts.positions, len(weights))
+        self._tuples, self.components = np.divmod(group.counts.positions, len(weights))
         rows, smoothing = group.counts.rows.astype(np.float64), group.counts.smoothing
-        self._unseen: _Unseen | None = None
+        self.unseen: Unseen | None = None
         if exact_marginals:
             rows = self._calibrated(rows, weights, smoothing)
         else:
             self._smooth(rows, smoothing)
         self._rows = rows
-        self._shares = exactly_summable(rows, self._components)
+        self.shares = exactly_summable(rows, self.components)
+        self._weights = weights
+        self._by_entry: dict[int, np.ndarray] = {}
         self._by_rank: dict[int, RankIndex] = {}
 
     def leaf(self, spans: Mapping[int, Spans]) -> np.ndarray:
@@ -87,57 +95,85 @@ class TabulatedGroup:
             [unsure] = ((cuts > 1) & (shares > 0)).nonzero()
             if len(unsure):
                 shares[unsure] = self._by_component.scan(unsure, spans)
-        return self._unseen.mix(shares, spans, {}) if self._unseen else shares
+        return self.unseen.mix(shares, spans) if self.unseen else shares
 
-    def weighted_leaf(self, spans: Mapping[int, Spans], weights: CellWeights) -> np.ndarray:
-        """Like `leaf`, with each row counting for the product of its cells' weights."""
-        amounts = self._tuple_weights(spans, weights).take(self._tuples)
-        amounts *= self._shares
-        shares = np.bincount(self._components, amounts, self._size)
-        return self._unseen.mix(shares, spans, weights) if self._unseen else shares
+    def weighted_leaf(
+        self, spans: Mapping[int, Spans], weights: CellWeights, kept: EntryWeights | None = None
+    ) -> np.ndarray:
+        """Like `leaf`, with each row counting for the product of its weights."""
+        amounts = self._chances(spans, weights, kept) * self.shares
+        shares = np.bincount(self.components, amounts, self._size)
+        if not self.unseen:
+            return shares
+        passing = self.unseen.passing(spans, weights) * (kept.by_component if kept else 1)
+        return shares + self.unseen.shares * (passing - shares)
 
     def spread(
-        self, rows: np.ndarray, column: int, spans: Mapping[int, Spans], weights: CellWeights
+        self,
+        shares: np.ndarray,
+        column: int,
+        spans: Mapping[int, Spans],
+        weights: CellWeights,
+        kept: EntryWeights | None,
+        power: int,
     ) -> np.ndarray:
-        """Of so many rows in each component, those that pass, by the cell of one column."""
-        seen = rows * (1 - self._unseen.shares) if self._unseen else rows
-        amounts = seen.take(self._components)
-        amounts *= self._shares
-        if len(amounts) > len(self._cells[column]):
-            amounts = np.bincount(self._tuples, amounts)
-        if spans or weights:
-            amounts *= self._tuple_weights(spans, weights)
-        by_cell = np.bincount(self._cells[column], amounts, len(self._edges[column]) - 1)
-        if self._unseen:
-            unseen = (rows * self._unseen.shares).sum() * self._unseen.passing(spans, weights)
-            return by_cell + unseen * self._unseen.spreads[column]
+        """The sum over rows of a power of their chance to pass, by the cell of one column.
+
+        `shares` is each component's chance to pass the filters on other groups.
+        """
+        rows = shares**power * self._weights
+        seen = rows * (1 - self.unseen.shares) if self.unseen else rows
+        amounts = seen.take(self.components)
+        amounts *= self.shares
+        if spans or weights or kept:
+            amounts *= self._chances(spans, weights, kept) ** power
+        cells = self._entry_cells(column)
+        by_cell = np.bincount(cells, amounts, len(self._edges[column]) - 1)
+        if self.unseen:
+            rows = rows * kept.by_component**power if kept else rows
+            unseen = (rows * self.unseen.shares).sum() * self.unseen.passing(
+                spans, weights
+            ) ** power
+            return by_cell + unseen * self.unseen.spreads[column]
         return by_cell
+
+    def cells_of(self, column: int, entries: np.ndarray) -> np.ndarray:
+        return self._entry_cells(column).take(entries)
+
+    def _entry_cells(self, column: int) -> np.ndarray:
+        if column not in self._by_entry:
+            self._by_entry[column] = self._cells[column].take(self._tuples)
+        return self._by_entry[column]
 
     def _index(self, column: int) -> RankIndex:
         if column not in self._by_rank:
             cells = self._cells[column].take(self._tuples)
             self._by_rank[column] = RankIndex(
-                self._edges[column], cells, self._components, self._shares, self._size
+                self._edges[column], cells, self.components, self.shares, self._size
             )
         return self._by_rank[column]
 
     @cached_property
     def _by_component(self) -> ComponentIndex:
         return ComponentIndex(
-            self._edges, self._cells, self._tuples, self._components, self._rows, self._size
+            self._edges, self._cells, self._tuples, self.components, self._rows, self._size
         )
 
-    def _tuple_weights(self, spans: Mapping[int, Spans], weights: CellWeights) -> np.ndarray:
+    def _chances(
+        self, spans: Mapping[int, Spans], weights: CellWeights, kept: EntryWeights | None
+    ) -> np.ndarray:
+        """For each entry, the product of its cells' weights and coverage."""
         by_cell = {column: coverage(self._edges[column], own) for column, own in spans.items()}
         pairs = [*by_cell.items(), *sorted(weights.items())]
-        product, *others = (own.take(self._cells[column]) for column, own in pairs)
-        for other in others:
+        factors = [own.take(self._entry_cells(column)) for column, own in pairs]
+        product = factors.pop() if factors else np.ones(len(self.shares))
+        for other in [*factors, kept.by_entry] if kept else factors:
             product *= other
         return product
 
     def _calibrated(self, rows: np.ndarray, weights: np.ndarray, smoothing: float) -> np.ndarray:
         """Scale a sample's counts to the table's. What that leaves over is the unseen rows."""
-        margins = [(self._components, weights)] + [
+        margins = [(self.components, weights)] + [
             (cells.take(self._tuples), np.diff(self._edges[column]))
             for column, cells in self._cells.items()
         ]
@@ -150,12 +186,12 @@ class TabulatedGroup:
             for cells, sums in margins
         )
         shares = (by_component / weights.clip(MASS_FLOOR)).clip(max=1)
-        self._unseen = _Unseen(shares, self._edges, dict(zip(self._cells, by_cell, strict=True)))
+        self.unseen = Unseen(shares, self._edges, dict(zip(self._cells, by_cell, strict=True)))
         return rows
 
     def _smooth(self, rows: np.ndarray, smoothing: float) -> None:
-        seen = np.bincount(self._components, rows, self._size)
+        seen = np.bincount(self.components, rows, self._size)
         if smoothing or not seen.all():
             shares = np.where(seen > 0, smoothing / (seen + smoothing).clip(MASS_FLOOR), 1)
             by_cell = {column: np.diff(edges) for column, edges in self._edges.items()}
-            self._unseen = _Unseen(shares, self._edges, by_cell)
+            self.unseen = Unseen(shares, self._edges, by_cell)

@@ -60,6 +60,10 @@ class Marginal:
     def commonest_share(self) -> float:
         return int(self.rows.max(initial=0)) / max(self.total_rows, 1)
 
+    @cached_property
+    def distinct_values(self) -> int:
+        return len(self.keys) + int(self.gap_values.sum())
+
     @property
     def is_complete(self) -> bool:
         return not self.gap_rows.any()

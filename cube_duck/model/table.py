@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from cube_duck.model.axis import Axis, TabulatedAxis
 from cube_duck.model.calibration import calibrate
-from cube_duck.model.group import CellWeights, Group, TabulatedGroup
+from cube_duck.model.group import CellWeights, EntryWeights, Group, TabulatedGroup
 from cube_duck.model.marginal import Marginal, Spans, span_rows
 from cube_duck.model.masses import Networks
 from cube_duck.model.region import Box
@@ -26,6 +26,21 @@ class Column:
     type: str
     collation: str
     marginal: Marginal
+
+
+class RowWeights(NamedTuple):
+    """The share of each part of a model that passes an expression of several columns."""
+
+    by_component: np.ndarray
+    by_group: Mapping[int, EntryWeights]
+    passing: np.ndarray  # which synthetic rows do
+
+
+class Selection(NamedTuple):
+    """The rows of a table that pass its filters."""
+
+    boxes: Sequence[Box]  # which are disjoint
+    weights: RowWeights | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,20 +93,55 @@ class TableModel:
                 shares += self.shares_in(spans)
         return shares
 
-    def rows_by_cell(self, hidden: int, box: Box, weights: CellWeights) -> np.ndarray | float:
-        """A box's rows in each cell of a hidden column, weighted by their other hidden cells."""
+    def selected_rows(self, selection: Selection) -> float:
+        if selection.weights is None:
+            return self.rows(selection.boxes)
+        total = 0.0
+        for box in selection.boxes:
+            spans, ceiling = self.locate(box)
+            if ceiling:
+                shares = self._weighted_shares(spans, {}, selection.weights)
+                total += min(float(shares.dot(self.tree.weights)), ceiling)
+        return total
+
+    def rows_by_cell(
+        self, hidden: int, box: Box, weights: CellWeights, kept: RowWeights | None, power: int = 1
+    ) -> np.ndarray | float:
+        """A box's rows in each cell of a hidden column, weighted by their other hidden cells.
+
+        Each row counts for this power of its chance to pass.
+        """
         spans, ceiling = self.locate(box)
         if not ceiling:
             return 0.0
-        home, weighted = self.group_of[hidden], self._by_group(weights)
-        apart = {home, *weighted}
-        rest = {
-            column: own for column, own in spans.items() if self.group_of.get(column) not in apart
-        }
-        rows, grouped = self.shares_in(rest) * self.tree.weights, self._by_group(spans)
-        for number in sorted(apart - {home}):
-            rows *= self._group(number).weighted_leaf(grouped.get(number, {}), weighted[number])
-        return self._group(home).spread(rows, hidden, grouped.get(home, {}), weighted.get(home, {}))
+        home = self.group_of[hidden]
+        return self.group(home).spread(
+            self._weighted_shares(spans, weights, kept, home),
+            hidden,
+            self._by_group(spans).get(home, {}),
+            self._by_group(weights).get(home, {}),
+            kept.by_group.get(home) if kept else None,
+            power,
+        )
+
+    def _weighted_shares(
+        self,
+        spans: Mapping[int, Spans],
+        weights: CellWeights,
+        kept: RowWeights | None,
+        without: int = -1,
+    ) -> np.ndarray:
+        """Like `shares_in`, with weights, and with one group left out."""
+        weighted, grouped = self._by_group(weights), self._by_group(spans)
+        entries = kept.by_group if kept else {}
+        apart = {*weighted, *entries} - {without}
+        gone = {column for number in (*apart, without) for column in grouped.get(number, ())}
+        shares = self.shares_in({c: own for c, own in spans.items() if c not in gone})
+        for number in sorted(apart):
+            shares = shares * self.group(number).weighted_leaf(
+                grouped.get(number, {}), weighted.get(number, {}), entries.get(number)
+            )
+        return shares * kept.by_component if kept else shares
 
     def locate(self, box: Box) -> tuple[dict[int, Spans], float]:
         """A box as ranks of each filtered column, and the most rows that the marginals allow it."""
@@ -112,7 +162,7 @@ class TableModel:
                 leaves.append((axes[column].node, self.tabulated(column).leaf(ranks)))
         if len(leaves) < len(spans):
             for number, own in self._by_group(spans).items():
-                leaves.append((ROOT, self._group(number).leaf(own)))
+                leaves.append((ROOT, self.group(number).leaf(own)))
         return contract(leaves, self.tree.mixings) if leaves else np.ones(len(self.tree.weights))
 
     def tabulated(self, column: int) -> TabulatedAxis:
@@ -127,7 +177,7 @@ class TableModel:
     def _axis_weights(self, column: int) -> np.ndarray:
         return self.tree.node_weights(self.axes[column].node)
 
-    def _group(self, number: int) -> TabulatedGroup:
+    def group(self, number: int) -> TabulatedGroup:
         if number not in self._group_tables:
             self._group_tables[number] = TabulatedGroup(
                 self.groups[number], self.tree.weights, self.exact_marginals

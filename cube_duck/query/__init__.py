@@ -1,5 +1,7 @@
-"""SQL text in; relations, join edges and one region per column out.
+"""SQL text in; inner joins of tables, and one region per column, out. Nothing is estimated here.
 
-The passes, in order: `lexer`, `predicates` and `selects` (syntax), `binding` (names), `filters`
-(regions). `shapes` is a shortcut through all of them for predicates of a shape seen before.
+A query passes through `lexer`, `selects` and `predicates` (syntax); `binding`, with `scopes` and
+`projecting`, which builds the tree of `relational`; and `expanding`, with `restricting`, which
+makes `terms` of it. A filter on one table passes through `filters` and `selections`; `shapes` is a
+shortcut for those of a shape seen before.
 """

@@ -1,278 +1,340 @@
-"""Resolving a block's names, and sorting its conditions into filters, join edges and the rest."""
+"""From a query's tokens to its relational tree, with views and CTEs seen through."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count
+from typing import Protocol
 
-from cube_duck.database.names import TableName, fold, quote
-from cube_duck.errors import CubeError, UnknownColumn, UnsupportedSQL, excerpt, suggest
-from cube_duck.query.filters import is_null, refuse_open_ends, with_names
-from cube_duck.query.lexer import Script
-from cube_duck.query.mentions import Mentions, mentions
-from cube_duck.query.selects import Join, Query, Relation, Select
-from cube_duck.query.syntax import And, Equality, Or, Predicate, Reference, Test, conjuncts
+from cube_duck.database.names import TableName, fold
+from cube_duck.errors import CubeError, LimitExceeded, UnknownColumn, UnsupportedSQL, excerpt
+from cube_duck.query import selects
+from cube_duck.query.lexer import MAX_NESTING, Script, Token, split, tokenize, walk, word_at
+from cube_duck.query.mentions import is_query, mentions
+from cube_duck.query.projecting import guessed, project
+from cube_duck.query.relational import (
+    ANY_NAME,
+    Block,
+    Condition,
+    Group,
+    Join,
+    Limit,
+    Merged,
+    Node,
+    Opaque,
+    Query,
+    Relation,
+    Scan,
+    SetOperation,
+    Source,
+    Table,
+    Unknown,
+    blocks_of,
+)
+from cube_duck.query.scopes import Named, Scope, columns_of
+from cube_duck.query.selects import Cte, FromItem, Operand, Tokens, Unreadable
+from cube_duck.query.writing import standalone
 
-
-class Table(NamedTuple):
-    name: TableName
-    columns: Mapping[str, str]  # each column's own spelling, by its folded name
-    types: Mapping[str, str]  # by that spelling
-    is_readable: bool = True
-
-
-class ColumnOf(NamedTuple):
-    relation: int
-    name: str
-
-
-@dataclass(frozen=True, eq=False)
-class Condition:
-    """One conjunct of a WHERE or ON clause."""
-
-    predicate: Predicate | None  # None for USING
-    text: str
-    mentions: Mentions
-    relations: tuple[int, ...]
-    columns: tuple[ColumnOf, ...]  # those of its references that are in this block's tables
-    obstacle: CubeError | None = None  # why it is neither a filter nor an edge
-
-    @property
-    def start(self) -> int:
-        return self.predicate.tokens[0].start if self.predicate else 0
+MAX_SCANS = 1_000
 
 
-@dataclass(eq=False)
-class Block:
+class Names(Protocol):
+    """What the binder needs to know of the database."""
+
+    def table(self, parts: Sequence[str], view: TableName | None) -> Table:
+        """`view` is the one in whose definition the name stands."""
+
+    def view_sql(self, table: Table) -> str | None:
+        """Its CREATE statement, if it is a view to see through."""
+
+    def is_aggregate(self, function: str) -> bool: ...
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where some tokens stand."""
+
     script: Script
-    select: Select
-    tables: list[Table | None]  # None where the relation is not a plain table or view
-    filters: list[Condition] = field(default_factory=list)  # on one relation each
-    edges: list[Condition] = field(default_factory=list)  # two columns each
-    others: list[Condition] = field(default_factory=list)
-    obstacles: list[CubeError] = field(default_factory=list)  # of the FROM clause as a whole
-
-    def alias(self, relation: int) -> str:
-        return self.select.relations[relation].alias
-
-    def label(self, relations: Sequence[int]) -> str:
-        return " JOIN ".join(map(self.alias, relations))
-
-    def require_no_obstacle(self) -> None:
-        """Refuse a block that holds anything but plain tables, filters and inner join edges."""
-        for obstacle in *self.obstacles, *(other.obstacle for other in self.others):
-            if obstacle:
-                raise obstacle
-
-    def written(self, conditions: Sequence[Condition]) -> str:
-        """The conjunction of the conditions, in the user's own words and order."""
-        return " AND ".join(
-            f"({c.text})" if len(conditions) > 1 and _needs_brackets(c.predicate) else c.text
-            for c in sorted(conditions, key=lambda condition: condition.start)
-        )
-
-    def probe(self, relations: Sequence[int], conditions: Sequence[Condition]) -> str:
-        """A query of nothing but these tables, filters and edges."""
-        tables = [
-            f"{t.name.sql} AS {quote(self.alias(r))}" for r in relations if (t := self.tables[r])
-        ]
-        where = " AND ".join(map(self.sql, conditions)) or "true"
-        return f"SELECT 1 FROM {', '.join(tables)} WHERE {where}"
-
-    def sql(self, condition: Condition, qualified: bool = True) -> str:
-        """A filter's or edge's text, with every column written out."""
-        names = [
-            quote(self.alias(relation), name) if qualified else quote(name)
-            for relation, name in condition.columns
-        ]
-        if condition.predicate is None:
-            return " = ".join(names)
-        tokens = condition.predicate.tokens
-        text = with_names(self.script, tokens, condition.mentions.columns, names)
-        return f"({text})" if _needs_brackets(condition.predicate) else text
-
-    def connected_parts(self, relations: Sequence[int]) -> list[list[int]]:
-        """The relations, grouped by the edges among them."""
-        parts = {relation: [relation] for relation in relations}
-        for edge in self.edges:
-            first, second = (parts.get(relation) for relation in edge.relations)
-            if first and second and first is not second:
-                parts.update(dict.fromkeys(first + second, sorted(first + second)))
-        return [part for relation, part in parts.items() if relation == part[0]]
+    scope: str = "main"
+    ctes: Mapping[str, Node] = field(default_factory=dict)
+    withs: tuple[str, ...] = ()
+    outer: Scope | None = None
+    views: tuple[TableName, ...] = ()  # being expanded, outermost first
 
 
-def bind(query: Query, find_table: Callable[[Relation], Table]) -> list[Block]:
-    blocks = []
-    for select in query.selects:
-        tables = [find_table(r) if r.kind == "table" else None for r in select.relations]
-        blocks.append(Block(query.script, select, tables))
-        _Binder(blocks[-1]).sort_conditions()
-    return blocks
+def bind(script: Script, names: Names) -> tuple[Query, list[UnknownColumn]]:
+    """Also returns an error for each name that may be misspelt."""
+    binder = _Binder(names)
+    root = binder.query([token for token in script.tokens if token.word != ";"], _Place(script))
+    return Query(script, root, binder.blocks), binder.misspelt
 
 
 class _Binder:
-    def __init__(self, block: Block) -> None:
-        self._block = block
-        self._padded: set[int] = set()  # relations that an outer join may fill with NULLs
-        self._hidden: set[ColumnOf] = set()  # the second copies of USING columns
-        self._visible = list(range(len(block.tables)))
+    def __init__(self, names: Names) -> None:
+        self.blocks: list[Block] = []
+        self.misspelt: list[UnknownColumn] = []
+        self._names = names
+        self._views: dict[TableName, Node] = {}
+        self._subqueries = count(1)
 
-    def sort_conditions(self) -> None:
-        block, select = self._block, self._block.select
-        for relation in select.relations:
-            if relation.kind != "table":
-                self._obstruct(f"{relation.alias!r}: it is a {relation.kind}", "its own query")
-        if "sample" in select.clauses:
-            self._obstruct("USING SAMPLE", "the query without it")
-        gone: set[int] = set()
-        for join in select.joins:
-            self._visible = [r for r in (*join.left, *join.right) if r not in gone]
-            self._join(join)
-            if join.kind in ("semi", "anti"):
-                gone.update(join.right)
-        self._visible = [r for r in range(len(block.tables)) if r not in gone]
-        for predicate in conjuncts(select.where) if select.where else ():
-            self._file(self._condition(predicate, None))
-
-    def _obstruct(self, what: str, instead: str) -> None:
-        self._block.obstacles.append(UnsupportedSQL(f"Cannot estimate {what}. Estimate {instead}."))
-
-    def _join(self, join: Join) -> None:
-        obstacle = None
-        if join.kind != "inner":
-            name = f"{join.kind.upper()} JOIN"
-            self._obstruct(f"a {name}", "the inner join, or each table on its own")
-            obstacle = UnsupportedSQL(f"It belongs to a {name}, so it does not filter like WHERE.")
-        for predicate in conjuncts(join.on) if join.on else ():
-            self._file(self._condition(predicate, obstacle))
-        for name in self._common_columns(join) if join.natural else join.using:
-            sides = [self._candidates(side, name)[:1] for side in (join.left, join.right)]
-            columns = tuple(column for side in sides for column in side)
-            self._hidden.update(sides[0 if join.kind == "right" else 1])
-            problem: CubeError | None = obstacle
-            if len(columns) < 2:
-                problem = UnknownColumn(
-                    f"USING ({name}) needs that column in a table on each side."
-                )
-            relations = (join.left[0], join.right[0]) if problem else tuple(c[0] for c in columns)
-            self._file(Condition(None, f"USING ({name})", Mentions(), relations, columns, problem))
-        if any(word in join.kind for word in ("left", "full", "positional")):
-            self._padded.update(join.right)
-        if any(word in join.kind for word in ("right", "full", "positional")):
-            self._padded.update(join.left)
-
-    def _common_columns(self, join: Join) -> list[str]:
-        tables = [table for r in join.right if (table := self._block.tables[r])]
-        names = dict.fromkeys(name for table in tables for name in table.columns)
-        return [name for name in names if self._candidates(join.left, name)]
-
-    def _file(self, condition: Condition) -> None:
-        if condition.obstacle:
-            self._block.others.append(condition)
-        else:
-            is_edge = len(condition.relations) == 2
-            (self._block.edges if is_edge else self._block.filters).append(condition)
-
-    def _condition(self, predicate: Predicate, obstacle: CubeError | None) -> Condition:
-        text, found = self._block.script.slice(predicate.tokens), _mentions(predicate)
-        columns, relations = [], set()
-        for reference in found.columns.copy():
-            column, problem = self._resolve(reference, text)
-            if reference.may_be_schema and not column:
-                found.columns.remove(reference)
-                continue
-            obstacle = obstacle or problem
-            if column:
-                relations.add(column.relation)
-                columns += [] if problem else [column]
+    def query(self, tokens: Tokens, place: _Place) -> Node:
         try:
-            refuse_open_ends(found, text)
-        except UnsupportedSQL as error:
-            obstacle = error
-        if not obstacle and len(relations) > 1 and not isinstance(predicate, Equality):
-            obstacle = UnsupportedSQL(
-                f"Cannot estimate {excerpt(text)}: between tables, only an equality of two "
-                "columns is supported. Leave it out for an upper bound."
+            if word_at(tokens, 0) == "with":
+                tokens, place = self._with(tokens, place)
+            body, modifiers = selects.cut_modifiers(tokens)
+            return _limited(self._body(body, modifiers, place), modifiers, place.script)
+        except Unreadable as remedy:
+            text = place.script.slice(tokens)
+            error = UnsupportedSQL(f"Cannot read {excerpt(text)}. {remedy}.")
+            return Opaque([ANY_NAME], error, standalone(place.withs, text))
+
+    def _with(self, tokens: Tokens, place: _Place) -> tuple[Tokens, _Place]:
+        ctes, may_recur, rest = selects.cut_ctes(tokens)
+        withs = (*place.withs, place.script.slice(tokens[: len(tokens) - len(rest)]))
+        for cte in ctes:
+            node = self._cte(cte, may_recur, replace(place, scope=f"CTE {cte.name}", withs=withs))
+            place = replace(place, ctes={**place.ctes, fold(cte.name): node})
+        return rest, replace(place, withs=withs)
+
+    def _cte(self, cte: Cte, may_recur: bool, place: _Place) -> Node:
+        sides = selects.cut_set_operation(cte.body) if may_recur else None
+        if not sides or all(fold(token.name or "") != fold(cte.name) for token in walk(sides[2])):
+            node = self.query(cte.body, place)
+            return replace(node, names=_renamed(node.names, cte.columns))
+        listed = len(self.blocks)
+        anchor = self._cte(cte._replace(body=sides[0]), False, place)
+        del self.blocks[listed:]
+        once = self._cte(cte, False, replace(place, ctes={**place.ctes, fold(cte.name): anchor}))
+        node = guessed(once, cte.name, "it is a recursive CTE. Train on a view of it")
+        return _sized(node, [once])
+
+    def _body(self, tokens: Tokens, modifiers: dict[str, Tokens], place: _Place) -> Node:
+        if selects.cut_set_operation(tokens):
+            return self._set_operation(tokens, place, count(1))
+        if word_at(tokens, 0) == "(":
+            return self.query(tokens[0].items, place)
+        if word_at(tokens, 0) == "table":
+            return self._select({"from": tokens[1:], **modifiers}, place)
+        if word_at(tokens, 0) in ("select", "from"):
+            return self._select(selects.cut_clauses(tokens) | modifiers, place)
+        text, kind = place.script.slice(tokens), word_at(tokens, 0).upper()
+        error = UnsupportedSQL(f"Cannot estimate with the rows of {kind}. Train on a view of it.")
+        rows = sum(token.word == "(" for token in tokens) if kind == "VALUES" else None
+        return Opaque([ANY_NAME], error, standalone(place.withs, text), rows)
+
+    def _set_operation(self, tokens: Tokens, place: _Place, branches: count[int]) -> Node:
+        if not (sides := selects.cut_set_operation(tokens)):
+            return self.query(
+                tokens, replace(place, scope=f"{place.scope}, branch {next(branches)}")
             )
-        if not obstacle and relations & self._padded and not _rejects_nulls(predicate):
-            obstacle = UnsupportedSQL("It may also match the NULLs that an outer join fills in.")
-        if not relations and self._block.tables and (not obstacle or len(self._block.tables) == 1):
-            # A constant condition can filter any one relation, if that is a table.
-            relations = {next((r for r, table in enumerate(self._block.tables) if table), 0)}
-            if not obstacle and not any(self._block.tables):
-                obstacle = UnsupportedSQL("It filters no plain table.")
-        return Condition(predicate, text, found, tuple(sorted(relations)), tuple(columns), obstacle)
+        if sum(token.word in ("union", "intersect", "except") for token in tokens) > MAX_NESTING:
+            raise _too_large()
+        (kind, *options), inputs = sides[1], (sides[0], sides[2])
+        left, right = (self._set_operation(side, place, branches) for side in inputs)
+        names = list(left.names)
+        if "name" in options:
+            names += [name for name in right.names if fold(name) not in map(fold, left.names)]
+            places = _places(names, left.names), _places(names, right.names)
+        else:
+            is_known = len(names) == len(right.names) and ANY_NAME not in (*names, *right.names)
+            names = names if is_known else [ANY_NAME]
+            places = (own := [*range(len(names))] if is_known else [-1]), own
+        node: Node = SetOperation(names, kind, (left, right), places, "all" not in options)
+        if kind == "union" and "all" not in options:
+            node = Group(names, node, range(len(names)))
+        return _sized(node, [left, right])
 
-    def _resolve(self, reference: Reference, text: str) -> tuple[ColumnOf | None, CubeError | None]:
-        block = self._block
-        *qualifiers, name = reference.parts
-        relations = _named(block, qualifiers) if qualifiers else self._visible
-        found = self._candidates(relations, name, skip_hidden=not qualifiers)
-        if len(found) == 1:
-            return found[0], None
-        if found:
-            options = " or ".join(f"{block.alias(r)}.{column}" for r, column in found)
-            return None, UnknownColumn(f"Column {name!r} is ambiguous. Write {options}.")
-        if (
-            qualifiers
-            and not relations
-            and (struct := self._candidates(self._visible, qualifiers[0]))
-        ):
-            return struct[0], UnsupportedSQL(f"Cannot estimate {excerpt(text)}: it reads a field.")
-        derived = [r for r in relations if block.tables[r] is None]
-        if derived:
-            kind = block.select.relations[derived[0]].kind
-            error = UnsupportedSQL(
-                f"Cannot estimate {excerpt(text)}: {name!r} comes from a {kind}."
-            )
-            return (ColumnOf(derived[0], name) if len(derived) == 1 else None), error
-        if block.select.parent and not (qualifiers and relations):
-            return None, UnsupportedSQL(
-                f"Cannot estimate {excerpt(text)}: {name!r} is the outer query's."
-            )
-        tables = [table for r in relations or self._visible if (table := block.tables[r])]
-        hint = suggest(name, (column for table in tables for column in table.columns.values()))
-        return None, UnknownColumn(f"No table in the query has a column {str(reference)!r}.{hint}")
+    def _select(self, clauses: dict[str, Tokens], place: _Place) -> Node:
+        block = Block(place.script, place.scope, clauses, place.withs)
+        block.parent = place.outer.block if place.outer else None
+        scope = Scope(block, place.outer, partial(self._subquery, place), self._names.is_aggregate)
+        scope.misspelt = self.misspelt
+        for item in filter(None, split(clauses.get("from", []), ",")):
+            source = self._joined(item, scope, place)
+            block.source = Join("inner", block.source, source) if block.source else source
+        for item in selects.cut_select_list(clauses.get("select", []))[1]:
+            tokens, alias = selects.cut_alias(item)
+            if alias and tokens is not item:
+                scope.aliases[fold(alias)] = tokens
+        block.where = scope.conditions(clauses.get("where", []))
+        if "sample" in clauses:
+            error = UnsupportedSQL("Cannot estimate USING SAMPLE. Estimate the query without it.")
+            block.where = [*block.where, Condition("USING SAMPLE", (Unknown(error, "true"),))]
+        node = project(scope)
+        for group in mentions(clauses.get("order", []) + clauses.get("limit", [])).subqueries:
+            scope.subquery(group)
+        if not place.views:
+            self.blocks.append(block)
+        return _sized(node, [*(relation.node for relation in block.relations), *scope.subqueries])
 
-    def _candidates(
-        self, relations: Sequence[int], name: str, skip_hidden: bool = True
-    ) -> list[ColumnOf]:
-        folded = fold(name)
-        found = [
-            ColumnOf(relation, table.columns[folded])
-            for relation in relations
-            if (table := self._block.tables[relation]) and folded in table.columns
-        ]
-        return [column for column in found if not (skip_hidden and column in self._hidden)]
+    def _subquery(self, place: _Place, group: Token, scope: Scope) -> Node:
+        name = place.scope if place.views else f"subquery {next(self._subqueries)}"
+        return self.query(group.items, replace(place, scope=name, outer=scope))
+
+    def _joined(self, tokens: Tokens, scope: Scope, place: _Place) -> Source:
+        start = len(scope.columns)
+        first, *others = selects.cut_joins(tokens)
+        source = self._relation(first.tokens, scope, place)
+        for operand in others:
+            middle, relations = len(scope.columns), len(scope.relations)
+            right = self._relation(operand.tokens, scope, place)
+            conditions = scope.conditions(operand.on or [])
+            columns = scope.columns[start:middle], scope.columns[middle:]
+            shared, scope.columns[start:] = _using(operand, *columns)
+            if operand.kind in ("semi", "anti"):
+                del scope.columns[middle:], scope.relations[relations:]
+            source = Join(operand.kind, source, right, conditions + shared, operand.is_natural)
+        return source
+
+    def _relation(self, tokens: Tokens, scope: Scope, place: _Place) -> Source:
+        item = selects.read_from_item(tokens)
+        group, table, earlier = item.group, None, len(scope.read)
+        is_subquery = bool(group and not item.name and is_query(group))
+        if group and group.word == "(" and not item.name and not is_subquery and len(tokens) == 1:
+            return self._joined(group.items, scope, place)
+        if item.rest or (group and not is_subquery):
+            node = self._opaque(item, tokens, scope, place)
+        elif group:
+            node = self._subquery(place, group, scope)
+        elif len(item.name) == 1 and fold(item.name[0]) in place.ctes:
+            node = place.ctes[fold(item.name[0])]
+        else:
+            table = self._names.table(item.name, place.views[-1] if place.views else None)
+            node = self._table(table, place)
+        relation = Relation(
+            item.alias or (item.name[-1] if item.name else "unnamed_subquery"),
+            node,
+            _renamed(node.names, item.columns),
+            tokens,
+            item.name,
+            table,
+            is_lateral=any(ref.relation in scope.relations for ref in scope.read[earlier:]),
+        )
+        scope.relations.append(relation)
+        scope.columns += columns_of(relation)
+        return relation
+
+    def _opaque(self, item: FromItem, tokens: Tokens, scope: Scope, place: _Place) -> Node:
+        for group in mentions(tokens).subqueries:
+            self._subquery(place, group, scope)
+        if item.rest:
+            kind = f"table with {excerpt(place.script.slice(item.rest))}"
+        else:
+            is_join = item.group and item.group.word == "("
+            kind = "table function" if item.name else "join with an alias" if is_join else "file"
+        text = place.script.slice(tokens)
+        error = UnsupportedSQL(
+            f"Cannot estimate {excerpt(text)}: it is a {kind}. Train on a view of it."
+        )
+        return Opaque([ANY_NAME], error, standalone(place.withs, f"FROM {text}"))
+
+    def _table(self, table: Table, place: _Place) -> Node:
+        scan = Scan(list(table.types), table)
+        if not (sql := self._names.view_sql(table)):
+            return scan
+        if table.name in place.views or len(place.views) >= MAX_NESTING:
+            raise _too_large()
+        if table.name not in self._views:
+            self._views[table.name] = self._view(sql, scan, place)
+        return self._views[table.name]
+
+    def _view(self, sql: str, scan: Scan, place: _Place) -> Node:
+        """One that cannot be seen through can still be given a model of its own."""
+        misspelt = len(self.misspelt)
+        try:
+            script = tokenize(sql)
+            tokens = [token for token in script.tokens if token.word != ";"]
+            start = [token.word for token in tokens].index("as")
+            tokens[start + 1].word = tokens[start + 1].text.lower()  # after AS, a name otherwise
+            inside = _Place(script, views=(*place.views, scan.table.name))
+            node = self.query(tokens[start + 1 :], inside)
+        except LimitExceeded:
+            raise
+        except (CubeError, ValueError, IndexError):
+            return scan
+        finally:
+            del self.misspelt[misspelt:]
+        relations = [relation for block in blocks_of(node) for relation in block.relations]
+        if len(node.names) != len(scan.names) or all(isinstance(r.node, Opaque) for r in relations):
+            return scan
+        return replace(node, names=scan.names)
 
 
-def _needs_brackets(predicate: Predicate | None) -> bool:
-    return isinstance(predicate, Or)
+def _using(
+    operand: Operand, left: list[Named], right: list[Named]
+) -> tuple[list[Condition], list[Named]]:
+    """The conditions of USING or NATURAL, and the columns of the join."""
+    names = operand.using
+    if operand.is_natural:
+        known = {fold(name) for name, _ in left}
+        is_open = any(name == ANY_NAME for name, _ in left + right)
+        names = [ANY_NAME] if is_open else [name for name, _ in right if fold(name) in known]
+    conditions = []
+    for name in names:
+        text = f"USING ({name})"
+        sides = [_column_named(side, name) for side in (left, right)]
+        if not (sides[0] and sides[1]):
+            error = UnknownColumn(f"{text} needs that column in a table on each side.")
+            conditions.append(Condition(text, (Unknown(error, "true"),)))
+            continue
+        first, second = sides[0].expression, sides[1].expression
+        conditions.append(Condition(text, (*first, " = ", *second), columns=[first, second]))
+        if ANY_NAME not in (sides[0].name, sides[1].name):
+            merged = {"right": second, "full": (Merged(first, second),)}.get(operand.kind, first)
+            left = [Named(c.name, merged) if c is sides[0] else c for c in left]
+            right = [column for column in right if column is not sides[1]]
+    return conditions, left + right
 
 
-def _named(block: Block, qualifiers: Sequence[str]) -> list[int]:
-    *homes, alias = map(fold, qualifiers)
-    return [
-        number
-        for number, table in enumerate(block.tables)
-        if fold(block.alias(number)) == alias
-        and (not homes or (table and set(homes) <= set(table.name.folded()[:2])))
-    ]
+def _column_named(columns: Sequence[Named], name: str) -> Named | None:
+    found = (c for wanted in (fold(name), ANY_NAME) for c in columns if fold(c.name) == wanted)
+    return next(found, None)
 
 
-def _mentions(predicate: Predicate) -> Mentions:
-    if isinstance(predicate, Equality):
-        return Mentions([predicate.left, predicate.right])
-    if isinstance(predicate, Test) and all(constant.literal for constant in predicate.constants):
-        return Mentions([predicate.column])
-    return mentions(predicate.tokens)
+def _limited(node: Node, modifiers: Mapping[str, Tokens], script: Script) -> Node:
+    def number(tokens: Tokens) -> str | None:
+        words = "first", "next", "row", "rows", "only", "percent", "all"
+        tokens = tokens[:-1] if tokens and tokens[-1].word == "%" else tokens
+        return script.slice([token for token in tokens if token.word not in words]) or None
+
+    if not modifiers.keys() & {"limit", "offset", "fetch"}:
+        return node
+    limit = modifiers.get("limit", [])
+    most = number(modifiers["fetch"]) or "1" if "fetch" in modifiers else number(limit)
+    is_percent = word_at(limit, len(limit) - 1) in ("%", "percent")
+    limited = Limit(node.names, node, most, number(modifiers.get("offset", [])), is_percent)
+    return _sized(limited, [node])
 
 
-def _rejects_nulls(predicate: Predicate) -> bool:
-    """Whether the predicate is sure not to hold where all its columns are NULL."""
-    if isinstance(predicate, And | Or):
-        return (any if isinstance(predicate, And) else all)(map(_rejects_nulls, predicate.terms))
-    if isinstance(predicate, Test):
-        return predicate.operator != "is" or (predicate.negated and is_null(predicate.constants[0]))
-    return isinstance(predicate, Equality)
+def _renamed(names: Sequence[str], given: Sequence[str]) -> list[str]:
+    """As DuckDB names a subquery's columns: the given ones first, and none twice."""
+    if given and ANY_NAME in names:
+        return list(names) if len(names) == 1 else [ANY_NAME] * len(names)
+    renamed: dict[str, str] = {}
+    for name in [*given, *names[len(given) :]][: len(names)]:
+        options = (f"{name}_{number}" if number else name for number in count())
+        unique = next(option for option in options if fold(option) not in renamed)
+        renamed[fold(unique)] = unique
+    return list(renamed.values())
+
+
+def _places(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
+    known = {fold(name): place for place, name in enumerate(names)}
+    return [known.get(fold(name), -1 if ANY_NAME in known else None) for name in wanted]
+
+
+def _sized(node: Node, inputs: Sequence[Node]) -> Node:
+    node.size = max(sum(own.size for own in inputs), 1)
+    node.depth = 1 + max((own.depth for own in inputs), default=0)
+    if node.size > MAX_SCANS or node.depth > MAX_NESTING + 1:
+        raise _too_large()
+    return node
+
+
+def _too_large() -> LimitExceeded:
+    return LimitExceeded(
+        f"The query's views, CTEs and set operations expand past the limit of {MAX_SCANS:,} tables "
+        f"or {MAX_NESTING} levels. Store a part of it as a table, and train on that."
+    )

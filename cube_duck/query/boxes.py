@@ -45,6 +45,10 @@ def any_of(terms: Iterable[Sequence[Box]]) -> list[Box]:
     )
 
 
+def outside(boxes: Sequence[Box]) -> list[Box]:
+    return _outside({}, boxes)
+
+
 def _common(boxes: Sequence[Box]) -> list[Box]:
     by_column: dict[int, list[Region]] = {}
     for box in boxes:

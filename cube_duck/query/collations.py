@@ -14,20 +14,25 @@ from cube_duck.model.marginal import Marginal
 
 LAST_CHARACTER = chr(0x10FFFF)
 
-_folded: WeakKeyDictionary[Marginal, list[str]] = WeakKeyDictionary()
+_folded: WeakKeyDictionary[Marginal, tuple[list[str], bool]] = WeakKeyDictionary()
 
 
 def matches_alike(marginal: Marginal, text: str, as_prefix: bool = False) -> bool:
     """Whether a text matches no more of the kept values once case and accents are ignored."""
-    if (folded := _folded.get(marginal)) is None:
-        folded = _folded[marginal] = sorted(map(_fold, marginal.keys))
+    folded, _ = _folded_keys(marginal)
     end = LAST_CHARACTER if as_prefix else "\0"
     return _matches(marginal.keys, text, end) == _matches(folded, _fold(text), end)
 
 
 def has_lookalikes(marginal: Marginal) -> bool:
-    matches_alike(marginal, "")
-    return len(set(_folded[marginal])) < len(marginal.keys)
+    return _folded_keys(marginal)[1]
+
+
+def _folded_keys(marginal: Marginal) -> tuple[list[str], bool]:
+    if marginal not in _folded:
+        folded = sorted(map(_fold, marginal.keys))
+        _folded[marginal] = folded, len(set(folded)) < len(folded)
+    return _folded[marginal]
 
 
 def _matches(texts: Sequence[str], text: str, end: str) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -24,7 +24,8 @@ from cube_duck.database.types import ColumnType, column_type, find_type
 from cube_duck.database.values import Values, keys_as_arrow
 from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
 from cube_duck.model.region import Key, Region
-from cube_duck.model.table import Column
+from cube_duck.model.table import Column, RowWeights
+from cube_duck.query.drawn import DrawnColumn, DrawnTable
 from cube_duck.query.functions import Functions
 from cube_duck.query.lexer import Token
 from cube_duck.query.literals import Position, position_of, type_to_compare_as
@@ -60,7 +61,8 @@ class Evaluator:
     def has_default_collation(self) -> bool:
         return not is_binary(*self._caller.settings(["default_collation"]))
 
-    def is_true(self, condition: str, text: str) -> bool:
+    def is_true(self, condition: str, text: str = "") -> bool:
+        text = text or condition
         self._bound(f"SELECT {condition}", text)
         return self._value(f"CASE WHEN {condition} THEN 1 ELSE 0 END", text) == "1"
 
@@ -68,18 +70,81 @@ class Evaluator:
         self, column: Column, condition: str, tokens: Sequence[Token], text: str, calls: bool
     ) -> Region:
         """The values, and NULL, for which a condition on the column is true."""
-        row = f"SELECT {_typed('NULL', column)}"
-        query = f"SELECT {condition} FROM ({row})"
-        plan = self._bound(query, text) if calls else ""
-        settings = settings_that_affect(column.type + condition + plan * ("ZONE" in plan))
-        key = column, condition, hash(plan), *self._caller.settings(settings)
+        query, key = self._meaning([column], condition, text, calls)
         region = self._memory.regions.get(key)
         if region is None:
             with self._caller.reader(query, rows=False) as connection, explained_errors(text):
                 region = _region(connection, column, condition, literal_keys(column, tokens))
-            if not plan or self._memory.functions.are_lasting(functions_in(plan)):
+            if key:
                 self._memory.regions.put(key, region, 200 + len(region) + len(condition))
         return region
+
+    def weights(
+        self, table: DrawnTable, places: Sequence[int], condition: str, calls: bool
+    ) -> RowWeights:
+        """The share of each part of a model for which a condition on these columns is true."""
+        drawn = list(map(table.column, places))
+        _, key = self._meaning([own.column for own in drawn], condition, condition, calls)
+        if (weights := table.weights.get(key)) is None:
+            passing = self._over_rows(
+                drawn, f"coalesce(TRY(({condition})::BOOLEAN), false)", condition
+            )
+            weights = table.rows.weights_of(passing.to_numpy(), places)
+            if key:
+                table.weights.put(key, weights, 2 * table.rows.size)
+        return weights
+
+    def values(
+        self, drawn: Sequence[DrawnColumn], expression: str, is_collated: bool
+    ) -> tuple[Values, ColumnType]:
+        """In each row. Texts that a collation takes for equal come back as one of them."""
+        query, _ = self._meaning([own.column for own in drawn], expression, expression, True)
+        with self._caller.reader(query, rows=False) as connection, explained_errors(expression):
+            kind = find_type(str(connection.sql(query).types[0])) or column_type("VARCHAR")
+        value = f"TRY({expression})" if drawn else f"({expression})"
+        value = f"min({value}) OVER (PARTITION BY {value})" if is_collated else value
+        exported = self._over_rows(
+            drawn, kind.export_sql(f"CAST({value} AS {kind.sql})"), expression
+        )
+        return Values.decode(exported, kind), kind
+
+    def number(self, sql: str) -> float | None:
+        """A constant's value."""
+        self._bound(f"SELECT {sql}", sql)
+        text = self._value(f"concat(({sql})::DOUBLE, ' ')", sql).strip()
+        return float(text) if text else None
+
+    def _over_rows(
+        self, drawn: Sequence[DrawnColumn], sql: str, expression: str
+    ) -> pa.ChunkedArray:
+        """`sql` wraps the expression in TRY, since synthetic rows may be outside its domain."""
+        query, _ = self._meaning([own.column for own in drawn], expression, expression, True)
+        arrays = {f"v{number}": own.as_arrow() for number, own in enumerate(drawn)}
+        rows = pa.table({"i": np.arange(len(drawn[0].values.codes) if drawn else 1), **arrays})
+        typed = "".join(
+            f", {_typed(name, own.column)}" for name, own in zip(arrays, drawn, strict=True)
+        )
+        with (
+            self._caller.reader(query, rows=False) as connection,
+            explained_errors(expression),
+            registered(connection, rows) as name,
+        ):
+            query = f"SELECT {_PLACE}, {sql} FROM (SELECT i AS {_PLACE}{typed} FROM {name})"
+            result = connection.sql(_one_select(connection, query)).to_arrow_table()
+        places = result[0].to_numpy()
+        return result[1] if (np.diff(places) > 0).all() else result[1].take(places.argsort())
+
+    def _meaning(
+        self, columns: Sequence[Column], expression: str, text: str, calls: bool
+    ) -> tuple[str, Hashable]:
+        """A query of the expression, and a key for its results; None if they do not last."""
+        row = ", ".join(_typed("NULL", column) for column in columns) or "1"
+        query = f"SELECT {expression} FROM (SELECT {row})"
+        plan = self._bound(query, text) if calls else ""
+        if plan and not self._memory.functions.are_lasting(functions_in(plan)):
+            return query, None
+        settings = settings_that_affect(query + plan * ("ZONE" in plan))
+        return query, (*columns, expression, hash(plan), *self._caller.settings(settings))
 
     def positions(
         self, kind: ColumnType, constants: Sequence[str], text: str, calls: bool

@@ -23,6 +23,10 @@ from cube_duck.query.mentions import Mentions, mentions
 from cube_duck.query.syntax import And, Constant, Literal, Not, Or, Predicate, Reference, Test
 
 
+class RelatesColumns(UnsupportedSQL):
+    """An expression of several columns is no union of boxes."""
+
+
 class FilterReader:
     """Reads predicates from one script against one table's columns.
 
@@ -43,6 +47,9 @@ class FilterReader:
 
     def boxes(self, predicate: Predicate, truth: bool = True) -> list[Box]:
         """The rows where the predicate is `truth`."""
+        if isinstance(predicate, Not) and predicate.takes_null:
+            found = self.boxes(predicate.term)
+            return boxes.outside(found) if truth else found
         if isinstance(predicate, Not):
             return self.boxes(predicate.term, not truth)
         if isinstance(predicate, And | Or):
@@ -58,6 +65,16 @@ class FilterReader:
         """The test's region, if it can be had without looking at the column's values."""
         positions = self._positions(self._columns[self._locate(test.column)], test)
         return None if positions is None else _region(test, positions, truth)
+
+    def sql(self, tokens: list[Token]) -> tuple[str, list[int]]:
+        """An expression with its columns' own names, and their places."""
+        found = mentions(tokens)
+        if error := open_end(found, self._text(tokens)):
+            raise error
+        references = list(filter(self._is_column, found.columns))
+        places = list(map(self._locate, references))
+        names = [quote(self._columns[place].name) for place in places]
+        return _with_names(self._script, tokens, references, names), list(dict.fromkeys(places))
 
     def _positions(self, column: Column, test: Test) -> list[Position | None] | None:
         """Each constant's position, with None for NULL; or None if DuckDB has to compare."""
@@ -97,17 +114,13 @@ class FilterReader:
 
     def _evaluate(self, tokens: list[Token], truth: bool) -> list[Box]:
         text, found = self._text(tokens), mentions(tokens)
-        refuse_open_ends(found, text)
-        found.columns = [reference for reference in found.columns if self._is_column(reference)]
-        places = [self._locate(reference) for reference in found.columns]
-        names = [self._columns[place].name for place in places]
-        if len(set(places)) > 1:
-            raise UnsupportedSQL(
-                f"Cannot estimate {excerpt(text)}: it relates the columns "
-                f"{', '.join(dict.fromkeys(names))}. Compare each with a constant, or train on a "
-                "view that has this expression as a column."
+        sql, places = self.sql(tokens)
+        if len(places) > 1:
+            raise RelatesColumns(
+                f"Cannot estimate {excerpt(text)} here: it relates the columns "
+                f"{', '.join(self._columns[place].name for place in places)}. Compare each with a "
+                "constant, or train on a view that has this expression as a column."
             )
-        sql = with_names(self._script, tokens, found.columns, [quote(name) for name in names])
         condition = f"({sql})" if truth else f"NOT ({sql})"
         if not places:
             return [{}] if self._evaluator.is_true(condition, text) else []
@@ -127,20 +140,20 @@ class FilterReader:
         return self._script.slice(tokens)
 
 
-def refuse_open_ends(found: Mentions, text: str) -> None:
-    """Refuse an expression that depends on more than the columns it names."""
+def open_end(found: Mentions, text: str) -> UnsupportedSQL | None:
+    """The refusal of an expression that depends on more than the columns it names."""
     if found.subqueries:
-        problem = "it has a subquery. Run that first, and put in its result"
+        problem = "it has a subquery. Pass the whole query to cube_estimate"
     elif found.has_parameter:
         problem = "it has a parameter without a value. Pass parameters, or write a literal"
     elif found.has_wildcard:
         problem = "COLUMNS(...) and #n are not supported. Name the columns"
     else:
-        return
-    raise UnsupportedSQL(f"Cannot estimate {excerpt(text)}: {problem}.")
+        return None
+    return UnsupportedSQL(f"Cannot estimate {excerpt(text)}: {problem}.")
 
 
-def with_names(
+def _with_names(
     script: Script, tokens: Sequence[Token], references: Sequence[Reference], names: Sequence[str]
 ) -> str:
     """The tokens' text with each reference replaced."""

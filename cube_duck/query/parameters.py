@@ -42,6 +42,11 @@ def number_parameters(script: Script) -> Script:
     return _replaced(script, [(token, f"${name}") for token, name in _placeholders(script)])
 
 
+def without_parameters(script: Script) -> Script:
+    """With 0 for each, where only the query's shape matters."""
+    return _replaced(script, [(token, "0") for token, _ in _placeholders(script)])
+
+
 def _placeholders(script: Script) -> list[tuple[Token, str]]:
     if "?" not in script.text and "$" not in script.text:
         return []

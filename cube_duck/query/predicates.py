@@ -59,6 +59,8 @@ def parse_predicate(script: Script, tokens: list[Token], offset: int, depth: int
         return Not(tokens, parse_predicate(script, tokens[1:], first.end, depth + 1))
     if len(tokens) == 1 and first.word == "(" and not is_query(first):
         return parse_predicate(script, first.items, first.start + 1, depth + 1)
+    if [token.word for token in tokens] == ["(", "is", "not", "true"] and not is_query(first):
+        return Not(tokens, parse_predicate(script, tokens[:1], first.start, depth + 1), True)
     for token in tokens:
         if token.word in (",", ";"):
             raise script.error(token.start, f"Unexpected {token.text}")
@@ -106,7 +108,7 @@ def _column_test(tokens: list[Token]) -> Test | None:
         operands = split(rest[0].items, ",")
     else:
         return None
-    constants = [constant for operand in operands if (constant := _constant(operand))]
+    constants = [constant for operand in operands if (constant := as_constant(operand))]
     if len(constants) < len(operands):
         return None
     return Test(tokens, column, operator, constants, negated)
@@ -122,14 +124,14 @@ def _comparison(tokens: list[Token]) -> Test | Equality | None:
     if left_column and right_column:
         return Equality(tokens, left_column, right_column) if mirrored == "=" else None
     column = left_column or right_column
-    constant = _constant(right if left_column else left)
+    constant = as_constant(right if left_column else left)
     if column is None or constant is None:
         return None
     operator = _MIRRORED[mirrored] if left_column else mirrored
     return Test(tokens, column, "=" if operator == "<>" else operator, [constant], operator == "<>")
 
 
-def _constant(tokens: list[Token]) -> Constant | None:
+def as_constant(tokens: list[Token]) -> Constant | None:
     if literal := _literal(tokens):
         return Constant(tokens, literal)
     if not tokens or any(token.word in _LOOSE for token in tokens) or _has_collation(tokens):

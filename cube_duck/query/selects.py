@@ -1,223 +1,92 @@
-"""Parsing a query into its SELECT blocks: their relations, joins and WHERE clauses.
+"""Cutting a query's tokens into its clauses, FROM items and select list. No name is resolved here.
 
 DuckDB has checked the syntax by now, so this only has to find its way around valid text.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from itertools import count
+from collections.abc import Iterator, Sequence
+from itertools import combinations, product
+from typing import NamedTuple
 
-from cube_duck.database.names import fold
-from cube_duck.errors import UnsupportedSQL, excerpt
-from cube_duck.query.lexer import Script, Token, split, word_at
-from cube_duck.query.mentions import RESERVED, dotted_name, is_query, mentions, words
-from cube_duck.query.predicates import parse_predicate
-from cube_duck.query.syntax import Predicate
+from cube_duck.query.lexer import Token, split, word_at
+from cube_duck.query.mentions import RESERVED, as_reference, dotted_name, is_query, words
+
+Tokens = list[Token]
 
 _CLAUSES = words("select from where group having window qualify order limit offset fetch")
-_SET_OPERATORS = words("union intersect except")
+_MODIFIERS = words("order limit offset fetch")
 _JOIN_WORDS = words("natural inner cross left right full outer semi anti asof positional")
 _PLAIN_JOIN_WORDS = words("natural inner cross outer")
+_WORDS_BEFORE_OPERANDS = words("between escape zone interval")
+_OPERAND_WORDS = words("null true false case")
+_MOST_CUBE_KEYS = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Relation:
-    alias: str
-    kind: str  # "table", or what it is instead: "CTE", "subquery", ...
-    name: tuple[str, ...]  # as written, for a table
-    tokens: list[Token]
+class Unreadable(Exception):
+    """Valid SQL of a form that is not read here. The message says how to write it instead."""
 
 
-@dataclass(frozen=True, eq=False)
-class Join:
-    kind: str  # "inner", "left", "semi", "asof left", ...
-    left: range  # places in the block's relations
-    right: range
-    on: Predicate | None = None
-    using: tuple[str, ...] = ()
-    natural: bool = False
+class Cte(NamedTuple):
+    name: str
+    columns: list[str]
+    body: Tokens
 
 
-@dataclass(eq=False)
-class Select:
-    scope: str  # where in the query this block stands
-    parent: Select | None
-    clauses: dict[str, list[Token]]  # by keyword, which the tokens leave out
-    relations: list[Relation] = field(default_factory=list)
-    joins: list[Join] = field(default_factory=list)  # inner ones first
-    where: Predicate | None = None
+class Operand(NamedTuple):
+    """A FROM item, with the join that leads to it."""
+
+    tokens: Tokens
+    kind: str = ""  # empty for the first
+    is_natural: bool = False
+    on: Tokens | None = None
+    using: Sequence[str] = ()
 
 
-@dataclass(frozen=True)
-class Query:
-    script: Script
-    selects: list[Select]  # each after the blocks inside it
-    top: Select | None  # None for a set operation, VALUES and the like
+class FromItem(NamedTuple):
+    name: tuple[str, ...]  # of a table or function
+    group: Token | None  # a subquery, a join in brackets, or a function's arguments
+    alias: str | None
+    columns: list[str]
+    rest: Tokens  # a sample, PIVOT or the like
 
 
-def parse_query(script: Script) -> Query:
-    parser = _Parser(script)
-    tokens = [token for token in script.tokens if token.word != ";"]
-    return Query(script, parser.selects, parser.query(tokens, "main", None, frozenset()))
+def cut_ctes(tokens: Tokens) -> tuple[list[Cte], bool, Tokens]:
+    """The CTEs of a leading WITH, whether they may be recursive, and the query after them."""
+    is_recursive = word_at(tokens, 1) == "recursive" and word_at(tokens, 2) not in ("as", "(")
+    ctes, index = [], 1 + is_recursive
+    while True:
+        columns = names_in(tokens[index + 1]) if word_at(tokens, index + 1) == "(" else []
+        middle = _find(tokens, "as", index)
+        end = _find(tokens, "(", middle)
+        if (name := tokens[index].name) is None:
+            raise Unreadable("Write its names as identifiers")
+        ctes.append(Cte(name, columns, tokens[end].items))
+        if word_at(tokens, end + 1) != ",":
+            return ctes, is_recursive, tokens[end + 1 :]
+        index = end + 2
 
 
-class _Parser:
-    def __init__(self, script: Script) -> None:
-        self._script = script
-        self._subqueries = count(1)
-        self.selects: list[Select] = []
-
-    def query(
-        self, tokens: list[Token], scope: str, parent: Select | None, ctes: frozenset[str]
-    ) -> Select | None:
-        if word_at(tokens, 0) == "with":
-            tokens, ctes = self._with(tokens, parent, ctes)
-        branches: list[list[Token]] = [[]]
-        for token in tokens:
-            if token.word in _SET_OPERATORS:
-                branches.append([])
-            elif branches[-1] or token.word not in ("all", "distinct", "by", "name"):
-                branches[-1].append(token)
-        if len(branches) == 1:
-            return self._branch(tokens, scope, parent, ctes)
-        for number, branch in enumerate(branches, start=1):
-            self._branch(branch, f"{scope}, branch {number}", parent, ctes)
-        return None
-
-    def _with(
-        self, tokens: list[Token], parent: Select | None, ctes: frozenset[str]
-    ) -> tuple[list[Token], frozenset[str]]:
-        is_recursive = word_at(tokens, 1) == "recursive" and word_at(tokens, 2) not in ("as", "(")
-        index = 1 + is_recursive
-        while True:
-            name = self._name(tokens, index)
-            while word_at(tokens, index) != "as":
-                index = self._step(tokens, index)
-            while word_at(tokens, index) != "(":
-                index = self._step(tokens, index)
-            visible = ctes | {fold(name)}
-            self.query(
-                tokens[index].items, f"CTE {name}", parent, visible if is_recursive else ctes
-            )
-            ctes = visible
-            if word_at(tokens, index + 1) != ",":
-                return tokens[index + 1 :], ctes
-            index += 2
-
-    def _branch(
-        self, tokens: list[Token], scope: str, parent: Select | None, ctes: frozenset[str]
-    ) -> Select | None:
-        if word_at(tokens, 0) == "(":
-            self._subqueries_in(tokens[1:], parent, ctes)
-            return self.query(tokens[0].items, scope, parent, ctes)
-        if word_at(tokens, 0) == "table":
-            return self._select({"from": tokens[1:]}, scope, parent, ctes)
-        if word_at(tokens, 0) not in ("select", "from"):
-            self._subqueries_in(tokens, parent, ctes)
-            return None
-        return self._select(_clauses(tokens), scope, parent, ctes)
-
-    def _select(
-        self,
-        clauses: dict[str, list[Token]],
-        scope: str,
-        parent: Select | None,
-        ctes: frozenset[str],
-    ) -> Select:
-        select = Select(scope, parent, clauses)
-        for item in split(clauses.get("from", []), ","):
-            if item:
-                self._joined(item, select, ctes)
-        if clauses.get("where"):
-            select.where = parse_predicate(self._script, clauses["where"], 0)
-        for keyword, tokens in clauses.items():
-            if keyword != "from":
-                self._subqueries_in(tokens, select, ctes)
-        self.selects.append(select)
-        return select
-
-    def _joined(self, tokens: list[Token], select: Select, ctes: frozenset[str]) -> None:
-        first = len(select.relations)
-        for kinds, operand in _split_joins(tokens):
-            conditions = [i for i, token in enumerate(operand) if token.word in ("on", "using")]
-            if len(conditions) > (kinds is not None):
-                raise self._unsupported(tokens, "Put its nested joins in parentheses")
-            end = conditions[0] if conditions else len(operand)
-            middle = len(select.relations)
-            self._relation(operand[:end], select, ctes)
-            if kinds is None:
-                continue
-            on = None
-            using: tuple[str, ...] = ()
-            if word_at(operand, end) == "on":
-                on = parse_predicate(self._script, operand[end + 1 :], operand[end].end)
-                self._subqueries_in(operand[end + 1 :], select, ctes)
-            elif conditions:
-                using = tuple(token.name for token in operand[-1].items if token.name)
-            kind = " ".join(word for word in kinds if word not in _PLAIN_JOIN_WORDS) or "inner"
-            sides = range(first, middle), range(middle, len(select.relations))
-            select.joins.append(Join(kind, *sides, on, using, "natural" in kinds))
-
-    def _relation(self, tokens: list[Token], select: Select, ctes: frozenset[str]) -> None:
-        alias, rest = None, tokens
-        if word_at(rest, 1) == ":":
-            alias, rest = self._name(rest, 0), rest[2:]
-        if word_at(rest, 0) == "lateral":
-            rest = rest[1:]
-        if not rest:
-            raise self._unsupported(tokens, "Name a table")
-        name, end = dotted_name(rest, 0)
-        if rest[0].word == "(" and not is_query(rest[0]):
-            if len(tokens) == 1:
-                return self._joined(rest[0].items, select, ctes)
-            kind, end = "aliased join", 1
-            self._select({"from": rest[0].items}, self._next_scope(), select, ctes)
-        elif not name or word_at(rest, end) == "(":
-            kind = "table function" if name else "subquery" if rest[0].word == "(" else "file"
-            end += 1
-            self._subqueries_in(rest[:end], select, ctes)
-        else:
-            kind = "CTE" if len(name) == 1 and fold(name[0]) in ctes else "table"
-        end += word_at(rest, end) == "as"
-        if end < len(rest) and rest[end].word not in RESERVED and rest[end].kind != "group":
-            alias, end = rest[end].name or rest[end].text.strip("'"), end + 1
-        if end < len(rest):
-            self._subqueries_in(rest[end:], select, ctes)
-            kind = (
-                f"table with {excerpt(self._script.slice(rest[end:]))}" if kind == "table" else kind
-            )
-        alias = alias or (name[-1] if name else "unnamed_subquery")
-        select.relations.append(Relation(alias, kind, tuple(name), tokens))
-        return None
-
-    def _subqueries_in(
-        self, tokens: list[Token], parent: Select | None, ctes: frozenset[str]
-    ) -> None:
-        if any(token.items for token in tokens):
-            for group in mentions(tokens).subqueries:
-                self.query(group.items, self._next_scope(), parent, ctes)
-
-    def _next_scope(self) -> str:
-        return f"subquery {next(self._subqueries)}"
-
-    def _name(self, tokens: list[Token], index: int) -> str:
-        if index >= len(tokens) or (name := tokens[index].name) is None:
-            raise self._unsupported(tokens, "Write its names as identifiers")
-        return name
-
-    def _step(self, tokens: list[Token], index: int) -> int:
-        if index >= len(tokens):
-            raise self._unsupported(tokens, "Write its CTEs as name AS (...)")
-        return index + 1
-
-    def _unsupported(self, tokens: list[Token], remedy: str) -> UnsupportedSQL:
-        return UnsupportedSQL(f"Cannot read {excerpt(self._script.slice(tokens))}. {remedy}.")
+def cut_set_operation(tokens: Tokens) -> tuple[Tokens, list[str], Tokens] | None:
+    """Its sides, around the words of the operator that binds least."""
+    for operators in ("union", "except"), ("intersect",):
+        if places := [n for n, token in enumerate(tokens) if token.word in operators]:
+            start = end = places[-1]
+            while end == start or word_at(tokens, end) in ("all", "distinct", "by", "name"):
+                end += 1
+            return tokens[:start], [token.word for token in tokens[start:end]], tokens[end:]
+    return None
 
 
-def _clauses(tokens: list[Token]) -> dict[str, list[Token]]:
-    clauses: dict[str, list[Token]] = {}
-    current: list[Token] = []
+def cut_modifiers(tokens: Tokens) -> tuple[Tokens, dict[str, Tokens]]:
+    """A query, and the ORDER BY and LIMIT that follow it."""
+    end = next((n for n, token in enumerate(tokens) if token.word in _MODIFIERS), len(tokens))
+    return tokens[:end], cut_clauses(tokens[end:])
+
+
+def cut_clauses(tokens: Tokens) -> dict[str, Tokens]:
+    clauses: dict[str, Tokens] = {}
+    current: Tokens = []
     for index, token in enumerate(tokens):
         keyword = token.word
         if keyword == "using" and word_at(tokens, index + 1) == "sample":
@@ -229,23 +98,119 @@ def _clauses(tokens: list[Token]) -> dict[str, list[Token]]:
     return clauses
 
 
-def _continues_an_expression(tokens: list[Token], index: int) -> bool:
+def cut_joins(tokens: Tokens) -> Iterator[Operand]:
+    kinds: list[str] | None = None
+    for part in (parts := split(tokens, "join")):
+        following: list[str] = []
+        while part is not parts[-1] and part and part[-1].word in _JOIN_WORDS:
+            following.insert(0, part.pop().word)
+        conditions = [n for n, token in enumerate(part) if token.word in ("on", "using")]
+        if len(conditions) > (kinds is not None):
+            raise Unreadable("Put its nested joins in parentheses")
+        end = conditions[0] if conditions else len(part)
+        kind = " ".join(word for word in kinds or () if word not in _PLAIN_JOIN_WORDS) or "inner"
+        yield Operand(
+            part[:end],
+            "" if kinds is None else kind,
+            "natural" in (kinds or ()),
+            part[end + 1 :] if word_at(part, end) == "on" else None,
+            names_in(part[-1]) if word_at(part, end) == "using" else (),
+        )
+        kinds = following
+
+
+def read_from_item(tokens: Tokens) -> FromItem:
+    alias, columns = None, []
+    if word_at(tokens, 1) == ":":
+        alias, tokens = tokens[0].name, tokens[2:]
+    tokens = tokens[word_at(tokens, 0) == "lateral" :]
+    if not tokens:
+        raise Unreadable("Name a table")
+    name, end = dotted_name(tokens, 0)
+    group = tokens[end] if not name or word_at(tokens, end) == "(" else None
+    end += bool(group)
+    end += word_at(tokens, end) == "as"
+    if end < len(tokens) and tokens[end].word not in RESERVED and tokens[end].kind != "group":
+        alias, end = tokens[end].name or tokens[end].text.strip("'"), end + 1
+        if word_at(tokens, end) == "(":
+            columns, end = names_in(tokens[end]), end + 1
+    return FromItem(tuple(name), group, alias, columns, tokens[end:])
+
+
+def cut_select_list(tokens: Tokens) -> tuple[Tokens | None, list[Tokens]]:
+    """What DISTINCT is ON, which is empty if it is on all and None without it; and the items."""
+    distinct: Tokens | None = None
+    if word_at(tokens, 0) == "distinct":
+        distinct, start = (tokens[2].items, 3) if word_at(tokens, 1) == "on" else ([], 1)
+        tokens = tokens[start:]
+    return distinct, [item for item in split(tokens[word_at(tokens, 0) == "all" :], ",") if item]
+
+
+def cut_alias(item: Tokens) -> tuple[Tokens, str | None]:
+    """An item of a select list, and its name if it has one."""
+    last = item[-1]
+    if word_at(item, 1) == ":":
+        return item[2:], item[0].name
+    if word_at(item, len(item) - 2) == "as":
+        return item[:-2], last.name or last.text.strip("'")
+    if len(item) > 1 and last.name and last.word not in RESERVED and _ends_operand(item[:-1]):
+        return item[:-1], last.name
+    reference = as_reference(item)
+    return item, reference.parts[-1] if reference else None
+
+
+def row_items(tokens: Tokens) -> list[Tokens]:
+    """The fields of `(a, b)` or `row(a, b)`; anything else is one."""
+    group = tokens[-1]
+    is_row = len(tokens) == 1 + (tokens[0].word == "row") and group.word == "("
+    if not is_row or is_query(group):
+        return [tokens]
+    return [item for item in split(group.items, ",") if item]
+
+
+def grouping_sets(tokens: Tokens) -> list[list[Tokens]]:
+    """The sets of keys that the items of a GROUP BY stand for."""
+    choices = [_sets_of(item) for item in split(tokens, ",") if item]
+    return [[key for keys in chosen for key in keys] for chosen in product(*choices)]
+
+
+def names_in(group: Token) -> list[str]:
+    return [item[0].name for item in split(group.items, ",") if item and item[0].name]
+
+
+def _sets_of(item: Tokens) -> list[list[Tokens]]:
+    form = [token.word for token in item]
+    parts = [part for part in split(item[-1].items, ",") if part]
+    if form == ["grouping", "sets", "("]:
+        return [keys for part in parts for keys in _sets_of(part)]
+    if form == ["rollup", "("]:
+        subsets = [parts[:size] for size in range(len(parts) + 1)]
+    elif form == ["cube", "("]:
+        if len(parts) > _MOST_CUBE_KEYS:
+            raise Unreadable(f"Give CUBE at most {_MOST_CUBE_KEYS} keys")
+        subsets = [list(c) for size in range(len(parts) + 1) for c in combinations(parts, size)]
+    else:
+        subsets = [[item]]
+    return [[key for part in subset for key in row_items(part)] for subset in subsets]
+
+
+def _ends_operand(tokens: Tokens) -> bool:
+    last = tokens[-1]
+    if word_at(tokens, len(tokens) - 2) == "interval" or last.word == "double":
+        return False  # a unit, or the rest of a type, follows
+    is_keyword = last.word in RESERVED - _OPERAND_WORDS or last.word in _WORDS_BEFORE_OPERANDS
+    return last.kind != "operator" and not is_keyword
+
+
+def _find(tokens: Tokens, word: str, start: int) -> int:
+    for index in range(start, len(tokens)):
+        if tokens[index].word == word:
+            return index
+    raise Unreadable("Write its CTEs as name AS (...)")
+
+
+def _continues_an_expression(tokens: Tokens, index: int) -> bool:
     previous = word_at(tokens, index - 1)
     if tokens[index].word == "group":
         return previous == "within"
     return previous == "distinct" and word_at(tokens, index - 2) in ("is", "not")
-
-
-def _split_joins(tokens: list[Token]) -> list[tuple[list[str] | None, list[Token]]]:
-    """Each operand with its condition, and the words of the JOIN before it; None for the first."""
-    operands: list[tuple[list[str] | None, list[Token]]] = [(None, [])]
-    for token in tokens:
-        previous = operands[-1][1]
-        if token.word != "join":
-            previous.append(token)
-            continue
-        kinds: list[str] = []
-        while previous and previous[-1].word in _JOIN_WORDS:
-            kinds.insert(0, previous.pop().word)
-        operands.append((kinds, []))
-    return operands

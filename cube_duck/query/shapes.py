@@ -7,24 +7,26 @@ parsed once, and later predicates of that shape only have their literals read.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from cube_duck.caching import BoundedCache
 from cube_duck.database.names import fold
 from cube_duck.database.types import Family, column_type
-from cube_duck.errors import CubeError, UnknownColumn, UnsupportedSQL, suggest
+from cube_duck.errors import CubeError, LimitExceeded, UnknownColumn, suggest
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.region import NOT_NULL, NULL, TOP, Box, Region, intersection
-from cube_duck.model.table import Column
+from cube_duck.model.table import Column, Selection
 from cube_duck.query.collations import matches_alike
+from cube_duck.query.drawn import DrawnTable
 from cube_duck.query.evaluation import Evaluator
 from cube_duck.query.filters import FilterReader, is_null
 from cube_duck.query.grammar import statement_kinds
 from cube_duck.query.lexer import tokenize
 from cube_duck.query.literals import Position, Reader, literal_reader
 from cube_duck.query.predicates import parse_predicate
+from cube_duck.query.selections import read_selection
 from cube_duck.query.syntax import Predicate, Reference, Test, conjuncts
 
 _LITERAL = re.compile(
@@ -81,8 +83,11 @@ class ColumnIndex:
 class PredicateReader:
     """Reads the text of WHERE clauses against one table's columns."""
 
-    def __init__(self, columns: Sequence[Column], index: ColumnIndex) -> None:
+    def __init__(
+        self, columns: Sequence[Column], index: ColumnIndex, drawn: Callable[[], DrawnTable]
+    ) -> None:
         self._columns = columns
+        self._drawn = drawn
         self._index = index
         self._shapes: BoundedCache[tuple[str, ...], _Shape] = BoundedCache(_CACHED_SHAPES)
 
@@ -109,17 +114,20 @@ class PredicateReader:
             box[column] = lower, upper
         return [] if is_empty else [box]
 
-    def parse(self, text: str, evaluator: Evaluator) -> list[Box]:
+    def read(self, text: str, evaluator: Evaluator) -> Selection:
+        known = self.known_shape(text)
+        return self._parse(text, evaluator) if known is None else Selection(known)
+
+    def _parse(self, text: str, evaluator: Evaluator) -> Selection:
         script = tokenize(text)
         if not script.tokens:
-            return [{}]
+            return Selection([{}])
         predicate = parse_predicate(script, script.tokens, 0)
+        reader = FilterReader(script, self._columns, self._index.locate, evaluator)
         try:
-            found = FilterReader(script, self._columns, self._index.locate, evaluator).boxes(
-                predicate
-            )
+            found = read_selection(reader, predicate, evaluator, self._drawn)
         except CubeError as error:
-            if type(error) is UnsupportedSQL or not isinstance(error, UnsupportedSQL):
+            if not isinstance(error, LimitExceeded):
                 statement_kinds(script.text, "SELECT (", "\n)")  # a syntax error explains more
             raise
         if len(text) <= _LONGEST_SHAPED_TEXT and (shape := self._shape(text, predicate)):

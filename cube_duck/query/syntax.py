@@ -51,6 +51,7 @@ class Or:
 class Not:
     tokens: list[Token]
     term: Predicate
+    takes_null: bool = False  # for IS NOT TRUE
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -1,8 +1,8 @@
-"""From the equalities that a user lists, or the declared foreign keys, to a join schema."""
+"""From the equalities that a user lists to a join schema."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -10,7 +10,7 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.catalog import collation, is_binary
 from cube_duck.database.connection import scalar
-from cube_duck.database.names import SearchPath, quote
+from cube_duck.database.names import quote
 from cube_duck.database.types import NUMBERS, ColumnType, Family, column_type
 from cube_duck.errors import TrainingError
 from cube_duck.model.joins.schema import Key, Place, equivalence_classes
@@ -36,22 +36,9 @@ class JoinSchema:
         ]
 
 
-def declared_joins(connection: Connection, path: SearchPath) -> list[str]:
-    """The foreign keys of the current schema, as the equalities that a user would write."""
-    rows = connection.execute(
-        """SELECT table_name, constraint_column_names, referenced_table, referenced_column_names
-           FROM duckdb_constraints()
-           WHERE constraint_type = 'FOREIGN KEY' AND database_name = ? AND schema_name = ?
-           ORDER BY ALL""",
-        [path.database, path.schema],
-    ).fetchall()
-    return [
-        " AND ".join(
-            f"{quote(table, column)} = {quote(parent, target)}"
-            for column, target in zip(columns, targets, strict=True)
-        )
-        for table, columns, parent, targets in rows
-    ]
+def are_comparable(kinds: Iterable[ColumnType]) -> bool:
+    families = {kind.family for kind in kinds}
+    return len(families) == 1 or any(families <= group for group in _COMPARABLE)
 
 
 def build_schema(
@@ -106,7 +93,7 @@ def _common_type(
     ]
     kinds = {kind for _, _, kind in columns}
     families = {kind.family for kind in kinds}
-    if len(families) > 1 and not any(families <= group for group in _COMPARABLE):
+    if not are_comparable(kinds):
         listed = ", ".join(f"{scan.label}.{name} ({kind.sql})" for scan, name, kind in columns)
         raise TrainingError(
             f"The types of these keys cannot be compared: {listed}. "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,10 +44,17 @@ def plan_scan(
     label: str,
     wanted: Sequence[str] | None,
     keys: Sequence[str] = (),
+    among: Collection[str] | None = None,
 ) -> TableScan:
-    """Choose the columns. One that cannot be modelled is left out, or refused if it is wanted."""
+    """Choose the columns. One that cannot be modelled is left out, or refused if it is wanted.
+
+    `among` narrows the choice, without refusing any.
+    """
     declared = catalog.describe(connection, table_sql)
     names = list(declared) if wanted is None else resolve_columns(wanted, list(declared), label)
+    if among is not None:
+        supported = [name for name in names if find_type(declared[name])]
+        names = [name for name in supported if name in among] or supported[:1] or names
     types = {name: kind for name in names if (kind := find_type(declared[name]))}
     if len(types) > MAX_COLUMNS:
         raise InvalidOption(

@@ -43,7 +43,7 @@ def make_recipe(
         )
     return Recipe(
         method=method,
-        columns=_names("columns", columns),
+        columns=names("columns", columns),
         components=_whole_number("components", components, 1, MAX_COMPONENTS),
         sample_rows=_whole_number("sample_rows", sample_rows, 1, 10**12),
         max_seconds=None if max_seconds is None else float(max_seconds),
@@ -57,7 +57,7 @@ def make_recipe(
 def make_join_recipe(joins: Any, strategy: Any, **settings: Any) -> Recipe:
     recipe = make_recipe(**settings)
     strategy = _choice("strategy", strategy, STRATEGIES)
-    return replace(recipe, joins=_names("joins", joins), strategy=strategy)
+    return replace(recipe, joins=names("joins", joins), strategy=strategy)
 
 
 def byte_limit(max_bytes: Any) -> int | None:
@@ -86,6 +86,12 @@ def text(option: str, value: Any) -> str:
     return value
 
 
+def flag(option: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise _invalid(option, "true or false", value)
+    return bool(value)
+
+
 def _choice(option: str, value: Any, choices: Sequence[str]) -> str:
     if value is None:
         return choices[0]
@@ -94,7 +100,7 @@ def _choice(option: str, value: Any, choices: Sequence[str]) -> str:
     return value.lower()
 
 
-def _names(option: str, value: Any) -> tuple[str, ...] | None:
+def names(option: str, value: Any) -> tuple[str, ...] | None:
     if value is None:
         return None
     if (

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import TEMPORARY, quote_text
 from cube_duck.errors import CubeWarning, UnsupportedSQL
+from cube_duck.model.description import Source
 from cube_duck.sampling.sources import find_change, source_table
 from cube_duck.session.state import Call
 from cube_duck.storage.store import Entry
@@ -15,20 +16,25 @@ from cube_duck.storage.store import Entry
 
 def staleness(call: Call, catalog: Catalog, entry: Entry) -> tuple[bool | None, str | None]:
     """Whether the model's tables have changed since it was trained, and how. This scans them."""
-    for source in entry.described().sources:
-        table = source_table(source, entry.database)
-        found = catalog.find(table) if table.schema else None
-        if table.database == TEMPORARY and (found is None or call.caller.is_udf):
-            return None, f"{source.name} is a frame or TEMP table that cannot be checked from here"
-        if found is None:
-            return True, f"{table.short(catalog.search_path)} was dropped, renamed or detached"
-        try:
-            with call.caller.reader(f"FROM {table.sql}") as connection:
-                if change := find_change(connection, source, table):
-                    return True, change
-        except UnsupportedSQL as error:
-            return None, str(error)
-    return False, None
+    changes = (source_change(call, catalog, entry, own) for own in entry.described().sources)
+    return next((change for change in changes if change[1]), (False, None))
+
+
+def source_change(
+    call: Call, catalog: Catalog, entry: Entry, source: Source
+) -> tuple[bool | None, str | None]:
+    table = source_table(source, entry.database)
+    found = catalog.find(table) if table.schema else None
+    if table.database == TEMPORARY and (found is None or call.caller.is_udf):
+        return None, f"{source.name} is a frame or TEMP table that cannot be checked from here"
+    if found is None:
+        return True, f"{table.short(catalog.search_path)} was dropped, renamed or detached"
+    try:
+        with call.caller.reader(f"FROM {table.sql}") as connection:
+            change = find_change(connection, source, table)
+    except UnsupportedSQL as error:
+        return None, str(error)
+    return bool(change), change
 
 
 def prepare_checks(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> None:

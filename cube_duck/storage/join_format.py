@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.joins.outer import GlobalModel
@@ -11,6 +14,8 @@ from cube_duck.model.joins.schema import Key
 from cube_duck.storage.folder import Folder, require
 from cube_duck.storage.table_format import read_column, read_table, write_column, write_table
 
+_MOST_UNUSED_CLASSES = 1_000_000  # whose keys have gone since an earlier training
+
 
 def write_keys_model(folder: Folder, model: KeysModel) -> None:
     for number, table in enumerate(model.tables):
@@ -18,6 +23,8 @@ def write_keys_model(folder: Folder, model: KeysModel) -> None:
     _write_keys(folder, model.keys)
     for number, link in enumerate(model.links):
         _write_link(folder / "link" / number, link)
+    for number, held in enumerate(model.holdings):
+        (folder / "key" / number).put_integers("held", np.packbits(held))
 
 
 def read_keys_model(folder: Folder) -> KeysModel:
@@ -28,7 +35,15 @@ def read_keys_model(folder: Folder) -> KeysModel:
         group = tables[table].groups[tables[table].group_of[hidden]]
         cells = len(group.edges[group.columns.index(hidden)]) - 1
         require(cells == links[link].class_count + 1, "classes of keys do not add up")
-    return model
+    holdings = tuple(
+        np.unpackbits(
+            place.integers("held", None, below=256).astype(np.uint8), count=len(link.classes)
+        )
+        for place, key in zip(folder.numbered("key", "held"), model.keys, strict=False)
+        for link in [links[key.link]]
+    )
+    require(len(holdings) in (0, len(model.keys)), "holdings do not add up")
+    return replace(model, holdings=tuple(held > 0 for held in holdings))
 
 
 def write_global_model(folder: Folder, model: GlobalModel) -> None:
@@ -80,7 +95,7 @@ def _write_link(folder: Folder, link: Link) -> None:
 def read_link(folder: Folder) -> Link:
     class_count = folder.integer("group_count")
     classes = folder.integers("groups", None, below=class_count)
-    require(0 < class_count <= max(len(classes), 1), "more classes than keys")
+    require(0 < class_count <= len(classes) + _MOST_UNUSED_CLASSES, "more classes than keys")
     values = read_column(folder / "values") if "definition" in folder / "values" else None
     require(not values or values.marginal.total_rows == len(classes), "keys do not add up")
     return Link(classes, class_count, values, tuple(folder.integers("filterable", None).tolist()))

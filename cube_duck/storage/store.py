@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -15,7 +16,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import registered, transaction
-from cube_duck.database.names import fold, quote
+from cube_duck.database.names import TableName, fold, quote
 from cube_duck.errors import DamagedModel, StorageError, first_line
 from cube_duck.model.description import Description, Recipe, Report, Source
 from cube_duck.storage import arrays as array_rows
@@ -33,13 +34,14 @@ _MODELS = """
     recipe STRUCT(
         method VARCHAR, columns VARCHAR[], components INTEGER, sample_rows BIGINT,
         max_seconds DOUBLE, seed BIGINT, device VARCHAR, workload VARCHAR, strategy VARCHAR,
-        joins VARCHAR[], max_bytes BIGINT),
+        joins VARCHAR[], max_bytes BIGINT, is_automatic BOOLEAN),
     report STRUCT(
         trained_at TIMESTAMP, train_seconds DOUBLE, q_error_p50 DOUBLE, q_error_p95 DOUBLE,
         components INTEGER, sample_rows BIGINT, device VARCHAR, notes VARCHAR[],
         groups VARCHAR[][], networks VARCHAR[])"""
 _ADDED_SINCE_FORMAT_1 = (
     "recipe.max_bytes BIGINT",
+    "recipe.is_automatic BOOLEAN",
     "report.groups VARCHAR[][]",
     "report.networks VARCHAR[]",
 )
@@ -63,9 +65,11 @@ class Entry:
     size_bytes: int
     description: Description | None  # None if this release cannot read it
 
-    @property
-    def table_names(self) -> list[str]:
-        return [source.name for source in self.description.sources] if self.description else []
+    @cached_property
+    def tables(self) -> list[TableName]:
+        """Its sources' names, folded."""
+        sources = self.description.sources if self.description else ()
+        return [TableName(s.database or self.database, s.schema, s.name).folded() for s in sources]
 
     def described(self) -> Description:
         if self.description is not None:
@@ -166,8 +170,9 @@ def _writing(cursor: Connection, database: str, name: str) -> Iterator[None]:
 
 
 def _add_missing_fields(cursor: Connection, models: str) -> None:
-    if "max_bytes" not in str(cursor.sql(f"SELECT recipe FROM {models}").types[0]):
-        for added in _ADDED_SINCE_FORMAT_1:
+    types = str(cursor.sql(f"FROM {models}").types)
+    for added in _ADDED_SINCE_FORMAT_1:
+        if added.split()[0].partition(".")[2] not in types:
             cursor.execute(f"ALTER TABLE {models} ADD COLUMN {added}")
 
 

@@ -10,7 +10,7 @@ import torch
 from cube_duck.model.axis import coverage
 from cube_duck.model.marginal import Spans
 from cube_duck.model.region import Box
-from cube_duck.model.table import TableModel
+from cube_duck.model.table import Selection, TableModel
 from cube_duck.model.tree import contract
 from cube_duck.tensors.device import choose_device, on_device, to_numpy, with_smaller_chunks
 
@@ -58,10 +58,11 @@ def box_rows(
 
 
 def estimate_on_device(
-    model: TableModel, filters: Sequence[Sequence[Box]], device_name: str
+    model: TableModel, selections: Sequence[Selection], device_name: str
 ) -> np.ndarray:
-    """`model.rows` of each filter, up to rounding."""
+    """`model.selected_rows` of each, up to rounding. Those with weights stay on the CPU."""
     device = choose_device(device_name)
+    filters = [[] if own.weights else own.boxes for own in selections]
     boxes = [box for boxes in filters for box in boxes]
 
     def estimate(chunk: int) -> np.ndarray:
@@ -73,7 +74,8 @@ def estimate_on_device(
     owners = np.repeat(np.arange(len(filters)), [len(boxes) for boxes in filters])
     with on_device(device):
         rows = np.bincount(owners, with_smaller_chunks(estimate, _CHUNK_BOXES), len(filters))
-    return rows.astype(np.float64).clip(max=model.row_count)
+    weighted = [model.selected_rows(own) if own.weights else 0.0 for own in selections]
+    return (rows + weighted).clip(max=model.row_count)
 
 
 def _chunk_rows(model: TableModel, boxes: Sequence[Box], device: torch.device) -> np.ndarray:

@@ -12,10 +12,12 @@ import pyarrow as pa
 from cube_duck.estimating.compare import CompareRow
 from cube_duck.estimating.predicates import EdgeRow, PredicateRow
 from cube_duck.estimating.subplans import SubplanRow
+from cube_duck.lifecycle.analyze import AnalyzeRow
 from cube_duck.lifecycle.models import ModelRow
 from cube_duck.ordering.execute import ExplainRow
 
 _TRAINING_OPTIONS = ("columns", "components", "sample_rows", "max_seconds", "seed", "device")
+_ESTIMATING_OPTIONS = ("model", "check_stale", "strict")
 _TYPES = {
     str: ("VARCHAR", "string"),
     int: ("BIGINT", "int64"),
@@ -58,9 +60,15 @@ FUNCTIONS = {
         trains=True,
         writes=True,
     ),
+    "analyze": Signature(
+        list[AnalyzeRow],
+        options=("tables", "queries", "max_seconds", "max_bytes", "seed", "device"),
+        trains=True,
+    ),
     "refresh": Signature(str, ("name",), ("max_bytes", "device"), trains=True, writes=True),
     "drop": Signature(str, ("name",), writes=True),
-    "estimate": Signature(float, ("query",), ("model", "check_stale"), is_quick=True),
+    "estimate": Signature(float, ("query",), _ESTIMATING_OPTIONS, is_quick=True),
+    "result_rows": Signature(float, ("query",), _ESTIMATING_OPTIONS, is_quick=True),
     "join_cardinality": Signature(float, ("model", "relations", "predicate"), is_quick=True),
     "rewrite": Signature(str, ("query",), ("model",)),
     "predicates": Signature(list[PredicateRow], ("query",), ("model",)),

@@ -91,11 +91,16 @@ def _tables(token: int, _database: str) -> list[str]:
 
 
 def _tables_near(token: int, name: str, values: str) -> list[str]:
+    if name == "analyze":
+        return _tables(token, "")
     connection, session = connections.find(token)
     entries = session.library.entries(SqlCaller(connection, {}))
     with connection.cursor() as cursor:
         return uncommitted.tables_near(
-            cursor, values, {e.name: e.table_names for e in entries}, name == "train_join"
+            cursor,
+            values,
+            {e.name: [table.name for table in e.tables] for e in entries},
+            name == "train_join",
         )
 
 

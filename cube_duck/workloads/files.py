@@ -19,7 +19,13 @@ from cube_duck.loading.delimited import stage_delimited
 from cube_duck.loading.encoding import copy_as_utf8
 from cube_duck.loading.settings import ReadSettings
 
+_HEADER = re.compile(r'(?:"?\w+"?[,;\t])*"?query"?\s*[,;\t\n]', re.IGNORECASE)
+_COMMENT = r"--[^\n]*|/\*[\s\S]*?\*/"
+_STATEMENT = re.compile(rf"""(?:'[^']*'|"[^"]*"|\$\$[\s\S]*?\$\$|{_COMMENT}|[^;])++""")
+_CODE = re.compile(rf"(?:\s|{_COMMENT})*+\S")
 _COLUMNS = ("query", "true_count")
+# 1.000 alone could be one or a thousand.
+_WHOLE = re.compile(r"(?!\d+\.000$)(\d+|\d{1,3}([,.'\s\u2019]\d{3})+)([.,]0{1,2})?")
 _NUMBER_LIKE = re.compile(r"\d[\d\s.,]*")
 
 
@@ -57,7 +63,7 @@ def read_workload(path: Path) -> Workload:
     if not queries:
         raise LoadError(f"The workload {path.name} holds no queries.")
     for number, (query, count) in enumerate(zip(queries, counts, strict=True), start=1):
-        if not query or not count.removesuffix(".0").isdecimal():
+        if not query or not _WHOLE.fullmatch(count):
             raise LoadError(
                 f"Row {number} of {path.name} needs a query and a whole true_count, "
                 f"but has {excerpt(query)} and {excerpt(count)}."
@@ -68,7 +74,24 @@ def read_workload(path: Path) -> Workload:
         if (numbers := _numbers(f"Column {name!r} of {path.name}", texts))
     }
     styles = columns[names["style"]] if "style" in names and names["style"] not in estimates else ()
-    return Workload(queries, [int(n.removesuffix(".0")) for n in counts], estimates, styles)
+    wholes = [int(re.sub(r"[.,]0{1,2}$|\D", "", count)) for count in counts]
+    return Workload(queries, wholes, estimates, styles)
+
+
+def read_queries(path: Path) -> list[str]:
+    """The statements of a SQL script, or the column `query` of a CSV file."""
+    with tempfile.TemporaryDirectory() as scratch:
+        copy_as_utf8(path, copy := Path(scratch) / "utf8", None, lambda _: None)
+        text = copy.read_text(encoding="utf-8")
+    if path.suffix.lower() not in (".csv", ".tsv") and not _HEADER.match(text):
+        return [found for found in map(str.strip, _STATEMENT.findall(text)) if _CODE.match(found)]
+    try:
+        columns = {name.lower(): texts for name, texts in _read_columns(path).items()}
+    except (LoadError, duckdb.Error) as error:
+        raise LoadError(f"Cannot read {path.name}: {first_line(error)}") from error
+    if "query" not in columns:
+        raise LoadError(f"{path.name} needs a column query, but has {excerpt(', '.join(columns))}.")
+    return list(filter(None, columns["query"]))
 
 
 def _read_columns(path: Path) -> dict[str, list[str]]:

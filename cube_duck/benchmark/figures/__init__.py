@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from cube_duck.benchmark.figures import accuracy, join_order, ordinary, scale, speed
+from cube_duck.benchmark.figures import accuracy, join_order, ordinary, scale, speed, sql, whole
 from cube_duck.benchmark.figures.lab import Lab, Rows, open_lab
 
 EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
@@ -15,7 +15,10 @@ EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
     "estimators": accuracy.other_estimators,
     "speed": speed.latency,
     "join-order": join_order.stats,
-    "tpch": join_order.tpch,
+    "tpch": join_order.tpc_queries,
+    "analyze": whole.analysis,
+    "shapes": sql.shapes,
+    "queries": sql.written,
     "methods": accuracy.methods,
     "refresh": accuracy.refresh,
     "columns": scale.columns,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import re
 import tempfile
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -72,6 +73,7 @@ class Lab:
         self.scratch = scratch
         self.seed = seed
         self.device = device
+        self._analysed: dict[str, dict[str, Any]] = {}
         self._trained: dict[str, dict[str, Any]] = {}
 
     @property
@@ -108,9 +110,22 @@ class Lab:
 
     def train(self, database: str, subject: str, **options: Any) -> dict[str, Any]:
         """In a process of its own, so that the peak memory is this training's."""
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        with _own_process() as process:
             options = {"seed": self.seed, "device": self.device, **options}
             return process.submit(_train, self._path(database), subject, options).result()
+
+    def analyze(self, database: str, **options: Any) -> dict[str, Any]:
+        """What that cost; it is done once."""
+        if not self.is_analysed(database):
+            with _own_process() as process:
+                options = {"seed": self.seed, "device": self.device, **options}
+                self._analysed[database] = process.submit(
+                    _analyze, self._path(database), options
+                ).result()
+        return self._analysed[database]
+
+    def is_analysed(self, database: str) -> bool:
+        return database in self._analysed
 
     def workload(self, setup: Setup, name: str) -> Workload:
         return read_workload(self.folder / setup.folder / f"{name}.csv")
@@ -149,6 +164,22 @@ def _train(path: str, subject: str, options: dict[str, Any]) -> dict[str, Any]:
         "peak_mb": _peak_megabytes(),
         "model_mb": round(model["size_bytes"] / 1e6, 2),
     }
+
+
+def _analyze(path: str, options: dict[str, Any]) -> dict[str, Any]:
+    with duckdb.connect(path) as connection:
+        connection.execute("SET enable_progress_bar = false").fetchall()
+        started = time.perf_counter()
+        rows = cube_duck.register(connection).analyze(**options)
+    return {
+        "seconds": round(time.perf_counter() - started, 1),
+        "peak_mb": _peak_megabytes(),
+        "model_mb": round(sum(row["size_bytes"] or 0 for row in rows) / 1e6, 2),
+    }
+
+
+def _own_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
 def _peak_megabytes() -> int | None:

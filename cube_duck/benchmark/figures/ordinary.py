@@ -21,18 +21,23 @@ _RETAIL_JOINS = [
     "transactions.household_id = demographics.household_id",
 ]
 _VOTES_JOINS = ["votes.UserId = users.Id", "votes.PostId = posts.Id"]
-_SETUPS = [
-    Setup("flights6", "flights", ["flights6_styles"], {"columns": _SIX_COLUMNS}, table="flights"),
-    Setup("flights", "flights", ["flights_styles"]),
-    Setup("products", "retail", ["products_styles"]),
-    Setup("batting", "baseball", ["batting_styles"]),
-    Setup("posts", "stats", ["posts_styles"]),
-    Setup("transactions", "retail", ["transactions_styles"]),
-    Setup(BJAQ5.name, BJAQ5.folder, ["bjaq5_styles"]),
-    Setup("adult", "adult", ["adult_styles"]),
-    Setup("retail", "retail", ["retail_styles"], {"joins": _RETAIL_JOINS}),
-    Setup("stats6", "stats", ["ceb6_joins"], {"joins": STATS.options["joins"] + _VOTES_JOINS}),
-]
+SETUPS = {
+    setup.name: setup
+    for setup in [
+        Setup(
+            "flights6", "flights", ["flights6_styles"], {"columns": _SIX_COLUMNS}, table="flights"
+        ),
+        Setup("flights", "flights", ["flights_styles"]),
+        Setup("products", "retail", ["products_styles"]),
+        Setup("batting", "baseball", ["batting_styles"]),
+        Setup("posts", "stats", ["posts_styles"]),
+        Setup("transactions", "retail", ["transactions_styles"]),
+        Setup(BJAQ5.name, BJAQ5.folder, ["bjaq5_styles"]),
+        Setup("adult", "adult", ["adult_styles"]),
+        Setup("retail", "retail", ["retail_styles"], {"joins": _RETAIL_JOINS}),
+        Setup("stats6", "stats", ["ceb6_joins"], {"joins": STATS.options["joins"] + _VOTES_JOINS}),
+    ]
+}
 
 _NORMAL = (
     "sqrt(-2 * ln(hash(hash(i, {0})) / 2 ** 64)) * cos(2 * pi() * hash(hash(-i, {0})) / 2 ** 64)"
@@ -51,7 +56,7 @@ FROM (SELECT i, exp(1.7 + 0.2 * {_NORMAL.format(6)}) AS size FROM range(1, 50000
 def published(lab: Lab) -> Iterator[Rows]:
     """On the workloads in the folder of data."""
     rows = []
-    for setup in _SETUPS:
+    for setup in SETUPS.values():
         cost, [name] = lab.trained(setup), setup.workloads
         errors = _beside_sample(lab, setup.name, setup.name, lab.workload(setup, name))
         rows.append({"workload": name} | errors | cost)

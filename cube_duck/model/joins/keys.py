@@ -7,8 +7,8 @@ key, and the table above weights its rows by them: the paper's Corollary 2, one 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,9 +18,11 @@ from cube_duck.model import region as regions
 from cube_duck.model.axis import rank_coverage
 from cube_duck.model.joins.schema import JoinQuery, Key, Meeting, take_filter
 from cube_duck.model.region import Box, Region
-from cube_duck.model.table import Column, TableModel
+from cube_duck.model.table import Column, Selection, TableModel
 
-Memo = dict[Hashable, "Message"]
+Memo = dict[Hashable, tuple["Message", object]]  # with what keeps the ids in its key unique
+
+_TINY = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +44,16 @@ class Message(NamedTuple):
 
     rows: np.ndarray
     per_key: bool = False
+    null: float = 0.0  # for NULL, which matches nothing but can pass an anti join
+
+    def opposite(self) -> Message:
+        """Of the chances of a match, those of none."""
+        return Message(1 - self.rows, self.per_key, 1.0)
 
     def times(self, other: Message, link: Link) -> Message:
         if self.per_key == other.per_key:
-            return Message(self.rows * other.rows, self.per_key)
-        return Message(self.by_key(link) * other.by_key(link), True)
+            return Message(self.rows * other.rows, self.per_key, self.null * other.null)
+        return Message(self.by_key(link) * other.by_key(link), True, self.null * other.null)
 
     def by_key(self, link: Link) -> np.ndarray:
         return self.rows if self.per_key else self.rows[link.classes]
@@ -62,6 +69,8 @@ class KeysModel:
     tables: tuple[TableModel, ...]
     keys: tuple[Key, ...]
     links: tuple[Link, ...]
+    # For each key, which of its link's values its table has. Only a later training reads this.
+    holdings: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
 
     @property
     def table_columns(self) -> list[tuple[Column, ...]]:
@@ -77,78 +86,104 @@ class KeysModel:
         return [len(self.tables[t].columns) + owners[:n].count(t) for n, t in enumerate(owners)]
 
     def join_rows(self, query: JoinQuery, memo: Memo | None = None) -> float:
-        """`memo` shares messages between sub-joins, where one list of boxes is one relation."""
+        """`memo` shares messages between sub-joins, where one selection is one relation."""
         if not query.meetings:
-            return self.tables[query.tables[0]].rows(query.filters[0])
-        return _Passing(self, query, {} if memo is None else memo).total()
+            return self.tables[query.tables[0]].selected_rows(query.filters[0])
+        return Passing(self, query, {} if memo is None else memo).total()
 
     def matching_rows(
-        self, key: int, boxes: Sequence[Box], received: Mapping[int, Message]
+        self, key: int, selection: Selection, received: Mapping[int, Message], power: int = 1
     ) -> Message:
-        """A table's rows in the boxes, each times the messages received on its other keys."""
+        """A table's selected rows, each times the messages received on its other keys."""
         table, link = self.tables[self.keys[key].table], self.link_of(key)
         weights = {
-            self.hidden_columns[other]: np.append(message.by_class(self.link_of(other)), 0)
-            for other, message in received.items()
+            self.hidden_columns[other]: np.append(m.by_class(self.link_of(other)), m.null)
+            for other, m in received.items()
         }
         rows = np.zeros(link.class_count + 1)
-        for box in boxes:
-            rows += table.rows_by_cell(self.hidden_columns[key], box, weights)
-        return Message(rows[:-1] / link.class_sizes)
+        for box in selection.boxes:
+            rows += table.rows_by_cell(
+                self.hidden_columns[key], box, weights, selection.weights, power
+            )
+        return Message(rows[:-1] / link.class_sizes, null=rows[-1])
+
+    def match_chances(
+        self, key: int, selection: Selection, received: Mapping[int, Message]
+    ) -> Message:
+        """Like `matching_rows`, for the chance that a key has any. It receives chances too.
+
+        A key's rows are taken for n that each pass with chance p, where np and np² are their sums.
+        """
+        sums, squares = (self.matching_rows(key, selection, received, n).rows for n in (1, 2))
+        chance = (squares / sums.clip(_TINY)).clip(_TINY, 1 - _TINY)
+        return Message(np.minimum(-np.expm1(np.log1p(-chance) * sums / chance), sums))
 
 
-class _Passing:
-    """One query's messages."""
+class Passing:
+    """One query's messages: rows per key or, with `exists`, the chance that there is any."""
 
-    def __init__(self, model: KeysModel, query: JoinQuery, memo: Memo) -> None:
+    def __init__(
+        self, model: KeysModel, query: JoinQuery, memo: Memo, exists: bool = False
+    ) -> None:
         self._model = model
         self._query = query
         self._memo = memo
+        self._exists = exists
 
     def total(self) -> float:
         root = self._query.meetings[0]
-        link = self._model.links[root.link]
-        return float((self._gather(root, None).by_class(link) * link.class_sizes).sum())
+        link, gathered = self._model.links[root.link], self.gather(root)
+        return float((gathered.by_class(link) * link.class_sizes).sum() + gathered.null)
 
-    def _gather(self, meeting: Meeting, receiver: int | None) -> Message:
-        """The product of what the relations of a meeting send, and of the filters on its key."""
+    def gather(self, meeting: Meeting, receivers: Collection[int] = ()) -> Message:
+        """The product of what a meeting's other relations send, and of the filters on its key."""
         link = self._model.links[meeting.link]
-        messages = [self._send(r, meeting) for r in meeting.keys if r != receiver]
+        messages = [self._send(r, meeting) for r in meeting.keys if r not in receivers]
+        messages += meeting.extra
         wanted = [
-            self._key_filter(key, self._query.filters[r])[1] for r, key in meeting.keys.items()
+            self._key_filter(key, self._query.filters[r].boxes)[1]
+            for r, key in meeting.keys.items()
         ]
         if link.values and any(region != regions.EVERYTHING for region in wanted):
-            matches = rank_coverage(link.values.marginal, regions.intersection(*wanted))
-            messages.append(Message(matches, per_key=True))
-        gathered = messages.pop()
+            region = regions.intersection(*wanted)
+            matches = rank_coverage(link.values.marginal, region)
+            messages.append(Message(matches, True, regions.includes_null(region)))
+        gathered = messages.pop() if messages else Message(np.ones(link.class_count))
         while messages:
             gathered = gathered.times(messages.pop(), link)
-        return gathered
+        return gathered._replace(null=0.0) if len(meeting.keys) > 1 else gathered
+
+    def beyond_keys(self, relation: int) -> Selection:
+        """A relation's selection, without the filters that its meetings apply key by key."""
+        boxes, weights = self._query.filters[relation]
+        for meeting in self._meetings(relation):
+            boxes = self._key_filter(meeting.keys[relation], boxes)[0]
+        return Selection(boxes, weights)
 
     def _send(self, relation: int, parent: Meeting) -> Message:
-        signature = self._signature(relation, parent)
+        signature = self._exists, self._signature(relation, parent)
         if signature not in self._memo:
-            self._memo[signature] = self._compute(relation, parent)
-        return self._memo[signature]
+            received = {
+                meeting.keys[relation]: self.gather(meeting, [relation])
+                for meeting in self._meetings(relation)
+                if meeting is not parent
+            }
+            compute = self._model.match_chances if self._exists else self._model.matching_rows
+            message = compute(parent.keys[relation], self.beyond_keys(relation), received)
+            self._memo[signature] = message, self._query
+        return self._memo[signature][0]
 
     def _signature(self, relation: int, parent: Meeting) -> Hashable:
         below = tuple(
-            (meeting.keys[relation], self._signature(other, meeting))
+            (
+                meeting.keys[relation],
+                *map(id, meeting.extra),
+                *(self._signature(other, meeting) for other in meeting.keys if other != relation),
+            )
             for meeting in self._meetings(relation)
             if meeting is not parent
-            for other in meeting.keys
-            if other != relation
         )
         return id(self._query.filters[relation]), parent.keys[relation], below
-
-    def _compute(self, relation: int, parent: Meeting) -> Message:
-        boxes, received = self._query.filters[relation], {}
-        for meeting in self._meetings(relation):
-            key = meeting.keys[relation]
-            boxes = self._key_filter(key, boxes)[0]
-            if meeting is not parent:
-                received[key] = self._gather(meeting, relation)
-        return self._model.matching_rows(parent.keys[relation], boxes, received)
 
     def _meetings(self, relation: int) -> list[Meeting]:
         return [meeting for meeting in self._query.meetings if relation in meeting.keys]

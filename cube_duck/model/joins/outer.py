@@ -41,9 +41,9 @@ class GlobalModel:
         filters: list[Sequence[Box]] = [
             [
                 {self._offsets[table] + column: region for column, region in box.items()}
-                for box in boxes
+                for box in selection.boxes
             ]
-            for table, boxes in zip(query.tables, query.filters, strict=True)
+            for table, selection in zip(query.tables, query.filters, strict=True)
         ]
         for meeting in query.meetings:
             self._carry_key_filters(filters, query, meeting.keys)

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.model import region as regions
 from cube_duck.model.region import Box, Region
+from cube_duck.model.table import Selection
 
 T = TypeVar("T", bound=Hashable)
 
@@ -29,19 +30,20 @@ class Meeting(NamedTuple):
 
     link: int
     keys: dict[int, int]  # by relation, its key's place in the schema
+    extra: tuple[Any, ...] = ()  # further messages, from semi and anti joins on these keys
 
 
 @dataclass(frozen=True)
 class JoinQuery:
     tables: Sequence[int]  # by relation, sorted so that the order of writing does not matter
-    filters: Sequence[Sequence[Box]]  # by relation
+    filters: Sequence[Selection]  # by relation
     meetings: Sequence[Meeting]  # which, with the relations, form a tree
 
 
 class UntrainedEdge(UnsupportedSQL):
-    def __init__(self, first: Place, second: Place) -> None:
+    def __init__(self, pairs: Sequence[tuple[Place, Place]]) -> None:
         super().__init__("The model was not trained on one of the query's equalities.")
-        self.places = first, second
+        self.pairs = pairs  # of one key, which has several columns if it is composite
 
 
 def equivalence_classes(pairs: Iterable[tuple[T, T]]) -> list[set[T]]:
@@ -63,13 +65,13 @@ def find_meetings(
     """Arrange a connected query's equalities, and those they imply, as a tree of trained keys."""
     variables = [dict(members) for members in equivalence_classes(equalities)]
     if sum(map(len, variables)) < len({place for pair in equalities for place in pair}):
-        raise _cyclic()  # two columns of one relation are equal
+        raise cyclic()  # two columns of one relation are equal
 
     candidates = []
     for a, b in combinations(range(len(tables)), 2):
         shared = sorted((v[a], v[b]) for v in variables if a in v and b in v)
         if shared:
-            trained = _trained_keys(keys, tables[a], tables[b], shared)
+            trained = trained_keys(keys, tables[a], tables[b], shared)
             candidates.append((-len(shared), trained is None, a, b, shared, trained))
 
     # The query is acyclic if a heaviest spanning tree accounts for every equality.
@@ -80,14 +82,12 @@ def find_meetings(
             part_of = [part_of[a] if part == part_of[b] else part for part in part_of]
             tree.append((a, b, shared, trained))
     if sum(len(shared) for _, _, shared, _ in tree) < sum(len(v) - 1 for v in variables):
-        raise _cyclic()
+        raise cyclic()
 
     pairs = []
     for a, b, shared, trained in tree:
         if trained is None:
-            lone = [p for p in shared if not _trained_keys(keys, tables[a], tables[b], [p])]
-            first, second = (lone or shared)[0]
-            raise UntrainedEdge((a, first), (b, second))
+            raise UntrainedEdge([((a, first), (b, second)) for first, second in shared])
         pairs.append(((a, trained[0]), (b, trained[1])))
     meetings = [dict(sorted(members)) for members in equivalence_classes(pairs)]
     return [Meeting(keys[min(members.values())].link, members) for members in meetings]
@@ -101,7 +101,7 @@ def take_filter(boxes: Sequence[Box], column: int) -> tuple[Sequence[Box], Regio
     return [{c: r for c, r in box.items() if c != column} for box in boxes], region
 
 
-def _trained_keys(
+def trained_keys(
     keys: Sequence[Key], first: int, second: int, column_pairs: Sequence[tuple[int, int]]
 ) -> tuple[int, int] | None:
     for i, a in enumerate(keys):
@@ -112,7 +112,7 @@ def _trained_keys(
     return None
 
 
-def _cyclic() -> UnsupportedSQL:
+def cyclic() -> UnsupportedSQL:
     return UnsupportedSQL(
         "Cannot estimate a cyclic join: its equalities form a loop. "
         "Leave one of them out for an upper bound."

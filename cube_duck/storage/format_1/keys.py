@@ -11,6 +11,7 @@ import numpy as np
 from cube_duck.model.joins.keys import KeysModel, Message
 from cube_duck.model.masses import Counts
 from cube_duck.model.region import Box
+from cube_duck.model.table import Selection
 from cube_duck.storage.format_1.anchors import Splitter, Term
 
 
@@ -49,11 +50,11 @@ class AnchoredKeysModel(KeysModel):
     splitters: tuple[Splitter, ...]
 
     def matching_rows(
-        self, key: int, boxes: Sequence[Box], received: Mapping[int, Message]
+        self, key: int, selection: Selection, received: Mapping[int, Message], power: int = 1
     ) -> Message:
         link = self.link_of(key)
         total = Message(np.zeros(link.class_count))
-        for shares, masks in self._terms([key, *received], boxes):
+        for shares, masks in self._terms([key, *received], selection.boxes):
             for other, message in received.items():
                 if other in masks:
                     message = message.times(masks[other], self.link_of(other))

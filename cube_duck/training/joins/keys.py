@@ -10,6 +10,7 @@ from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.sample import ABSENT, JoinSample
 from cube_duck.model.table import TableModel
 from cube_duck.storage.format import stored_bytes
+from cube_duck.training.joins.keeping import Kept, with_classes, with_kept
 from cube_duck.training.methods import neural_unless_worse
 from cube_duck.training.run import Run
 from cube_duck.training.splitting import split_rows
@@ -29,7 +30,12 @@ _DIMENSIONS = 12
 
 
 def fit_keys(
-    sample: JoinSample, budget: Budget, run: Run, errors: Callable[[KeysModel], np.ndarray]
+    sample: JoinSample,
+    budget: Budget,
+    run: Run,
+    errors: Callable[[KeysModel], np.ndarray],
+    kept: Kept,
+    can_be_kept: bool,
 ) -> KeysModel:
     """`errors` gives a model's q-errors on test queries."""
     links, places = [], []
@@ -39,32 +45,44 @@ def fit_keys(
         key_places = _key_places(sample, members, run)
         most_alone = int(per_table // _BYTES_PER_LONE_KEY)
         classes = _classes(sample, members, key_places, most_alone, run.part("keys", 0.1))
-        count = int(classes.max(initial=0)) + 1
+        classes = with_kept(classes, kept.classes[number]) if number in kept.classes else classes
+        count = max(int(classes.max(initial=0)) + 1, kept.class_counts.get(number, 0))
         values = values and within_bytes([values], _VALUES_SHARE * per_table)[0]
         links.append(Link(classes, count, values, tuple(set(members) & set(sample.filterable))))
         places.append(_means(key_places, classes, count))
 
     def linked(tables: Sequence[TableModel]) -> KeysModel:
-        return KeysModel(tuple(tables), sample.keys, tuple(links))
+        holdings = tuple(rows > 0 for rows in sample.key_rows) if can_be_kept else ()
+        return KeysModel(tuple(tables), sample.keys, tuple(links), holdings=holdings)
 
     # The smallest tables come first, and leave what they do not need to the others.
     fits: dict[int, TableFit] = {}
     spare = budget.bytes - stored_bytes(linked([]))
-    for number in sorted(range(len(sample.tables)), key=lambda n: sample.tables[n].size):
+    reused = dict(kept.tables)
+    for number, table in kept.tables.items():
+        own = [n for n, key in enumerate(sample.keys) if key.table == number]
+        for hidden_column, key in enumerate(own, start=len(table.columns)):
+            count = links[sample.keys[key].link].class_count
+            reused[number] = with_classes(reused[number], hidden_column, count)
+        spare -= stored_bytes(table)
+    wanted = [number for number in range(len(sample.tables)) if number not in reused]
+    for number in sorted(wanted, key=lambda n: sample.tables[n].size):
         own = [n for n, key in enumerate(sample.keys) if key.table == number]
         hidden = [
             _class_variable(sample, n, links[sample.keys[n].link], places[sample.keys[n].link])
             for n in own
         ]
         role = JoinRole(hidden, importance=_importance(sample, own))
-        left = len(sample.tables) - len(fits)
-        stage = run.part(f"table {len(fits) + 1} of {len(sample.tables)}", 1 / left)
+        left = len(wanted) - len(fits)
+        stage = run.part(f"table {len(fits) + 1} of {len(wanted)}", 1 / left)
         share = Budget(min(max(spare, 0) / left, per_table), budget.components)
         fits[number] = TableFit(sample.tables[number], share, stage, role)
         spare -= stored_bytes(fits[number].counted)
-    ordered = [fits[number] for number in range(len(fits))]
-    counted = linked([fit.counted for fit in ordered])
-    return neural_unless_worse(counted, lambda: linked([fit.neural for fit in ordered]), errors)
+    every = range(len(sample.tables))
+    counted = linked([reused.get(n) or fits[n].counted for n in every])
+    return neural_unless_worse(
+        counted, lambda: linked([reused.get(n) or fits[n].neural for n in every]), errors
+    )
 
 
 def _key_places(sample: JoinSample, members: list[int], run: Run) -> np.ndarray:

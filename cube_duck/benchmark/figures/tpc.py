@@ -1,0 +1,51 @@
+"""The TPC-H and TPC-DS databases and queries, which `make figures` prepares."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from cube_duck.benchmark.figures.lab import Lab
+from cube_duck.errors import LoadError
+
+FOLDER_VARIABLE = "CUBE_DUCK_TPC"
+
+
+def queries(name: str) -> list[str]:
+    return list(json.loads(_prepared(f"{name}.json").read_text()))
+
+
+def tpch_database(lab: Lab) -> str:
+    """At scale factor 1, analysed without options."""
+    if not lab.is_analysed("tpch"):
+        generate_tpch(lab.scratch / "tpch", scale=1)
+        lab.load("tpch", lab.scratch / "tpch")
+        lab.analyze("tpch")
+    return "tpch"
+
+
+def tpcds_database(lab: Lab) -> str:
+    """At scale factor 0.1, analysed with its queries."""
+    if not lab.is_analysed("tpcds"):
+        lab.load("tpcds", _prepared("tpcds"))
+        lab.analyze("tpcds", queries=queries("tpcds"))
+    return "tpcds"
+
+
+def generate_tpch(folder: Path, scale: float) -> None:
+    beside_python = shutil.which("tpchgen-cli", path=Path(sys.executable).parent)
+    if not (program := beside_python or shutil.which("tpchgen-cli")):
+        raise LoadError("TPC-H data comes from tpchgen-cli: pip install tpchgen-cli.")
+    command = [program, "parquet", "-s", str(scale), "--output-dir", str(folder)]
+    subprocess.run(command, check=True, capture_output=True)
+
+
+def _prepared(name: str) -> Path:
+    path = Path(os.environ.get(FOLDER_VARIABLE, ""), name)
+    if FOLDER_VARIABLE not in os.environ or not path.exists():
+        raise LoadError(f"Set {FOLDER_VARIABLE} to a folder that has {name}, as `make` does.")
+    return path

@@ -1,0 +1,1 @@
+"""Finding the joins of a database: in its declared keys, its queries and its data."""

@@ -1,0 +1,124 @@
+"""A small summary of each column that could be a key, or refer to one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.catalog import collation
+from cube_duck.database.connection import scalar
+from cube_duck.database.names import TableName, quote
+from cube_duck.database.types import ColumnType, Family
+from cube_duck.discovery.naming import words_of
+from cube_duck.sampling.reader import TableScan
+
+_SAMPLED_VALUES = 256
+_NEARLY_ALL = 0.99  # of the rows; a key may have a few duplicates by mistake
+_MAY_BE_ALL = 0.75  # for a count from such a sample, which is good to a sixteenth
+_SPARE = 8  # for the error of approx_count_distinct
+_HASHES = 2.0**64
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    table: TableName
+    name: str
+    words: tuple[str, ...]
+    kind: str  # which a column shares with those that it can join
+    hash_sql: str
+    sample: np.ndarray  # the least hashes of its distinct values, which are a fair sample
+    distinct: float
+    is_key: bool
+    bounds: tuple[int, int] | None  # of integers and days
+
+    @property
+    def density(self) -> float:
+        """The chance that a number within its bounds is one of its values."""
+        return min(self.distinct / (self.bounds[1] - self.bounds[0] + 1), 1) if self.bounds else 0
+
+
+def key_kind(kind: ColumnType) -> str | None:
+    if kind.family is Family.INTEGER or (kind.family is Family.DECIMAL and not kind.scale):
+        return "integer"
+    if kind.family in (Family.TEXT, Family.ENUM):
+        return "text"
+    return kind.family.name if kind.family in (Family.UUID, Family.DATE) else None
+
+
+def is_collated(connection: Connection, scan: TableScan, name: str) -> bool:
+    return scan.types[name].family is Family.TEXT and bool(collation(connection, scan.sql, name))
+
+
+def profile_table(connection: Connection, table: TableName, scan: TableScan) -> list[Profile]:
+    """Two scans for all its columns, and one more for each that may be unique."""
+    kinds = {name: kind for name, own in scan.types.items() if (kind := key_kind(own))}
+    hashes = {name: _hash_sql(quote(name), kind) for name, kind in kinds.items()}
+    numbers = [_number_sql(quote(name), kind) for name, kind in kinds.items()]
+    rough = [
+        f"approx_count_distinct({hashes[name]}), min({number}), max({number}), "
+        f"count({number}) = count({quote(name)})"
+        for name, number in zip(kinds, numbers, strict=True)
+    ]
+    row = _measure(connection, scan, rough)
+    ranges = [
+        (low, high) if is_all else None
+        for low, high, is_all in zip(row[1::4], row[2::4], row[3::4], strict=True)
+    ]
+    # Hashes that are too large to be among the least are kept out of the DISTINCT.
+    limits = [min(int(_HASHES * _SPARE * _SAMPLED_VALUES / max(n, 1)), 2**64 - 1) for n in row[::4]]
+    samples = [
+        f"min(DISTINCT {sql}, {_SAMPLED_VALUES}) FILTER ({sql} <= {limit}::UBIGINT)"
+        for sql, limit in zip(hashes.values(), limits, strict=True)
+    ]
+    words, profiles = words_of(scan.column_names), []
+    for name, least, bounds in zip(kinds, _measure(connection, scan, samples), ranges, strict=True):
+        if not least:
+            continue
+        is_whole = len(least) < _SAMPLED_VALUES
+        distinct = len(least) if is_whole else (len(least) - 1) * _HASHES / max(least)
+        if not is_whole and distinct > _MAY_BE_ALL * scan.row_count:
+            distinct = scalar(connection, f"SELECT count(DISTINCT {hashes[name]}) FROM {scan.sql}")
+        is_key = distinct >= _NEARLY_ALL * scan.row_count
+        sample = np.array(least, np.uint64)
+        profiles.append(
+            Profile(
+                table,
+                name,
+                words[name],
+                kinds[name],
+                hashes[name],
+                sample,
+                distinct,
+                is_key,
+                bounds,
+            )
+        )
+    return profiles
+
+
+def is_unique(connection: Connection, scan: TableScan, names: Sequence[str]) -> bool:
+    query = f"SELECT count(DISTINCT hash({', '.join(map(quote, names))})) FROM {scan.sql}"
+    return bool(scalar(connection, query) >= _NEARLY_ALL * scan.row_count)
+
+
+def _measure(connection: Connection, scan: TableScan, aggregates: Sequence[str]) -> Sequence[Any]:
+    query = f"SELECT {', '.join(['count(*)', *aggregates])} FROM {scan.sql}"
+    return connection.execute(query).fetchall()[0][1:]
+
+
+def _hash_sql(column: str, kind: str) -> str:
+    value = f"{column}::HUGEINT" if kind == "integer" else f"encode({column}::VARCHAR)"
+    value = column if kind in ("DATE", "UUID") else value
+    return f"if({column} IS NULL, NULL, hash(hash({value})))"
+
+
+def _number_sql(column: str, kind: str) -> str:
+    if kind == "DATE":
+        return f"if(isfinite({column}), {column} - DATE '1970-01-01', NULL)"
+    if kind == "text":  # as in codes that count from '1'
+        return f"TRY_CAST(if(strlen({column}::VARCHAR) < 10, {column}::VARCHAR, NULL) AS BIGINT)"
+    return f"TRY_CAST({column} AS BIGINT)" if kind == "integer" else "NULL::INTEGER"

@@ -1,0 +1,62 @@
+"""Rows by their values, for GROUP BY, DISTINCT and set operations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+_NEARLY_CERTAIN = 1 - 2.0**-53
+
+
+class Bag(NamedTuple):
+    """Each array has an item for each distinct value."""
+
+    codes: np.ndarray  # its hash, sorted
+    chances: np.ndarray  # that any row has it
+    counts: np.ndarray  # its expected rows
+    scales: np.ndarray  # the values that it stands for, if only some rows were drawn
+
+    @classmethod
+    def merged(cls, bags: Sequence[Bag]) -> Bag:
+        empty = Bag(np.zeros(0, np.uint64), *np.zeros((3, 0)))
+        codes, chances, counts, scales = map(np.concatenate, zip(empty, *bags, strict=True))
+        codes, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+        counts = np.bincount(places, counts, len(codes))
+        return cls(codes, chance_of_any(places, chances, len(codes)), counts, scales[firsts])
+
+    @property
+    def rows(self) -> float:
+        return float((self.counts * self.scales).sum())
+
+    def distinct(self) -> Bag:
+        return self._replace(counts=self.chances)
+
+    def times(self, shares: np.ndarray | float) -> Bag:
+        return self._replace(chances=self.chances * shares, counts=self.counts * shares)
+
+    def with_counts(self, counts: np.ndarray) -> Bag:
+        return self._replace(chances=np.minimum(self.chances, counts), counts=counts)
+
+    def chances_of(self, codes: np.ndarray) -> np.ndarray:
+        """A value that was not drawn may still be among those that others stand for."""
+        missed = 1 - 1 / self.scales.max(initial=1)
+        found = np.isin(codes, self.codes).sum() / max(len(codes), 1)
+        return self._look_up(
+            self.chances, codes, min(missed / (1 - missed) * found / max(1 - found, 1e-9), 1)
+        )
+
+    def counts_of(self, codes: np.ndarray) -> np.ndarray:
+        return self._look_up(self.counts, codes, 0)
+
+    def _look_up(self, amounts: np.ndarray, codes: np.ndarray, otherwise: float) -> np.ndarray:
+        places = self.codes.searchsorted(codes)
+        is_found = np.append(self.codes, np.uint64(0))[places] == codes
+        return np.where(is_found, np.append(amounts, 0)[places], otherwise)
+
+
+def chance_of_any(places: np.ndarray, chances: np.ndarray, size: int) -> np.ndarray:
+    """Of independent rows, by their place."""
+    none = np.bincount(places, np.log1p(-chances.clip(max=_NEARLY_CERTAIN)), size)
+    return np.round(-np.expm1(none), 15)

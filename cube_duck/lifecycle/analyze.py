@@ -1,0 +1,298 @@
+"""Making a whole database ready for estimates, and keeping it so."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any, TypedDict
+
+from cube_duck.database.catalog import Catalog, describe
+from cube_duck.database.names import TableName, fold, quote
+from cube_duck.discovery.in_queries import Usage, read_usage
+from cube_duck.errors import CubeError, CubeWarning, DeviceError, InvalidOption, StorageError
+from cube_duck.lifecycle import surveying
+from cube_duck.lifecycle.join_plan import JoinRequest
+from cube_duck.lifecycle.surveying import Need
+from cube_duck.lifecycle.train import fit, fit_and_store
+from cube_duck.lifecycle.train_join import Earlier, fit_join
+from cube_duck.model.description import Recipe
+from cube_duck.sampling.reader import resolve_columns
+from cube_duck.sampling.sources import source_table
+from cube_duck.session import options
+from cube_duck.session.background import run_job
+from cube_duck.session.staleness import source_change
+from cube_duck.session.state import Call
+from cube_duck.storage import store
+from cube_duck.storage.store import Entry
+
+_LEAST_SECONDS = 0.05
+
+
+class AnalyzeRow(TypedDict):
+    name: str | None  # None for a table that cannot be modelled
+    action: str  # "trained", "refreshed", "unchanged", "left alone", "dropped" or "failed"
+    tables: list[str]
+    fitted: list[str]  # those of them that were learned in this run
+    joins: list[str]
+    evidence: list[str]  # for each join
+    size_bytes: int | None
+    seconds: float
+    q_error_p95: float | None
+    note: str | None
+
+
+def analyze(call: Call, names: Any, queries: Any, recipe: Recipe) -> list[AnalyzeRow]:
+    """`queries` names a table with a column `query`, or is a list of them."""
+    started, catalog = time.monotonic(), call.catalog()
+    with call.caller.cursor() as cursor:
+        store.require_writable(cursor, catalog.search_path.database)
+    usage = None if queries is None else _usage(call, catalog, queries)
+    if (names := options.names("tables", names)) is not None:
+        tables = list(dict.fromkeys(map(catalog.readable, names)))
+    else:
+        tables = sorted(usage.columns) if usage else surveying.own_tables(call, catalog)
+    # A SQL function starts over after each question, so all are asked before anything is stored.
+    entries = call.session.library.entries(call.caller, fresh=True)
+    every = [*tables, *(table for entry in entries for table in _tables_of(entry) if table.schema)]
+    catalog.check([*every, *([table.name] for table in every)])
+    with call.caller.mirror(*(f"FROM {table.sql}" for table in every)):
+        pass
+    survey = run_job("Analyzing", call.caller, lambda job: surveying.survey(job, tables, usage))
+    deadline = started + (recipe.max_seconds or math.inf)
+    analyzer = _Analyzer(call, catalog, recipe, usage is not None, deadline, survey.needs)
+    rows = [
+        analyzer.row(None, "failed", [table], note=why) for table, why in survey.failures.items()
+    ]
+    rows += [row for need in survey.needs for row in analyzer.meet(need)]
+    return rows + analyzer.drop_outdated()
+
+
+@dataclass
+class _Analyzer:
+    call: Call
+    catalog: Catalog
+    recipe: Recipe
+    names_columns: bool
+    deadline: float
+    needs: Sequence[Need]
+
+    def __post_init__(self) -> None:
+        self._home = self.catalog.search_path.database
+        self._all_work = self._work_left = sum(need.work for need in self.needs)
+        self._serving: dict[str, set[TableName]] = {}  # the tables, by the model's name
+
+    def meet(self, need: Need) -> Iterator[AnalyzeRow]:
+        started = time.monotonic()
+        try:
+            row = self._meet(need)
+        except (DeviceError, StorageError):
+            raise
+        except CubeError as error:
+            row = self.row(None, "failed", list(need.scans), note=str(error))
+        joins = [join.sql(self.catalog.written) for join in need.joins]
+        evidence = [join.evidence for join in need.joins]
+        yield row | {"joins": joins, "evidence": evidence, "seconds": time.monotonic() - started}
+        if row["action"] == "failed" and need.joins:
+            for table, scan in need.scans.items():
+                yield from self.meet(Need({table: scan}, []))
+        else:
+            self._work_left -= need.work
+
+    def drop_outdated(self) -> list[AnalyzeRow]:
+        """Our own models whose tables are gone, or are now in another of ours."""
+        served, rows = {table for tables in self._serving.values() for table in tables}, []
+        for entry in self._entries():
+            tables = _tables_of(entry)
+            is_spare = all(table in served or not self.catalog.find(table) for table in tables)
+            if _is_ours(entry) and entry.name not in self._serving and is_spare:
+                with self.call.caller.cursor() as cursor:
+                    store.drop(cursor, entry.database, entry.name)
+                rows.append(self.row(entry, "dropped", tables))
+        return rows
+
+    def row(
+        self,
+        entry: Entry | None,
+        action: str,
+        tables: Sequence[TableName],
+        fitted: Sequence[TableName] = (),
+        note: str | None = None,
+    ) -> AnalyzeRow:
+        path = self.catalog.search_path
+        return AnalyzeRow(
+            name=entry.name if entry else None,
+            action=action,
+            tables=[table.short(path) for table in tables],
+            fitted=[table.short(path) for table in fitted],
+            joins=[],
+            evidence=[],
+            size_bytes=entry.size_bytes if entry else None,
+            seconds=0.0,
+            q_error_p95=entry.described().report.q_error_p95 if entry else None,
+            note=note,
+        )
+
+    def _meet(self, need: Need) -> AnalyzeRow:
+        tables, entries = list(need.scans), self._entries()
+        covering = [entry for entry in entries if self._covers(entry, need)]
+        if theirs := [entry for entry in covering if not _is_ours(entry)]:
+            change = next(filter(None, self._changes(theirs[0]).values()), None)
+            return self.row(theirs[0], "left alone", tables, note=change)
+        ours = covering or [
+            entry
+            for entry in entries
+            if _is_ours(entry)
+            and entry.name not in self._serving
+            and bool(entry.described().recipe.joins) == bool(need.joins)
+            and {t for t in _tables_of(entry) if self.catalog.find(t)} <= set(tables)
+            and not set(tables).isdisjoint(_tables_of(entry))
+        ]
+        old = ours[0] if ours else None
+        recipe = self._recipe(need, old if covering else None)
+        changes = self._changes(old) if old else {}
+        is_too_large = bool(old and _is_too_large(old, recipe.max_bytes))
+        if old and covering and not any(changes.values()) and not is_too_large:
+            self._serving[old.name] = set(_tables_of(old))
+            return self.row(old, "unchanged", tables)
+        name = old.name if old else self._new_name(need)
+        unchanged = [table for table, change in changes.items() if not change and not is_too_large]
+        fitted = self._train(name, tables, recipe, old, unchanged)
+        new = next(entry for entry in self._entries() if entry.name == name)
+        self._serving[name] = set(_tables_of(new))
+        notes = [*filter(None, changes.values()), *new.described().report.notes]
+        return self.row(
+            new, "refreshed" if old else "trained", tables, fitted, " ".join(notes) or None
+        )
+
+    def _train(
+        self,
+        name: str,
+        tables: Sequence[TableName],
+        recipe: Recipe,
+        old: Entry | None,
+        unchanged: Sequence[TableName],
+    ) -> list[TableName]:
+        """Returns the tables that it has fitted."""
+        call, catalog, home = self.call, self.catalog, self._home
+        if not recipe.joins:
+            fit_and_store(
+                call,
+                home,
+                name,
+                recipe,
+                lambda job: fit(call, job, catalog, tables[0], home, recipe),
+            )
+            return [tables[0]]
+        loaded = call.session.library.load(call.caller, old) if old and unchanged else None
+        earlier = Earlier(loaded.model, _tables_of(old), unchanged) if old and loaded else None
+        request = JoinRequest(catalog, recipe)
+        fitted = fit_and_store(
+            call,
+            home,
+            name,
+            recipe,
+            lambda job: fit_join(call, job, request, home, recipe, earlier),
+        )
+        return [table for number, table in enumerate(request.tables) if number not in fitted.reused]
+
+    def _recipe(self, need: Need, covering: Entry | None) -> Recipe:
+        """A model that has more than is needed now keeps it."""
+        recipe, path = self.recipe, self.catalog.search_path
+        seconds = (self.deadline - time.monotonic()) * need.work / max(self._work_left, need.work)
+        recipe = replace(
+            recipe,
+            max_seconds=max(seconds, _LEAST_SECONDS) if recipe.max_seconds else None,
+            max_bytes=recipe.max_bytes
+            and max(int(recipe.max_bytes * need.work / self._all_work), 1),
+            is_automatic=True,
+        )
+        if covering:
+            own = covering.described().recipe
+            bytes_ = recipe.max_bytes or own.max_bytes
+            return replace(
+                recipe,
+                columns=own.columns,
+                joins=own.joins,
+                strategy=own.strategy,
+                max_bytes=bytes_,
+            )
+        columns = [
+            f"{table.short(path)}.{name}" if need.joins else name
+            for table, scan in need.scans.items()
+            for name in scan.types
+        ]
+        return replace(
+            recipe,
+            columns=tuple(columns) if self.names_columns else None,
+            joins=tuple(join.sql(self.catalog.written) for join in need.joins) or None,
+            strategy="keys" if need.joins else None,
+        )
+
+    def _covers(self, entry: Entry, need: Need) -> bool:
+        tables, description = _tables_of(entry), entry.described()
+        if not need.scans.keys() <= set(tables) or not all(map(self.catalog.find, tables)):
+            return False
+        sources = dict(zip(tables, description.sources, strict=True))
+        has_columns = all(
+            scan.types.keys() <= {*sources[table].modelled} <= {*scan.column_names}
+            for table, scan in need.scans.items()
+        )
+        try:
+            trained = JoinRequest(self.catalog, description.recipe, tables).identities()
+        except CubeError:
+            return False
+        has_joins = {join.identity for join in need.joins} <= trained
+        return has_joins and (has_columns or not _is_ours(entry))
+
+    def _changes(self, entry: Entry) -> dict[TableName, str | None]:
+        sources = entry.described().sources
+        found = (source_change(self.call, self.catalog, entry, source)[1] for source in sources)
+        return dict(zip(_tables_of(entry), found, strict=True))
+
+    def _new_name(self, need: Need) -> str:
+        largest = max(need.scans, key=lambda table: need.scans[table].row_count)
+        stem = largest.short(self.catalog.search_path)[:200] + "_joins" * bool(need.joins)
+        taken = {fold(entry.name) for entry in self.call.session.library.entries(self.call.caller)}
+        names = (f"{stem}_{number}" if number > 1 else stem for number in count(1))
+        return next(name for name in names if fold(name) not in taken)
+
+    def _entries(self) -> list[Entry]:
+        entries = self.call.session.library.entries(self.call.caller)
+        return [entry for entry in entries if entry.description and entry.database == self._home]
+
+
+def _usage(call: Call, catalog: Catalog, queries: Any) -> Usage:
+    if isinstance(queries, str):
+        table = catalog.readable(queries)
+        with call.caller.reader(f"FROM {table.sql}") as connection:
+            [name] = resolve_columns(["query"], list(describe(connection, table.sql)), table.name)
+            query = f"SELECT DISTINCT {quote(name)}::VARCHAR FROM {table.sql} ORDER BY 1"
+            queries = [text for (text,) in connection.execute(query).fetchall() if text]
+    usage = read_usage(call, catalog, options.names("queries", queries) or ())
+    first = f" The first: {usage.unread[0]}" if usage.unread else ""
+    if not usage.columns:
+        raise InvalidOption(f"None of the queries reads a table.{first}")
+    if usage.unread:
+        warnings.warn(
+            f"Skipped {len(usage.unread):,} of the queries.{first}", CubeWarning, stacklevel=4
+        )
+    return usage
+
+
+def _tables_of(entry: Entry) -> list[TableName]:
+    sources = entry.description.sources if entry.description else ()
+    return [source_table(source, entry.database) for source in sources]
+
+
+def _is_too_large(entry: Entry, allowed: int | None) -> bool:
+    """Shares of the bytes drift as tables grow, so only a much smaller one counts."""
+    earlier = entry.described().recipe.max_bytes or math.inf
+    return allowed is not None and entry.size_bytes > allowed and 2 * allowed < earlier
+
+
+def _is_ours(entry: Entry) -> bool:
+    return bool(entry.described().recipe.is_automatic)

@@ -1,0 +1,99 @@
+"""What models a database needs: one for each set of joined tables, and one for each other table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import duckdb
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.catalog import Catalog
+from cube_duck.database.names import TEMPORARY, TableName
+from cube_duck.database.peeking import tables_in
+from cube_duck.discovery.found import Found, declared
+from cube_duck.discovery.in_data import joins_in_data
+from cube_duck.discovery.in_queries import Usage
+from cube_duck.discovery.profiles import is_collated, profile_table
+from cube_duck.errors import CubeError, first_line
+from cube_duck.model.joins.schema import equivalence_classes
+from cube_duck.sampling.join_keys import are_comparable
+from cube_duck.sampling.reader import TableScan, default_sample_rows, plan_scan
+from cube_duck.session.background import Job
+from cube_duck.session.state import Call
+from cube_duck.storage.store import SCHEMA
+
+_FIXED_WORK = 50_000  # what even a tiny table costs, in values
+
+
+@dataclass(frozen=True)
+class Need:
+    scans: Mapping[TableName, TableScan]
+    joins: Sequence[Found]
+
+    @property
+    def work(self) -> float:
+        """The values to learn from, by which time and bytes are shared."""
+        scans = self.scans.values()
+        return sum(default_sample_rows(scan) * len(scan.types) + _FIXED_WORK for scan in scans)
+
+
+@dataclass
+class Survey:
+    needs: list[Need] = field(default_factory=list)
+    failures: dict[TableName, str] = field(default_factory=dict)
+
+
+def own_tables(call: Call, catalog: Catalog) -> list[TableName]:
+    """Those of the current database, with the views that read files."""
+    database = catalog.search_path.database
+    tables = [
+        t for t in catalog.tables() if t.database == database != TEMPORARY and t.schema != SCHEMA
+    ]
+    views = [table for table in tables if catalog.view_sql(table) is not None]
+    plans = call.caller.plans([f"FROM {view.sql}" for view in views])
+    derived = {view for view, plan in zip(views, plans, strict=True) if tables_in(plan)}
+    return sorted(set(tables) - derived)
+
+
+def survey(job: Job, tables: Sequence[TableName], usage: Usage | None) -> Survey:
+    result, scans, profiles = Survey(), {}, []
+    for table in tables:
+        try:
+            with job.reader(table) as connection:
+                job.report(f"reading {table.name}")
+                scans[table] = plan_scan(
+                    connection,
+                    table.sql,
+                    table.name,
+                    None,
+                    among=usage.columns.get(table) if usage else None,
+                )
+                profiles += [] if usage else profile_table(connection, table, scans[table])
+        except (CubeError, duckdb.Error) as error:
+            result.failures[table] = first_line(error)
+            scans.pop(table, None)
+    with job.reader(*scans) as connection:
+        job.report("finding joins")
+        joins = declared(connection, scans)
+        joins += usage.joins if usage else joins_in_data(connection, scans, profiles, joins)
+        joins = list({join.identity: join for join in reversed(joins)}.values())[::-1]
+        joins = [join for join in joins if _can_be_trained(connection, scans, join)]
+    pairs = [(table, table) for table in scans] + [(join.child, join.parent) for join in joins]
+    for members in equivalence_classes(pairs):
+        own = [join for join in joins if join.child in members]
+        result.needs.append(Need({table: scans[table] for table in sorted(members)}, own))
+    result.needs.sort(key=lambda need: need.work)  # so that an interruption finds the most done
+    return result
+
+
+def _can_be_trained(
+    connection: Connection, scans: Mapping[TableName, TableScan], join: Found
+) -> bool:
+    ends = [(join.child, join.columns), (join.parent, join.key)]
+    if not all(table in scans and scans[table].types.keys() >= {*names} for table, names in ends):
+        return False
+    kinds = ([scans[table].types[name] for name in names] for table, names in ends)
+    return all(map(are_comparable, zip(*kinds, strict=True))) and not any(
+        is_collated(connection, scans[table], name) for table, names in ends for name in names
+    )

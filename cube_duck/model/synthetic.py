@@ -1,0 +1,151 @@
+"""Rows drawn from a model, for questions that its CDF cannot answer.
+
+They are the same every time. Draws are stratified, so each component has its own number of rows
+and each group its own counts: a model with room for every row gives back the table itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from cube_duck.caching import BoundedCache
+from cube_duck.model.group import EntryWeights
+from cube_duck.model.joins.keys import Link
+from cube_duck.model.region import Box
+from cube_duck.model.sample import ABSENT
+from cube_duck.model.table import RowWeights, TableModel
+from cube_duck.model.tree import ROOT
+
+MOST_ROWS = 2_000_000
+_CACHED_COLUMNS = 16
+
+
+class SyntheticRows:
+    def __init__(self, model: TableModel) -> None:
+        self.size = min(model.row_count, MOST_ROWS)
+        self.weight = model.row_count / self.size  # the table's rows that each stands for
+        self._model = model
+        self._drawn: BoundedCache[Hashable, np.ndarray] = BoundedCache(_CACHED_COLUMNS * MOST_ROWS)
+        ends = model.tree.weights.cumsum()
+        places = (np.arange(self.size) + 0.5) * ends[-1] / self.size
+        self._components = ends.searchsorted(places).astype(np.int32)
+        self._counts = np.bincount(self._components, minlength=len(ends))
+
+    def ranks(self, column: int) -> np.ndarray:
+        return self._cached(("ranks", column), lambda: self._spread(*self._cells(column), column))
+
+    def key_ids(self, hidden: int, link: Link) -> np.ndarray:
+        """The keys of a class share its rows evenly."""
+
+        def draw() -> np.ndarray:
+            classes, edges = self._cells(hidden)
+            sizes = np.append(np.bincount(link.classes, minlength=link.class_count), 0)
+            within = (self._spread(classes, edges, hidden) - edges[classes] + 0.5) / np.diff(
+                edges
+            ).clip(1)[classes]
+            places = (sizes.cumsum() - sizes)[classes] + (within * sizes[classes]).astype(np.int64)
+            return np.append(np.argsort(link.classes, kind="stable"), ABSENT)[places]
+
+        return self._cached(("keys", hidden), draw)
+
+    def passing(self, boxes: Sequence[Box]) -> np.ndarray:
+        """Which rows lie in a union of boxes."""
+        passing = np.zeros(self.size, bool)
+        for box in boxes:
+            inside = np.ones(self.size, bool)
+            for column, spans in self._model.locate(box)[0].items():
+                ranks = self.ranks(column)
+                if len(spans) == 2:
+                    inside &= (ranks >= round(spans[0])) & (ranks < round(spans[1]))
+                else:
+                    inside &= np.searchsorted(np.rint(spans), ranks, "right") % 2 == 1
+            passing |= inside
+        return passing
+
+    def weights_of(self, passing: np.ndarray, columns: Sequence[int]) -> RowWeights:
+        """A filter on these columns, as a fixed share of each part of the model.
+
+        In each component, the share is told apart by the entries of the group that has the most.
+        """
+        means = np.bincount(self._components, passing, len(self._counts)) / self._counts.clip(1)
+        means[self._counts == 0] = passing.mean()
+        numbers = sorted({self._model.group_of[c] for c in columns if c in self._model.group_of})
+        owners = [self._model.group(number).components for number in numbers]
+        sizes = [np.bincount(own, minlength=len(means)) for own in owners]
+        homes = np.argmax([np.ones(len(means)), *sizes], axis=0)
+        by_group = {}
+        for home, (number, own) in enumerate(zip(numbers, owners, strict=True), start=1):
+            if (homes == home).any():
+                entries = self._entries(number)
+                counts = np.bincount(entries, minlength=len(own))
+                shares = np.bincount(entries, passing, len(own)) / counts.clip(1)
+                shares = np.where(homes[own] == home, np.where(counts, shares, means[own]), 1)
+                by_group[number] = EntryWeights(shares, np.where(homes == home, means, 1))
+        return RowWeights(np.where(homes == 0, means, 1), by_group, passing)
+
+    def _cells(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's cell, and the cells' edges."""
+        model = self._model
+        if column in model.axes:
+            axis, masses = model.axes[column], model.tabulated(column).masses
+            return self._draw(masses, self._node_components(axis.node), (1, column)), axis.edges
+        number = model.group_of[column]
+        group = model.group(number)
+        cells = group.cells_of(column, self._entries(number))
+        if group.unseen:
+            is_unseen = _random(2, number).random(self.size) < group.unseen.shares[self._components]
+            spread = group.unseen.spreads[column]
+            cells[is_unseen] = _random(3, column).choice(len(spread), is_unseen.sum(), p=spread)
+        return cells, model.groups[number].edges[model.groups[number].columns.index(column)]
+
+    def _entries(self, number: int) -> np.ndarray:
+        def draw() -> np.ndarray:
+            group = self._model.group(number)
+            order = np.argsort(group.components, kind="stable")
+            places = self._components + self._strata((4, number))
+            return order.take(group.shares[order].cumsum().searchsorted(places), mode="clip")
+
+        return self._cached(("entries", number), draw)
+
+    def _node_components(self, node: int) -> np.ndarray:
+        if node == ROOT:
+            return self._components
+        parent, mixing = self._model.tree.mixings[node - 1]
+        return self._draw(mixing, self._node_components(parent), (5, node))
+
+    def _draw(
+        self, masses: np.ndarray, components: np.ndarray, seed: tuple[int, int]
+    ) -> np.ndarray:
+        """A cell for each row, from its component's column of [cells, components]."""
+        is_root = components is self._components
+        levels = self._strata(seed) if is_root else _random(*seed).random(self.size)
+        places = masses.T.cumsum().searchsorted(components + levels)
+        return (places - components.astype(np.int64) * len(masses)).clip(0, len(masses) - 1)
+
+    def _strata(self, seed: tuple[int, int]) -> np.ndarray:
+        """Numbers from 0 to 1, evenly spaced within each component, in a random order."""
+        random = _random(*seed)
+        return np.concatenate([(random.permutation(n) + 0.5) / n for n in self._counts if n])
+
+    def _spread(self, cells: np.ndarray, edges: np.ndarray, column: int) -> np.ndarray:
+        """A rank for each row within its cell; no two the same, where the cell has room."""
+        levels = _random(6, column).random(self.size)
+        order = np.argsort(cells + levels)
+        cells, counts = cells[order], np.bincount(cells, minlength=len(edges) - 1)
+        room, drawn = np.diff(edges)[cells], counts[cells]
+        turns = np.arange(self.size) - (counts.cumsum() - counts)[cells]
+        offsets = levels[order] * ((room - drawn).clip(0) + 1) + turns * (room / drawn).clip(max=1)
+        ranks = np.empty(self.size, np.min_scalar_type(-edges[-1] - 1))
+        ranks[order] = edges[cells] + np.minimum(offsets.astype(np.int64), (room - 1).clip(0))
+        return ranks
+
+    def _cached(self, key: Hashable, draw: Callable[[], np.ndarray]) -> np.ndarray:
+        if (drawn := self._drawn.get(key)) is None:
+            self._drawn.put(key, drawn := draw(), self.size)
+        return drawn
+
+
+def _random(*seed: int) -> np.random.Generator:
+    return np.random.default_rng(seed)

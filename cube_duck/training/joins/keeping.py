@@ -1,0 +1,79 @@
+"""Carrying the unchanged tables of a `keys` model over into its successor.
+
+A table's model counts its rows by class of key. So it stays valid if each key that the table has
+keeps its class, however the keys are numbered now.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.sample import ABSENT, JoinSample
+from cube_duck.model.table import TableModel
+
+
+@dataclass
+class Kept:
+    tables: dict[int, TableModel] = field(default_factory=dict)
+    classes: dict[int, np.ndarray] = field(default_factory=dict)  # by link; ABSENT for free keys
+    class_counts: dict[int, int] = field(default_factory=dict)
+
+
+def keep_tables(model: KeysModel, places: Mapping[int, int], sample: JoinSample) -> Kept:
+    """`places` has each unchanged table's place in the model, by its place in the sample."""
+    kept, old_links = Kept(), dict[int, int]()
+    for table, place in places.items() if model.holdings else ():
+        new = [n for n, key in enumerate(sample.keys) if key.table == table]
+        old = [n for n, key in enumerate(model.keys) if key.table == place]
+        names = [
+            [c.name for c in own.columns] for own in (sample.tables[table], model.tables[place])
+        ]
+        is_alike = (
+            len(new) == len(old)
+            and names[0] == names[1]
+            and all(
+                sample.keys[a].columns == model.keys[b].columns
+                and old_links.get(sample.keys[a].link, model.keys[b].link) == model.keys[b].link
+                and np.count_nonzero(sample.key_rows[a]) == model.holdings[b].sum()
+                for a, b in zip(new, old, strict=False)
+            )
+        )
+        links = {(sample.keys[a].link, model.keys[b].link) for a, b in zip(new, old, strict=False)}
+        if not is_alike or len(links) > len(dict(links)):
+            continue
+        kept.tables[table] = model.tables[place]
+        old_links.update(links)
+        for a, b in zip(new, old, strict=True):
+            link, rows = sample.keys[a].link, sample.key_rows[a]
+            classes = kept.classes.setdefault(link, np.full(len(rows), ABSENT))
+            classes[rows > 0] = model.link_of(b).classes[model.holdings[b]]
+            kept.class_counts[link] = model.link_of(b).class_count
+    return kept
+
+
+def with_kept(fresh: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Each key's class. The free keys' fresh classes take the numbers that no kept key has."""
+    is_free = kept == ABSENT
+    wanted, places = np.unique(fresh[is_free], return_inverse=True)
+    unused = np.setdiff1d(np.arange(kept.max(initial=0) + 1 + len(wanted)), kept)
+    classes = kept.copy()
+    classes[is_free] = unused[places]
+    return classes
+
+
+def with_classes(table: TableModel, hidden: int, count: int) -> TableModel:
+    """With a hidden column widened to so many classes, and NULL after them."""
+    number = table.group_of[hidden]
+    group = table.groups[number]
+    place = group.columns.index(hidden)
+    edges, tuples = list(group.edges), group.tuples.astype(np.int32)
+    null = len(edges[place]) - 2
+    edges[place] = np.insert(edges[place], null, np.full(count - null, edges[place][null]))
+    tuples[place, tuples[place] == null] = count
+    groups = list(table.groups)
+    groups[number] = replace(group, edges=tuple(edges), tuples=tuples)
+    return replace(table, groups=tuple(groups))
