@@ -17,7 +17,7 @@ from typing import Any
 
 import duckdb
 
-from cube_duck import clients, udf
+from cube_duck import clients
 from cube_duck.database.callers import PythonCaller
 from cube_duck.errors import (
     CubeError,
@@ -72,6 +72,8 @@ def register(connection: Any, *, device: str = "auto") -> Cube:
             SQLAlchemy connection, or an engine for all of its connections; or an ibis backend.
         device: the default for training and for large batches.
     """
+    from cube_duck import udf  # which imports all that the functions can do
+
     device = device_name(device)
     if clients.is_engine(connection):
         clients.on_each_checkout(connection, partial(register, device=device))

@@ -4,27 +4,42 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, overload
+from functools import partial
+from typing import TYPE_CHECKING, Any, overload
 
 import duckdb
 import numpy as np
-import pyarrow as pa
 
-from cube_duck.database.callers import Caller
+from cube_duck.database.callers import Caller, PythonCaller
 from cube_duck.errors import InvalidOption
-from cube_duck.estimating import compare, estimate, predicates, selectivity, subplans
+from cube_duck.estimating import estimate, selectivity
 from cube_duck.estimating.analysis import analyse
-from cube_duck.estimating.compare import CompareRow
-from cube_duck.estimating.predicates import EdgeRow, PredicateRow
-from cube_duck.estimating.subplans import SubplanRow
-from cube_duck.lifecycle import analyze, models, refresh, train, train_join
-from cube_duck.lifecycle.analyze import AnalyzeRow
-from cube_duck.lifecycle.models import ModelRow
-from cube_duck.ordering import execute, optimize
-from cube_duck.ordering.execute import ExplainRow
+from cube_duck.lazy import LazyModule
 from cube_duck.query.parameters import Parameters
 from cube_duck.session import options
 from cube_duck.session.state import Call, Session
+
+if TYPE_CHECKING:
+    from cube_duck.estimating import compare, predicates, subplans
+    from cube_duck.estimating.compare import CompareRow
+    from cube_duck.estimating.predicates import EdgeRow, PredicateRow
+    from cube_duck.estimating.subplans import SubplanRow
+    from cube_duck.lifecycle import analyze, models, refresh, train, train_join
+    from cube_duck.lifecycle.analyze import AnalyzeRow
+    from cube_duck.lifecycle.models import ModelRow
+    from cube_duck.ordering import execute, optimize
+    from cube_duck.ordering.execute import ExplainRow
+else:
+    compare, predicates, subplans = (
+        LazyModule(f"cube_duck.estimating.{name}") for name in ("compare", "predicates", "subplans")
+    )
+    analyze, models, refresh, train, train_join = (
+        LazyModule(f"cube_duck.lifecycle.{name}")
+        for name in ("analyze", "models", "refresh", "train", "train_join")
+    )
+    execute, optimize = (
+        LazyModule(f"cube_duck.ordering.{name}") for name in ("execute", "optimize")
+    )
 
 
 class Cube:
@@ -180,8 +195,10 @@ class Cube:
             check_stale: warn if the tables have changed since training. This scans them.
             strict: if false, guess what no model covers, with a warning, instead of refusing.
         """
-        analysis = analyse(self._call, query, parameters, model, fresh=check_stale)
-        return estimate.estimate(analysis, bool(check_stale), options.flag("strict", strict))
+        strict = options.flag("strict", strict)
+        if check_stale:
+            return estimate.estimate(analyse(self._call, query, parameters, model), True, strict)
+        return estimate.estimate_text(self._call, query, parameters, model, strict)
 
     def result_rows(
         self,
@@ -254,7 +271,7 @@ class Cube:
         options.text("model", model)
         if isinstance(predicate, str):
             return selectivity.estimate_one(self._call, model, predicate, as_share)
-        if isinstance(predicate, pa.Array | pa.ChunkedArray):
+        if hasattr(predicate, "to_pylist"):  # an Arrow array
             predicate = predicate.to_pylist()
         if not isinstance(predicate, Iterable):
             raise InvalidOption(f"predicate must be text or a sequence of it, not {predicate!r}.")
@@ -264,3 +281,9 @@ class Cube:
 def call_of(cube: Cube) -> Call:
     """For the commands and benchmarks that need an operation with no public method."""
     return cube._call
+
+
+def without_sql_functions(connection: duckdb.DuckDBPyConnection) -> Cube:
+    """For a command that runs none of the user's SQL, and need not wait for their creation."""
+    session = Session()
+    return Cube(session, partial(PythonCaller, connection, session.connection_lock), "auto")

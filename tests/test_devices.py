@@ -4,12 +4,12 @@ import duckdb
 import numpy as np
 import pytest
 import torch
-from tables import SHOP_JOINS, WEATHER_SQL, error_percentiles, workload
+from tables import SHOP_JOINS, WEATHER_SQL, error_percentiles
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from cube_duck import CubeWarning, DeviceError, register
-from cube_duck.estimating.selectivity import read_selection
+from cube_duck.model.ranges import Ranges, rows_one_by_one, rows_together
 from cube_duck.tensors import batch, device
 from cube_duck.training import networks, run
 from cube_duck.training.gradient import paper, queries
@@ -82,18 +82,17 @@ def test_nor_of_a_refresh_or_a_join(trained, meta):
     assert not meta.strays
 
 
-def model_and_filters(cube):
-    loaded = cube._call.session.library.get(cube._call.caller, "weather")
-    texts = [query.split(" WHERE ")[1] for query in workload(cube, "weather", 50).queries]
-    texts += ["", "pm10 > 5", "pm10 < 0 AND pm10 > 1", "pm10 IN (3, 50) OR wind = 'east'"]
-    return loaded.table, [read_selection(cube._call, loaded, text) for text in texts]
+def model_and_ranges(cube, size=50):
+    model = cube._call.session.library.get(cube._call.caller, "weather").table
+    ends = np.sort(np.random.default_rng(0).uniform(-2000, 20000, (2, 5, size)).clip(0), axis=0)
+    return model, Ranges(range(5), *ends)
 
 
 def test_nor_of_a_batch_of_estimates(trained, monkeypatch):
-    model, filters = model_and_filters(trained[1])
+    model, ranges = model_and_ranges(trained[1])
     monkeypatch.setattr(batch, "choose_device", lambda _: torch.device("meta"))
     with OnMeta() as mode:
-        batch.estimate_on_device(model, filters, "cuda")
+        batch.estimate_on_device(model, ranges, "cuda")
     assert mode.calls > 10
     assert not mode.strays
 
@@ -106,9 +105,11 @@ def test_the_check_notices_a_stray_tensor():
 
 @pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=needs_gpu)])
 def test_a_batch_in_torch_equals_single_estimates(trained, name):
-    model, filters = model_and_filters(trained[1])
-    expected = [model.selected_rows(selection) for selection in filters]
-    np.testing.assert_allclose(batch.estimate_on_device(model, filters, name), expected, atol=1e-6)
+    model, ranges = model_and_ranges(trained[1])
+    expected = rows_one_by_one(model, ranges)
+    assert expected.sum() > 100
+    np.testing.assert_allclose(rows_together(model, ranges, np.asarray), expected, atol=1e-6)
+    np.testing.assert_allclose(batch.estimate_on_device(model, ranges, name), expected, atol=1e-6)
 
 
 @needs_gpu
@@ -155,21 +156,20 @@ def test_a_missing_gpu_is_named(tiny):
         tiny.train("t", device="cuda:63")
 
 
-@pytest.mark.parametrize("room", [300, 10])
+@pytest.mark.parametrize("room", [100, 10])
 def test_running_out_of_memory_retries_with_smaller_chunks_then_explains(
     trained, monkeypatch, room
 ):
-    model, filters = model_and_filters(trained[1])
-    chunk_rows = batch._chunk_rows
+    model, ranges = model_and_ranges(trained[1], size=500)
 
-    def cramped(model, boxes, device):
-        if len(boxes) > room:
+    def cramped(model, ranges, place):
+        if ranges.lows.shape[1] > room:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return chunk_rows(model, boxes, device)
+        return rows_together(model, ranges, place)
 
-    monkeypatch.setattr(batch, "_chunk_rows", cramped)
+    monkeypatch.setattr(batch, "rows_together", cramped)
     if room > 64:
-        assert len(batch.estimate_on_device(model, 9 * filters, "cpu")) == 9 * len(filters)
+        assert len(batch.estimate_on_device(model, ranges, "cpu")) == 500
     else:
         with pytest.raises(DeviceError, match="even with chunks of 64 rows"):
-            batch.estimate_on_device(model, 9 * filters, "cpu")
+            batch.estimate_on_device(model, ranges, "cpu")

@@ -3,9 +3,10 @@
 import duckdb
 import pyarrow as pa
 import pytest
-from tables import TINY_SQL, one, python
+from tables import TINY_SQL, count, one, python, workload
 
 import cube_duck
+from cube_duck.session import state
 from cube_duck.storage import store
 
 pytestmark = pytest.mark.sql
@@ -198,3 +199,47 @@ cube.models()
 print("torch" in sys.modules)
 """
     assert python(program, database) == "False"
+
+
+def test_try_turns_a_refusal_into_null(con, tiny):
+    query = "SELECT TRY(cube_cardinality('t', p)) FROM (VALUES ('x < 3'), ('zz'), (?)) v(p)"
+    assert con.execute(query, ["s < 'b'"]).fetchall() == [(3,), (None,), (50,)]
+
+
+def test_a_batch_gives_the_bits_of_single_calls(trained):
+    con, cube = trained
+    texts = [query.split(" WHERE ")[1] for query in workload(cube, "weather", 300).queries]
+    texts += ["", "pm10 IN (3, 50) OR wind LIKE 'e%'", "wind < 'm'", "pm10 < 0 AND pm10 > 1"]
+    singles = [cube.cardinality("weather", text) for text in texts]
+    assert cube.cardinality("weather", texts).tolist() == singles
+    column = "SELECT list(cube_cardinality('weather', p)) FROM unnest(?) v(p)"
+    assert one(con, column, [texts]) == singles
+
+
+@pytest.mark.parametrize(
+    "template",
+    [
+        "WITH a AS (FROM t WHERE x > -{} /* it's 7 */) FROM a WHERE y IN (1, {}) LIMIT 3",
+        "FROM t WHERE (x < {} OR s LIKE 'b%') AND y <> {} AND 'x5' = 'x5'",
+        "SELECT x + {} AS z FROM t WHERE z > 7 AND x < {}",
+        "FROM t WHERE {} > 4 AND x NOT BETWEEN 2 AND {}",
+    ],
+)
+def test_a_known_shape_takes_new_literals(con, tiny, template):
+    for literals in (9, 3), (1, 8), (5.5, "2e1"), (0, "'4'"):
+        query = template.format(*literals)
+        rows = count(con, f"({query.removesuffix('LIMIT 3')})")
+        assert [tiny.estimate(query) for _ in range(2)] == [rows, rows], query
+
+
+def test_a_known_shape_sees_a_retrain_and_ddl(con, tiny, monkeypatch):
+    monkeypatch.setattr(state, "RECHECK_SECONDS", 0)
+    con.execute("CREATE VIEW v AS FROM t WHERE y < 5")
+    for change in (
+        "SELECT 1",
+        "DELETE FROM t WHERE x = 9; CALL cube_train('t')",
+        "CREATE OR REPLACE VIEW v AS FROM t",
+    ):
+        con.execute(change).fetchall()
+        for limit in 3, 4:
+            assert tiny.estimate(f"FROM v WHERE x > {limit}") == count(con, "v", f"x > {limit}")

@@ -15,7 +15,7 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, quote
 from cube_duck.database.plans import planned_rows
 from cube_duck.estimating.analysis import analyse
-from cube_duck.estimating.estimate import estimate, plain_terms
+from cube_duck.estimating.estimate import estimate_text, plain_terms
 from cube_duck.estimating.resolving import Part, within
 from cube_duck.estimating.rules import Rules
 from cube_duck.estimating.statistics import Statistics
@@ -41,7 +41,7 @@ class Estimator:
 
 def cube(call: Call, cases: Cases, model: str | None) -> Estimator:
     def rows(case: Case) -> float:
-        return estimate(analyse(call, case.sql(), model=model, fresh=False))
+        return estimate_text(call, case.sql(), None, model, strict=True)
 
     return Estimator("CUBE", rows, sum(entry.size_bytes for entry in cases.entries))
 

@@ -5,16 +5,37 @@ from __future__ import annotations
 import io
 import sys
 import warnings
+from importlib import import_module
 from typing import Any
 
 import click
 import duckdb
 
 from cube_duck import __version__
-from cube_duck.cli import data, demo, measuring, models, queries, shell
 from cube_duck.cli.output import explanation, point_at
 from cube_duck.cli.tables import tell
 from cube_duck.errors import CubeError, CubeWarning
+
+_MODULES = {
+    "demo": "demo",
+    **dict.fromkeys(["datasets", "load"], "data"),
+    **dict.fromkeys(["analyze", "train", "train-join", "models", "refresh"], "models"),
+    "estimate": "estimate",
+    **dict.fromkeys(["compare", "run"], "queries"),
+    "drop": "models",
+    "sql": "shell",
+    **dict.fromkeys(["workload", "bench", "figures"], "measuring"),
+}
+
+
+class _LazyCommands(dict[str, Any]):
+    """Imports a command's module when it is asked for."""
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(import_module(f"cube_duck.cli.{_MODULES[name]}"), name.replace("-", "_"))
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default
 
 
 class _Commands(click.Group):
@@ -42,7 +63,11 @@ class _Commands(click.Group):
                 raise
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    commands=_LazyCommands(_MODULES),
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__, prog_name="cube-duck")
 def main() -> None:
     """Learned row estimates for DuckDB.
@@ -51,24 +76,3 @@ def main() -> None:
     Example:
       cube-duck demo
     """
-
-
-for _command in [
-    demo.demo,
-    data.datasets,
-    data.load,
-    models.analyze,
-    models.train,
-    models.train_join,
-    models.models,
-    models.refresh,
-    queries.estimate,
-    queries.compare,
-    queries.run,
-    models.drop,
-    shell.sql,
-    measuring.workload,
-    measuring.bench,
-    measuring.figures,
-]:
-    main.add_command(_command)

@@ -13,9 +13,11 @@ import duckdb
 
 import cube_duck
 from cube_duck.errors import CubeError, first_line
+from cube_duck.handle import without_sql_functions
 from cube_duck.session.interrupts import interruptible
 
 database_argument = click.argument("database", metavar="DB")
+model_option = click.option("--model", help="The model to use. By default, the best that fits.")
 device_option = click.option("--device", help="auto (the default), cpu, cuda, cuda:N or mps.")
 
 
@@ -25,7 +27,9 @@ class Opened(NamedTuple):
 
 
 @contextmanager
-def opened(database: str, mode: Literal["read", "write", "create"]) -> Iterator[Opened]:
+def opened(
+    database: str, mode: Literal["read", "write", "create"], functions: bool = True
+) -> Iterator[Opened]:
     """Reading takes a shared lock only. A new file is removed again if the command fails."""
     is_memory = database == ":memory:"
     is_new = not is_memory and not Path(database).exists()
@@ -50,7 +54,8 @@ def opened(database: str, mode: Literal["read", "write", "create"]) -> Iterator[
             if not is_memory and not _is_stored(connection):
                 raise not_a_database
             with interruptible(connection):
-                yield Opened(connection, cube_duck.register(connection))
+                handle = cube_duck.register if functions else without_sql_functions
+                yield Opened(connection, handle(connection))
     except BaseException:
         if is_new and _is_empty(database):
             Path(database).unlink()

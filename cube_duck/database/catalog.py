@@ -26,6 +26,7 @@ class Listing:
 
     def __init__(self, caller: Caller) -> None:
         self.search_path = caller.search_path()
+        self.version = 0
         self.is_for_udf = caller.is_udf
         self.views: dict[TableName, str] = {}  # with their CREATE statements
         self.by_name: dict[str, dict[tuple[str, str], TableName]] = {}
@@ -43,18 +44,20 @@ class Listing:
     def read(self, opening: AbstractContextManager[Connection]) -> None:
         with opening as connection:
             rows = connection.execute(
-                """SELECT database_name, schema_name, table_name, NULL FROM duckdb_tables()
+                """SELECT database_name, schema_name, table_name, false, sql FROM duckdb_tables()
                    UNION ALL
-                   SELECT database_name, schema_name, view_name, coalesce(sql, '')
+                   SELECT database_name, schema_name, view_name, true, coalesce(sql, '')
                    FROM duckdb_views() WHERE NOT internal"""
             ).fetchall()
-        self.views = {TableName(*row): sql for *row, sql in rows if sql is not None}
+        self.views = {TableName(*row): sql for *row, is_view, sql in rows if is_view}
         self.by_name, self.checked = {}, None
         for row in rows:
             self.add(TableName(*row[:3]))
+        self.version = hash((self.search_path, frozenset(rows)))  # changes with any definition
 
     def add(self, table: TableName) -> None:
         database, schema, name = table.folded()
+        self.version = hash((self.version, table))
         self.by_name.setdefault(name, {})[database, schema] = table
 
 
@@ -66,6 +69,10 @@ class Catalog:
         self._caller = caller
         self._listing = listing
 
+    @property
+    def version(self) -> int:
+        return self._listing.version
+
     def find(self, parts: Sequence[str]) -> TableName | None:
         self.check([parts])
         *qualifiers, name = map(fold, parts)
@@ -75,7 +82,7 @@ class Catalog:
     def check(self, names: Iterable[Sequence[str]]) -> None:
         """Make sure that the listing is right about these names. Several at once is quicker."""
         listing, caller = self._listing, self._caller
-        if listing.checked is None or not (new := sorted({*map(tuple, names)} - listing.checked)):
+        if listing.checked is None or not (new := sorted(set(map(tuple, names)) - listing.checked)):
             return None
         if isinstance(caller, PythonCaller):
             with caller.mirror(*(f"FROM {quote(*parts)}" for parts in new)) as (_, difference):

@@ -6,18 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from cube_duck.database.types import TEXTS, ColumnType, Family, float_keys
+from cube_duck.lazy import pa, pc
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.region import Key
-
-_ARROW_TYPES = {
-    Family.TIME: pa.time64("us"),
-    Family.TIMESTAMP: pa.timestamp("us"),
-    Family.TIMESTAMPTZ: pa.timestamp("us", "UTC"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +62,12 @@ def keys_as_arrow(keys: Sequence[Key], kind: ColumnType) -> pa.Array:
     steps = np.array(keys, dtype=np.int64)
     if kind.family is Family.FLOAT:
         return pa.array(np.copysign(np.abs(steps).view(np.float64), steps))
-    return pa.array(steps).cast(_ARROW_TYPES.get(kind.family, pa.int64()))
+    types = {
+        Family.TIME: pa.time64("us"),
+        Family.TIMESTAMP: pa.timestamp("us"),
+        Family.TIMESTAMPTZ: pa.timestamp("us", "UTC"),
+    }
+    return pa.array(steps).cast(types.get(kind.family, pa.int64()))
 
 
 def _sort_objects(column: pa.ChunkedArray, wide_integers: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -216,11 +216,17 @@ def _can_refer(column: Profile, key: Profile, is_own: bool) -> bool:
     """Of two unique columns, the one with fewer values refers to the other."""
     if column is key or column.kind != key.kind:
         return False
-    if column.is_key and column.table == key.table:
-        return False
-    return (
-        is_own or not column.is_key or (column.distinct, key.table) < (key.distinct, column.table)
+    if is_own:
+        return not column.is_key or column.table != key.table
+    if key.distinct < _FEWEST_VALUES and not naming.sounds_like_a_key(key.words):
+        return False  # in so few rows, any column is unique
+    if not column.is_key:
+        return True
+    is_smaller = (column.distinct, key.table) < (key.distinct, column.table)
+    is_its_own = column.words != key.words and naming.names_its_table(
+        column.table.name, column.words
     )
+    return is_smaller and not is_its_own and column.table != key.table
 
 
 def _span(column: Profile) -> int:

@@ -7,22 +7,43 @@ from collections.abc import Callable, Sequence
 
 from cube_duck.database.names import fold, quote, quote_text
 from cube_duck.errors import CubeWarning, UnknownModel, UnsupportedSQL, excerpt
-from cube_duck.estimating.analysis import Analysis
+from cube_duck.estimating import templates
+from cube_duck.estimating.analysis import Analysis, analyse, read_select
 from cube_duck.estimating.resolving import Part, within
 from cube_duck.estimating.rules import Rules
 from cube_duck.estimating.statistics import Statistics
 from cube_duck.query.lexer import tokenize
+from cube_duck.query.parameters import Parameters, bind_parameters
 from cube_duck.query.relational import Block, Group, Limit, Node, SetOperation, blocks_of
 from cube_duck.query.restricting import TooManyTerms
 from cube_duck.query.terms import Column, Term, value_sql
 from cube_duck.session import options
 from cube_duck.session.staleness import warn_if_stale
+from cube_duck.session.state import Call
 
 Question = Callable[[Rules, Node], float]
 
 
 def estimate(analysis: Analysis, check_stale: bool = False, strict: bool = True) -> float:
     return _answer(analysis, _from_and_where, check_stale, strict)
+
+
+def estimate_text(
+    call: Call, sql: str, parameters: Parameters, model: str | None, strict: bool
+) -> float:
+    """Like `estimate`, and much faster for a query whose shape has been seen."""
+    if parameters is not None:
+        sql = bind_parameters(read_select(sql), parameters).text
+    is_short = len(options.text("query", sql)) <= templates.LONGEST_QUERY
+    model = None if model is None else options.text("model", model)
+    if is_short and (known := templates.known_estimate(call, sql, model)) is not None:
+        return known
+    analysis = analyse(call, sql, model=model, fresh=False)
+    rules, rows = ask(analysis, _from_and_where, strict)
+    _warn(analysis, rules)
+    if is_short and not rules.resolver.guessed and (block := top_block(rules.root)):
+        templates.remember(analysis, sql, rules, block)
+    return rows
 
 
 def result_rows(analysis: Analysis, check_stale: bool = False, strict: bool = True) -> float:
@@ -100,15 +121,19 @@ def _ask(analysis: Analysis, question: Question, strict: bool) -> tuple[Rules, f
 
 def _answer(analysis: Analysis, question: Question, check_stale: bool, strict: bool) -> float:
     rules, rows = ask(analysis, question, strict)
+    _warn(analysis, rules)
+    if check_stale:
+        entries = [candidate.entry for candidate in rules.resolver.used.values()]
+        warn_if_stale(analysis.call, analysis.catalog, entries)
+    return rows
+
+
+def _warn(analysis: Analysis, rules: Rules) -> None:
     if guessed := list(rules.resolver.guessed.values()):
         if doubtful := [e for e in guessed if not isinstance(e, UnsupportedSQL | UnknownModel)]:
             analysis.require_valid(doubtful[0])
         reasons = "".join(f"\n- {error}" for error in guessed)
         warnings.warn(f"Part of this estimate is a guess:{reasons}", CubeWarning, stacklevel=4)
-    if check_stale:
-        entries = [candidate.entry for candidate in rules.resolver.used.values()]
-        warn_if_stale(analysis.call, analysis.catalog, entries)
-    return rows
 
 
 def _from_and_where(rules: Rules, node: Node) -> float:

@@ -61,6 +61,7 @@ class Resolver:
         self.statistics = statistics
         self.guessed: dict[str, CubeError] = {}  # by message
         self.used: dict[str, Candidate] = {}  # by name
+        self.depends_on_settings = False
         self._strict = strict
 
     def note(self, error: CubeError) -> None:
@@ -239,6 +240,7 @@ class Resolver:
         if any(candidate.loaded.columns[key.table][c].type == "VARCHAR" for c in key.columns):
             values = model.links[key.link].values if isinstance(model, KeysModel) else None
             may_differ = not values or has_lookalikes(values.marginal)
+            self.depends_on_settings |= may_differ
             if may_differ and self.statistics.evaluator.has_default_collation():
                 raise UnsupportedSQL(
                     "Cannot estimate a join on text under a default_collation. Reset that setting."

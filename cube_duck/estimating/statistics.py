@@ -80,7 +80,7 @@ class Statistics:
         self, candidate: Candidate, leaf: Leaf, restrictions: Sequence[Restriction]
     ) -> Selection:
         """The same object for the same filters, so that their messages are shared."""
-        text = " AND ".join(sorted({f"({restriction.sql})" for restriction in restrictions}))
+        text = filter_text([restriction.sql for restriction in restrictions])
         table = candidate.table_of(leaf)
         if (key := (candidate.entry.model_id, table, text)) not in self._selections:
             self._selections[key] = candidate.loaded.readers[table].read(text, self.evaluator)
@@ -137,6 +137,11 @@ class Statistics:
             f"{subject} the join of {', '.join(names)}. "
             f"Train one with cube_train_join('name', [{self.joins_to_train(edges)}])."
         )
+
+
+def filter_text(conditions: Sequence[str]) -> str:
+    """The same for any order of writing."""
+    return f"({') AND ('.join(sorted(conditions))})" if conditions else ""
 
 
 def filtered_columns(restrictions: Sequence[Restriction]) -> set[Column]:

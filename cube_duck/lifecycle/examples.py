@@ -17,8 +17,8 @@ from cube_duck.model.region import Box
 from cube_duck.model.table import Column
 from cube_duck.query.binding import bind
 from cube_duck.query.expanding import Expander
+from cube_duck.query.reading import ColumnIndex, PredicateReader
 from cube_duck.query.relational import Table
-from cube_duck.query.shapes import ColumnIndex, PredicateReader
 from cube_duck.sampling.reader import TableScan, resolve_columns
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call

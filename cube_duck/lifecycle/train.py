@@ -12,7 +12,6 @@ from typing import Any
 
 import duckdb
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.callers import PythonCaller
@@ -21,6 +20,7 @@ from cube_duck.database.connection import registered
 from cube_duck.database.names import TEMPORARY, TableName, quote
 from cube_duck.errors import CubeWarning, InvalidOption
 from cube_duck.estimating.selectivity import read_selection
+from cube_duck.lazy import pa
 from cube_duck.lifecycle.examples import ExampleReader, read_workload
 from cube_duck.lifecycle.self_test import QUERY_STYLES, SelfTest
 from cube_duck.model.description import Description, Recipe, Report

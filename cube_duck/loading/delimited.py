@@ -126,7 +126,8 @@ def _write_body(path: Path, layout: Layout, settings: ReadSettings, keeps_return
         path.with_name("body").open("w", encoding="utf-8", newline="") as sink,
     ):
         for line in islice(source, layout.skip, None):  # a title may hold a stray quote
-            if not is_quoted and line.startswith(marker) and _is_remark(line, dialect, width):
+            is_remark = line.startswith(marker) and _is_remark(line, dialect, width)
+            if not is_quoted and (is_remark or (width > 1 and line.strip() == "```")):
                 remarks += 1
                 continue
             if dialect.quote and dialect.quote in line:

@@ -6,12 +6,16 @@ from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from cube_duck.model.marginal import Marginal, Spans
 from cube_duck.model.masses import Masses
 from cube_duck.model.region import Region
+
+_MOST_SPANS_ONE_BY_ONE = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +47,11 @@ class TabulatedAxis:
         """Each component's mass in the spans."""
         if not spans:
             return self._cdf[0]
+        if len(spans) > _MOST_SPANS_ONE_BY_ONE:
+            steps = -np.diff(coverage(np.array(self._edges), spans), prepend=0, append=0)
+            return (steps @ self._cdf).clip(0, 1)
         if len(spans) > 2:
-            return coverage(np.array(self._edges), spans) @ self.masses
+            return reduce(add, (self.leaf(spans[n : n + 2]) for n in range(0, len(spans), 2)))
         low, high = spans
         return self._cdf_at(high) - self._cdf_at(low) if low else self._cdf_at(high)
 

@@ -6,18 +6,20 @@ component, with its rows. To the mixture, a group is one factor, like a single c
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
 
-from cube_duck.model.axis import coverage
+from cube_duck.model.axis import coverage, touched_cells
 from cube_duck.model.calibration import MASS_FLOOR, rake, trim
 from cube_duck.model.indexes import ComponentIndex, RankIndex, exactly_summable
 from cube_duck.model.marginal import Spans, span_rows
 from cube_duck.model.masses import Counts
+from cube_duck.model.network import Array
 
 CellWeights = Mapping[int, np.ndarray]  # for some columns, what a row of each cell counts for
 
@@ -81,6 +83,8 @@ class TabulatedGroup:
         self._rows = rows
         self.shares = exactly_summable(rows, self.components)
         self._weights = weights
+        self._totals: dict[int, np.ndarray] = {}
+        self._narrow: dict[int, np.ndarray] = {}
         self._by_entry: dict[int, np.ndarray] = {}
         self._by_rank: dict[int, RankIndex] = {}
 
@@ -97,6 +101,18 @@ class TabulatedGroup:
                 shares[unsure] = self._by_component.scan(unsure, spans)
         return self.unseen.mix(shares, spans) if self.unseen else shares
 
+    def leaves(self, covered: Mapping[int, Array], place: Callable[[np.ndarray], Array]) -> Array:
+        """`leaf` as [boxes, components], from each column's coverage as [boxes, cells]."""
+        order = np.argsort(self.components, kind="stable")
+        amounts, passing = place(np.append(0, self.shares[order])), place(np.ones(1))
+        for column, own in covered.items():
+            amounts = amounts * own[:, place(np.append(0, self._entry_cells(column)[order]))]
+            passing = passing * (own @ place(self.unseen.spreads[column]) if self.unseen else 1)
+        ends = np.append(0, np.bincount(self.components, minlength=self._size).cumsum())
+        sums = amounts.cumsum(1)[:, place(ends)]
+        seen = sums[:, 1:] - sums[:, :-1]
+        return seen + place(self.unseen.shares) * (passing[:, None] - seen) if self.unseen else seen
+
     def weighted_leaf(
         self, spans: Mapping[int, Spans], weights: CellWeights, kept: EntryWeights | None = None
     ) -> np.ndarray:
@@ -110,7 +126,7 @@ class TabulatedGroup:
 
     def spread(
         self,
-        shares: np.ndarray,
+        shares: np.ndarray | None,
         column: int,
         spans: Mapping[int, Spans],
         weights: CellWeights,
@@ -119,23 +135,35 @@ class TabulatedGroup:
     ) -> np.ndarray:
         """The sum over rows of a power of their chance to pass, by the cell of one column.
 
-        `shares` is each component's chance to pass the filters on other groups.
+        `shares` is each component's chance to pass the filters on other groups, if there are any.
         """
-        rows = shares**power * self._weights
-        seen = rows * (1 - self.unseen.shares) if self.unseen else rows
-        amounts = seen.take(self.components)
-        amounts *= self.shares
+        is_unfiltered = shares is None and not (spans or weights or kept)
+        if is_unfiltered and column in self._totals:
+            return self._totals[column]
+        rows = self._weights if shares is None else shares**power * self._weights
+        amounts = self._table_rows if shares is None else self._seen_rows(rows)
         if spans or weights or kept:
-            amounts *= self._chances(spans, weights, kept) ** power
-        cells = self._entry_cells(column)
-        by_cell = np.bincount(cells, amounts, len(self._edges[column]) - 1)
+            chances = self._chances(spans, weights, kept)
+            amounts = amounts * (chances if power == 1 else chances**power)
+        by_cell = np.bincount(self._entry_cells(column), amounts, len(self._edges[column]) - 1)
         if self.unseen:
             rows = rows * kept.by_component**power if kept else rows
             unseen = (rows * self.unseen.shares).sum() * self.unseen.passing(
                 spans, weights
             ) ** power
-            return by_cell + unseen * self.unseen.spreads[column]
+            by_cell = by_cell + unseen * self.unseen.spreads[column]
+        if is_unfiltered:
+            self._totals[column] = by_cell
         return by_cell
+
+    @cached_property
+    def _table_rows(self) -> np.ndarray:
+        return self._seen_rows(self._weights)
+
+    def _seen_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Of so many rows in each component, each entry's."""
+        seen = rows * (1 - self.unseen.shares) if self.unseen else rows
+        return seen.take(self.components) * self.shares
 
     def cells_of(self, column: int, entries: np.ndarray) -> np.ndarray:
         return self._entry_cells(column).take(entries)
@@ -163,13 +191,29 @@ class TabulatedGroup:
         self, spans: Mapping[int, Spans], weights: CellWeights, kept: EntryWeights | None
     ) -> np.ndarray:
         """For each entry, the product of its cells' weights and coverage."""
-        by_cell = {column: coverage(self._edges[column], own) for column, own in spans.items()}
-        pairs = [*by_cell.items(), *sorted(weights.items())]
-        factors = [own.take(self._entry_cells(column)) for column, own in pairs]
-        product = factors.pop() if factors else np.ones(len(self.shares))
-        for other in [*factors, kept.by_entry] if kept else factors:
-            product *= other
-        return product
+        inside, factors = None, [kept.by_entry] if kept else []
+        for column, ranks in spans.items():
+            edges = self._edges[column]
+            first, last, partly = (
+                touched_cells(edges, *ranks) if len(ranks) == 2 else (0, 0, [(0, 0.0)])
+            )
+            if partly:
+                factors.append(coverage(edges, ranks).take(self._entry_cells(column), mode="clip"))
+                continue
+            # Comparing narrow integers is many times faster than looking up a weight.
+            cells = self._narrow_cells(column)
+            passes = cells - cells.dtype.type(first) <= last - first
+            inside = passes if inside is None else inside & passes
+        for column, own in sorted(weights.items()):
+            factors.append(own.take(self._entry_cells(column), mode="clip"))
+        factors += [] if inside is None else [inside]
+        return reduce(mul, factors) if factors else np.ones(len(self.shares))
+
+    def _narrow_cells(self, column: int) -> np.ndarray:
+        if column not in self._narrow:
+            narrowest = np.min_scalar_type(len(self._edges[column]))
+            self._narrow[column] = self._cells[column].astype(narrowest).take(self._tuples)
+        return self._narrow[column]
 
     def _calibrated(self, rows: np.ndarray, weights: np.ndarray, smoothing: float) -> np.ndarray:
         """Scale a sample's counts to the table's. What that leaves over is the unseen rows."""

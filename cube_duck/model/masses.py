@@ -9,6 +9,8 @@ import numpy as np
 from cube_duck.model.calibration import MASS_FLOOR
 from cube_duck.model.network import cdf_logits
 
+_BLOCK = 64  # components, whose intermediate values then fit the cache
+
 
 @dataclass(frozen=True, eq=False)
 class Networks:
@@ -20,7 +22,10 @@ class Networks:
 
     def tabulate(self, cell_shares: np.ndarray) -> np.ndarray:
         """[cells, components]; each component sums to 1."""
-        logits = cdf_logits(np, self.parameters.astype(np.float64), self.positions[:, None])
+        blocks = np.split(self.parameters, range(_BLOCK, self.parameters.shape[1], _BLOCK), axis=1)
+        logits = np.hstack(
+            [cdf_logits(np, own.astype(np.float64), self.positions[:, None]) for own in blocks]
+        )
         cdf = 0.5 + 0.5 * np.tanh(0.5 * logits)
         masses = np.diff(cdf, axis=0, prepend=0.0, append=1.0).clip(0) + MASS_FLOOR
         masses /= masses.sum(0)

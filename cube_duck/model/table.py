@@ -115,8 +115,9 @@ class TableModel:
         if not ceiling:
             return 0.0
         home = self.group_of[hidden]
+        is_local = not kept and all(self.group_of.get(c) == home for c in (*spans, *weights))
         return self.group(home).spread(
-            self._weighted_shares(spans, weights, kept, home),
+            None if is_local else self._weighted_shares(spans, weights, kept, home),
             hidden,
             self._by_group(spans).get(home, {}),
             self._by_group(weights).get(home, {}),

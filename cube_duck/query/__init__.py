@@ -2,6 +2,6 @@
 
 A query passes through `lexer`, `selects` and `predicates` (syntax); `binding`, with `scopes` and
 `projecting`, which builds the tree of `relational`; and `expanding`, with `restricting`, which
-makes `terms` of it. A filter on one table passes through `filters` and `selections`; `shapes` is a
-shortcut for those of a shape seen before.
+makes `terms` of it. A filter on one table passes through `reading`, `selections` and `filters`;
+`shapes` and `batches` are shortcuts for those of a shape seen before.
 """

@@ -8,11 +8,11 @@ from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from cube_duck.caching import BoundedCache
 from cube_duck.database.types import INSTANTS, NANOSECONDS, ColumnType, Family, column_type
 from cube_duck.database.values import Values, keys_as_arrow
+from cube_duck.lazy import pa
 from cube_duck.model.joins.keys import Link
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.synthetic import SyntheticRows

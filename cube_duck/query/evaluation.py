@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import duckdb
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.caching import BoundedCache
@@ -23,6 +22,7 @@ from cube_duck.database.settings import settings_that_affect
 from cube_duck.database.types import ColumnType, column_type, find_type
 from cube_duck.database.values import Values, keys_as_arrow
 from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
+from cube_duck.lazy import pa
 from cube_duck.model.region import Key, Region
 from cube_duck.model.table import Column, RowWeights
 from cube_duck.query.drawn import DrawnColumn, DrawnTable

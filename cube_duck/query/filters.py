@@ -6,21 +6,24 @@ Where it is neither, it is NULL, and no row passes either way.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 
 from cube_duck.database.names import quote
-from cube_duck.database.types import Family, column_type
+from cube_duck.database.types import ColumnType, Family, column_type
 from cube_duck.errors import InvalidSQL, UnknownColumn, UnsupportedSQL, excerpt
 from cube_duck.model import region as regions
 from cube_duck.model.region import BOTTOM, TOP, Box, Region
 from cube_duck.model.table import Column
 from cube_duck.query import boxes
-from cube_duck.query.collations import matches_alike
+from cube_duck.query.collations import LAST_CHARACTER, matches_alike
 from cube_duck.query.evaluation import Evaluator
 from cube_duck.query.lexer import Script, Token
 from cube_duck.query.literals import Position, literal_reader
 from cube_duck.query.mentions import Mentions, mentions
 from cube_duck.query.syntax import And, Constant, Literal, Not, Or, Predicate, Reference, Test
+
+_PREFIX_PATTERN = re.compile("'[^%_]*%'")
 
 
 class RelatesColumns(UnsupportedSQL):
@@ -64,7 +67,7 @@ class FilterReader:
     def exact_region(self, test: Test, truth: bool = True) -> Region | None:
         """The test's region, if it can be had without looking at the column's values."""
         positions = self._positions(self._columns[self._locate(test.column)], test)
-        return None if positions is None else _region(test, positions, truth)
+        return None if positions is None else region_of(test, positions, truth)
 
     def sql(self, tokens: list[Token]) -> tuple[str, list[int]]:
         """An expression with its columns' own names, and their places."""
@@ -81,8 +84,10 @@ class FilterReader:
         values = [constant for constant in test.constants if not is_null(constant)]
         if values and column.collation:
             return None
-        found = read_literals(column, values)
-        if found is None:
+        if test.operator == "like":
+            prefix = prefix_position(column_type(column.type), self._text(values[0].tokens))
+            found = [prefix] if prefix else None
+        elif (found := read_literals(column, values)) is None:
             found = self._fold(column, values, test)
         if found is None or self._depends_on_collation(column, test, found):
             return None
@@ -92,8 +97,8 @@ class FilterReader:
     def _depends_on_collation(self, column: Column, test: Test, found: list[Position]) -> bool:
         if not found or column_type(column.type).family not in (Family.TEXT, Family.ENUM):
             return False
-        if test.operator in ("=", "in", "is") and all(
-            matches_alike(column.marginal, low[1]) for low, _ in found
+        if test.operator in ("=", "in", "is", "like") and all(
+            matches_alike(column.marginal, low[1], test.operator == "like") for low, _ in found
         ):
             return False
         return self._evaluator.has_default_collation()
@@ -181,6 +186,14 @@ def read_literals(column: Column, constants: Sequence[Constant]) -> list[Positio
     return [position for position in positions if position] if all(positions) else None
 
 
+def prefix_position(kind: ColumnType, pattern: str) -> Position | None:
+    """The texts that a LIKE pattern matches, if it is a literal that ends in its only %."""
+    if kind.family is not Family.TEXT or not _PREFIX_PATTERN.fullmatch(pattern):
+        return None
+    prefix = pattern[1:-2].replace("''", "'")
+    return regions.before(prefix), regions.before(prefix + LAST_CHARACTER)
+
+
 def _literal_class(literal: Literal) -> tuple[str, bool]:
     return literal.cast, literal.text[0] in "-.0123456789" and "e" in literal.text.lower()
 
@@ -191,7 +204,7 @@ def _is_bare_string(tokens: Sequence[Token]) -> bool:
     return all(token.kind in ("string", "other string") for token in tokens)
 
 
-def _region(test: Test, positions: list[Position | None], truth: bool) -> Region:
+def region_of(test: Test, positions: Sequence[Position | None], truth: bool) -> Region:
     truth = truth != test.negated
     first = positions[0]
     if test.operator == "is":  # never NULL

@@ -85,9 +85,9 @@ def _split_terms(tokens: list[Token], word: str, offset: int) -> list[tuple[list
 
 
 def _column_test(tokens: list[Token]) -> Test | None:
-    """A column, then IS, IN or BETWEEN."""
+    """A column, then IS, IN, LIKE or BETWEEN."""
     end = 1 if tokens[0].word == "(" else dotted_name(tokens, 0)[1]
-    if word_at(tokens, end) not in ("is", "isnull", "notnull", "not", "in", "between"):
+    if word_at(tokens, end) not in ("is", "isnull", "notnull", "not", "in", "between", "like"):
         return None
     column = as_reference(tokens[:end])
     if column is None:
@@ -104,6 +104,8 @@ def _column_test(tokens: list[Token]) -> Test | None:
         operands = [rest[3:]]
     elif operator == "between" and len(bounds := split(rest, "and")) == 2:
         operands = bounds
+    elif operator == "like" and len(rest) == 1 and rest[0].kind == "string":
+        operands = [rest]
     elif operator == "in" and len(rest) == 1 and rest[0].word == "(" and not is_query(rest[0]):
         operands = split(rest[0].items, ",")
     else:

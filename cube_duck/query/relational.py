@@ -23,6 +23,19 @@ class Table(NamedTuple):
     is_readable: bool = True
 
 
+class Written(str):
+    """A piece of a query's text that knows where it stood."""
+
+    source: str
+    start: int
+
+    @classmethod
+    def of(cls, source: str, start: int, end: int) -> Written:
+        piece = cls(source[start:end])
+        piece.source, piece.start = source, start
+        return piece
+
+
 class Ref(NamedTuple):
     """A column of a relation in a FROM clause."""
 

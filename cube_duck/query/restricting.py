@@ -60,6 +60,7 @@ class Restrictor:
     def __init__(
         self, is_true: Callable[[str], bool], expand: Callable[[Node, Values], list[Term]]
     ) -> None:
+        self.has_decided = False  # any condition that names no column
         self._is_true = is_true
         self._expand = expand
 
@@ -117,6 +118,7 @@ class Restrictor:
         value = wanted.of(value)
         if columns := columns_in(value):
             return [term.plus(Restriction(columns[0].leaf, value))]
+        self.has_decided = True
         try:
             return [term] if self._is_true(value_sql(value)) else []
         except UnsupportedSQL as error:

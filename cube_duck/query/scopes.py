@@ -22,6 +22,7 @@ from cube_duck.query.relational import (
     Relation,
     Subquery,
     Unknown,
+    Written,
     refs_in,
 )
 from cube_duck.query.selects import Tokens, row_items
@@ -102,9 +103,9 @@ class Scope:
         pieces: list[Expression] = []
         done = tokens[0].start
         for start, end, resolved in sorted(spans, key=lambda span: span[0]):
-            pieces += (script.text[done:start],), resolved
+            pieces += (Written.of(script.text, done, start),), resolved
             done = end
-        pieces.append((script.text[done : tokens[-1].end],))
+        pieces.append((Written.of(script.text, done, tokens[-1].end),))
         whole = tuple(piece for part in pieces for piece in part if piece != "")
         is_column = len(spans) == 1 and not "".join(p for p in whole if isinstance(p, str)).strip(
             "() "

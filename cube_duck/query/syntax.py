@@ -58,7 +58,7 @@ class Not:
 class Test:
     """A column against constants.
 
-    `operator` is =, <, <=, >, >=, between, in, or is (for IS NULL and IS NOT DISTINCT FROM).
+    `operator` is =, <, <=, >, >=, between, in, like, or is (for IS NULL and IS NOT DISTINCT FROM).
     """
 
     tokens: list[Token]

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.types import ColumnType
 from cube_duck.database.values import Values
+from cube_duck.lazy import pa
 from cube_duck.model.joins.schema import Key
 from cube_duck.model.sample import ABSENT, JoinSample
 from cube_duck.model.table import Column
@@ -17,7 +17,7 @@ from cube_duck.sampling.join_keys import JoinSchema
 from cube_duck.sampling.marginals import kept_values, summarise
 from cube_duck.sampling.reader import read_sample
 
-KeyParts = Sequence[pa.ChunkedArray]  # one array per column of a key
+KeyParts = Sequence["pa.ChunkedArray"]  # one array per column of a key
 
 
 def read_join(

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import registered, scalar
 from cube_duck.database.types import TEXTS, ColumnType
 from cube_duck.database.values import Values, keys_as_arrow
+from cube_duck.lazy import pa
 from cube_duck.model.marginal import Marginal
 
 MAX_KEPT_VALUES = 262_144  # a column with no more distinct values can keep them all

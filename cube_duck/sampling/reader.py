@@ -6,7 +6,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database import catalog
@@ -14,6 +13,7 @@ from cube_duck.database.names import fold, quote
 from cube_duck.database.types import ColumnType, Family, find_type
 from cube_duck.database.values import Values
 from cube_duck.errors import InvalidOption, TrainingError, UnknownColumn, suggest
+from cube_duck.lazy import pa
 from cube_duck.model.sample import TableSample
 from cube_duck.model.table import Column
 from cube_duck.sampling.marginals import count_marginal, kept_values, summarise

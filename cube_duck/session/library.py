@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from cube_duck.caching import BoundedCache
@@ -37,7 +37,9 @@ class _Listing:
 
 
 class Library:
-    def __init__(self) -> None:
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self._on_change = on_change
+        self._version = 0
         self._listing = _Listing([], -1, 0.0)
         self._loaded: dict[Entry, Loaded] = {}
         self._lock = threading.Lock()
@@ -66,6 +68,11 @@ class Library:
     def entries(self, caller: Caller, fresh: bool = False) -> list[Entry]:
         return self._current(caller, fresh).entries
 
+    def version(self, caller: Caller) -> int:
+        """A number that changes with the models."""
+        self._current(caller, fresh=False)
+        return self._version
+
     def load(self, caller: Caller, entry: Entry) -> Loaded | None:
         """None if the model has been replaced or dropped since it was listed."""
         if loaded := self._loaded.get(entry):
@@ -81,6 +88,8 @@ class Library:
                 loaded = Loaded(entry.described(), model)
             except ValueError as error:
                 raise entry.damaged("its tables do not match its sources") from error
+            if len(self._loaded) >= _LOADED_MODELS:
+                self._on_change()
             self._loaded = dict([*self._loaded.items(), (entry, loaded)][-_LOADED_MODELS:])
             return loaded
 
@@ -90,6 +99,9 @@ class Library:
             generation = store.generation  # first, so that a write during the query is not missed
             with caller.cursor() as cursor:
                 entries = store.list_models(cursor)
+            if entries != listing.entries:
+                self._version += 1
+                self._on_change()
             self._listing = listing = _Listing(
                 entries, generation, time.monotonic() + RECHECK_SECONDS
             )

@@ -14,7 +14,7 @@ from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.schema import JoinQuery, Meeting, Place, find_meetings
 from cube_duck.model.table import Selection, TableModel
 from cube_duck.query.drawn import DrawnTable
-from cube_duck.query.shapes import ColumnIndex, PredicateReader
+from cube_duck.query.reading import ColumnIndex, PredicateReader
 from cube_duck.storage.format import Model
 
 _CACHED_JOIN_SHAPES = 4_096

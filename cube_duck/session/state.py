@@ -15,6 +15,7 @@ from cube_duck.session.library import RECHECK_SECONDS, Library
 from cube_duck.storage import store
 
 _REMEMBERED_ORDERS = 4_000_000  # about their size in bytes
+_REMEMBERED_TEMPLATES = 16_000_000
 
 
 class _ReadListing(NamedTuple):
@@ -27,9 +28,10 @@ class Session:
     """Holds no reference to its connection, which must be free to close when it is dropped."""
 
     def __init__(self) -> None:
-        self.library = Library()
         self.memory = Memory()
         self.orders: BoundedCache[Hashable, object] = BoundedCache(_REMEMBERED_ORDERS)
+        self.templates: BoundedCache[Hashable, object] = BoundedCache(_REMEMBERED_TEMPLATES)
+        self.library = Library(on_change=self.templates.clear)  # which hold on to models
         self.connection_lock = threading.RLock()
         self.last_listing: _ReadListing | None = None
         self.device = "auto"  # for the SQL functions

@@ -5,30 +5,26 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
+from cube_duck.lazy import pa
 from cube_duck.storage.packing import pack, unpack
 
 Arrays = dict[str, np.ndarray]  # text has dtype object
 
 # Each row fills the one list column that fits its array, or else `packed`.
 _LISTS = {
-    "smallints": ("int16", pa.int16()),
-    "integers": ("int32", pa.int32()),
-    "bigints": ("int64", pa.int64()),
-    "floats": ("float32", pa.float32()),
-    "doubles": ("float64", pa.float64()),
-    "texts": ("object", pa.string()),
+    "smallints": "int16",
+    "integers": "int32",
+    "bigints": "int64",
+    "floats": "float32",
+    "doubles": "float64",
+    "texts": "object",
 }
-_SCHEMA = pa.schema(
-    [("path", pa.string()), ("shape", pa.list_(pa.int64())), ("chunk", pa.int32())]
-    + [(name, pa.list_(kind)) for name, (_, kind) in _LISTS.items()]
-    + [("packed", pa.binary())]
-)
-_LIST_OF = {dtype: name for name, (dtype, _) in _LISTS.items()}
+_LIST_OF = {dtype: name for name, dtype in _LISTS.items()}
 # IMPORT DATABASE reads CSV, and refuses a line over 2 MB.
 _CHUNK_NUMBERS = 32_768
 _CHUNK_CHARACTERS = 200_000
@@ -41,27 +37,30 @@ def to_rows(arrays: Arrays) -> pa.Table:
         for path, array in arrays.items()
         for number, chunk in enumerate(_chunks(array))
     ]
-    return pa.Table.from_pylist(rows, _SCHEMA)
+    types = {name: "string" if dtype == "object" else dtype for name, dtype in _LISTS.items()}
+    schema = pa.schema(
+        [("path", pa.string()), ("shape", pa.list_(pa.int64())), ("chunk", pa.int32())]
+        + [(name, pa.list_(pa.type_for_alias(alias))) for name, alias in types.items()]
+        + [("packed", pa.binary())]
+    )
+    return pa.Table.from_pylist(rows, schema)
 
 
-def from_rows(rows: pa.Table) -> Arrays:
+def from_rows(rows: Iterable[Mapping[str, Any]]) -> Arrays:
     """`rows` is sorted by chunk. Raises ValueError or KeyError if they do not add up."""
     chunks: dict[str, list[np.ndarray]] = {}
-    paths = rows["path"].to_pylist()
-    for name, (dtype, _) in _LISTS.items():
-        for path, chunk in zip(paths, rows[name], strict=True):
-            if chunk.is_valid:
-                if chunk.values.null_count:
+    shapes = {}
+    for row in rows:
+        path, earlier = row["path"], chunks.setdefault(row["path"], [])
+        shapes[path] = row["shape"]
+        for name, dtype in _LISTS.items():
+            if row[name] is not None:
+                if None in row[name]:
                     raise ValueError(f"array {path} has NULLs")
-                values = chunk.values.to_numpy(zero_copy_only=False)
-                chunks.setdefault(path, []).append(values.astype(dtype))
-    shapes = dict(zip(paths, rows["shape"].to_pylist(), strict=True))
-    if "packed" in rows.column_names:  # format 1 has no such column
-        for path, packed in zip(paths, rows["packed"].to_pylist(), strict=True):
-            if packed is not None:
-                earlier = chunks.setdefault(path, [])
-                left = math.prod(shapes[path]) - _CHUNK_NUMBERS * len(earlier)
-                earlier.append(unpack(packed, min(left, _CHUNK_NUMBERS)))
+                earlier.append(np.array(row[name], dtype))
+        if row.get("packed") is not None:  # format 1 has no such column
+            left = math.prod(shapes[path]) - _CHUNK_NUMBERS * len(earlier)
+            earlier.append(unpack(row["packed"], min(left, _CHUNK_NUMBERS)))
     return {path: np.concatenate(chunks[path]).reshape(shape) for path, shape in shapes.items()}
 
 

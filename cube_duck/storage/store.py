@@ -6,13 +6,12 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any, TypeVar
 from uuid import uuid4
 
 import duckdb
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import registered, transaction
@@ -63,7 +62,7 @@ class Entry:
     format_version: int
     checksum: str
     size_bytes: int
-    description: Description | None  # None if this release cannot read it
+    description: Description | None = field(hash=False)  # None if this release cannot read it
 
     @cached_property
     def tables(self) -> list[TableName]:
@@ -101,13 +100,13 @@ def load(cursor: Connection, entry: Entry) -> Model:
     entry.described()
     try:
         table = _arrays_table(entry.database, entry.model_id)
-        arrays = array_rows.from_rows(cursor.sql(f"FROM {table} ORDER BY chunk").to_arrow_table())
+        arrays = array_rows.from_rows(_records(cursor, f"FROM {table} ORDER BY chunk"))
         if array_rows.checksum(arrays) != entry.checksum:
             raise ValueError("its rows do not match their checksum")
         return decode(arrays, entry.format_version)
     except duckdb.CatalogException as error:
         raise entry.damaged("its table of parameters is missing") from error
-    except (duckdb.BinderException, pa.ArrowException, *_MALFORMED) as error:
+    except (duckdb.BinderException, *_MALFORMED) as error:
         raise entry.damaged(f"its rows are incomplete or altered ({first_line(error)})") from error
 
 
@@ -190,10 +189,14 @@ def _arrays_table(database: str, model_id: str) -> str:
     return quote(database, SCHEMA, f"arrays_{model_id}")
 
 
+def _records(cursor: Connection, query: str) -> list[dict[str, Any]]:
+    """Not through Arrow, whose import takes longer than reading a model."""
+    columns = [column[0] for column in cursor.execute(query).description or ()]
+    return [dict(zip(columns, row, strict=True)) for row in cursor.fetchall()]
+
+
 def _entries(cursor: Connection, database: str) -> list[Entry]:
-    result = cursor.execute(f"FROM {quote(database, SCHEMA, 'models')}")
-    columns = [column[0] for column in result.description or ()]
-    rows = [dict(zip(columns, row, strict=True)) for row in result.fetchall()]
+    rows = _records(cursor, f"FROM {quote(database, SCHEMA, 'models')}")
     entries = [
         Entry(
             database,
@@ -223,11 +226,11 @@ def _description(row: dict[str, Any]) -> Description | None:
 
 def _build(record: type[T], struct: dict[str, Any]) -> T:
     values = {}
-    for field in fields(record):  # type: ignore[arg-type]
-        value = struct.get(field.name)
-        if value is None and "None" not in str(field.type):
-            raise ValueError(f"{field.name} is NULL")
-        values[field.name] = _frozen(value)
+    for own in fields(record):  # type: ignore[arg-type]
+        value = struct.get(own.name)
+        if value is None and "None" not in str(own.type):
+            raise ValueError(f"{own.name} is NULL")
+        values[own.name] = _frozen(value)
     return record(**values)
 
 

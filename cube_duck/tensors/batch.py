@@ -9,12 +9,12 @@ import torch
 
 from cube_duck.model.axis import coverage
 from cube_duck.model.marginal import Spans
-from cube_duck.model.region import Box
-from cube_duck.model.table import Selection, TableModel
+from cube_duck.model.ranges import Ranges, rows_together
+from cube_duck.model.table import TableModel
 from cube_duck.model.tree import contract
 from cube_duck.tensors.device import choose_device, on_device, to_numpy, with_smaller_chunks
 
-_CHUNK_BOXES = 2_048
+_CHUNK_BOXES = 256  # each takes a number for every entry of a group
 
 Located = Sequence[Mapping[int, Spans]]  # boxes, as ranks
 
@@ -57,42 +57,21 @@ def box_rows(
     return (contract(leaves, mixings) * weights if leaves else weights).sum(-1)
 
 
-def estimate_on_device(
-    model: TableModel, selections: Sequence[Selection], device_name: str
-) -> np.ndarray:
-    """`model.selected_rows` of each, up to rounding. Those with weights stay on the CPU."""
+def estimate_on_device(model: TableModel, ranges: Ranges, device_name: str) -> np.ndarray:
+    """`rows_one_by_one`, up to rounding."""
+    if len(ranges.columns) == 1 and model.exact_marginals:
+        return ranges.ceilings
     device = choose_device(device_name)
-    filters = [[] if own.weights else own.boxes for own in selections]
-    boxes = [box for boxes in filters for box in boxes]
+    precision = torch.float32 if device.type == "mps" else torch.float64  # MPS has no doubles
+
+    def place(array: np.ndarray) -> torch.Tensor:
+        dtype = precision if array.dtype.kind == "f" else torch.int64
+        return torch.tensor(array, dtype=dtype, device=device)
 
     def estimate(chunk: int) -> np.ndarray:
-        starts = range(0, len(boxes), chunk)
-        return np.concatenate(
-            [[], *(_chunk_rows(model, boxes[i : i + chunk], device) for i in starts)]
-        )
+        chunks = (ranges.take(slice(n, n + chunk)) for n in range(0, ranges.lows.shape[1], chunk))
+        return np.concatenate([[], *(to_numpy(rows_together(model, own, place)) for own in chunks)])
 
-    owners = np.repeat(np.arange(len(filters)), [len(boxes) for boxes in filters])
     with on_device(device):
-        rows = np.bincount(owners, with_smaller_chunks(estimate, _CHUNK_BOXES), len(filters))
-    weighted = [model.selected_rows(own) if own.weights else 0.0 for own in selections]
-    return (rows + weighted).clip(max=model.row_count)
-
-
-def _chunk_rows(model: TableModel, boxes: Sequence[Box], device: torch.device) -> np.ndarray:
-    def tensor(array: np.ndarray) -> torch.Tensor:
-        precision = torch.float32 if device.type == "mps" else torch.float64  # MPS has no doubles
-        return torch.tensor(array, dtype=precision, device=device)
-
-    located, ceilings = zip(*map(model.locate, boxes), strict=True)
-    covered = cell_coverage(model, located, np.float64)
-    rows = box_rows(
-        model,
-        {axis: tensor(cells) for axis, cells in covered.items()},
-        {axis: tensor(model.tabulated(axis).masses) for axis in covered},
-        [(parent, tensor(mixing)) for parent, mixing in model.tree.mixings],
-        tensor(group_shares(model, located, np.float64) * model.tree.weights),
-    )
-    if not model.exact_marginals:
-        return to_numpy(rows)
-    exact = np.array([len(box) <= 1 for box in boxes])
-    return np.where(exact, ceilings, np.minimum(to_numpy(rows), ceilings))
+        rows = with_smaller_chunks(estimate, _CHUNK_BOXES)
+    return rows.clip(0, ranges.ceilings if model.exact_marginals else model.row_count)

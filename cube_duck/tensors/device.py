@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from cube_duck.errors import DeviceError, first_line
 
@@ -89,6 +90,14 @@ def without_denormals() -> Iterator[None]:
         yield
     finally:
         torch.set_flush_denormal(False)
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """For small tensors: threads gain little, and each waits for any that a busy machine pauses."""
+    torch.get_num_threads()  # or torch would set this thread's count on first use
+    with threadpool_limits(limits=1):
+        yield
 
 
 def floats(array: np.ndarray, device: torch.device) -> torch.Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from cube_duck.model import network
 from cube_duck.model.masses import Networks
-from cube_duck.tensors.device import floats, to_numpy, without_denormals
+from cube_duck.tensors.device import floats, on_one_thread, to_numpy, without_denormals
 from cube_duck.training.run import Run
 
 _LOGIT_LIMIT = 30.0  # beyond it, masses turn denormal and slow the CPU down
@@ -21,6 +21,7 @@ _FITTED_EDGES = 16  # per network, which fit it as well as all the edges do
 _FITTED_REACH = 3.0  # in standard deviations, to either side
 
 
+@on_one_thread()
 @without_denormals()
 def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
     """A network for each component's rows in [cells, components], whose last cell may be NULL's.

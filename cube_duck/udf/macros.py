@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from cube_duck.database.callers import Caller
 from cube_duck.errors import CubeError
-from cube_duck.udf.signatures import FILTERS, FUNCTIONS, Signature
+from cube_duck.udf.signatures import FILTERS, FLAGS, FUNCTIONS, Signature
 
 _CREATE = "CREATE OR REPLACE TEMP MACRO"
 
@@ -27,15 +27,10 @@ def installed_token(caller: Caller) -> int | None:
 def _definitions(token: int, name: str, signature: Signature) -> list[str]:
     header = ", ".join([*signature.arguments, *(f"{o} := NULL" for o in signature.options)])
     create = f"{_CREATE} cube_{name}({header}) AS"
-    names = (*signature.arguments, *signature.options)
-    values = "json_array(" + ", ".join(f'"{name}"' for name in names) + ")"
-    call = _call(token, name, values)
+    values = "json_array(" + ", ".join(f'"{name}"' for name in signature.parameters) + ")"
+    call = _quick_call(token, name) if signature.is_quick else _call(token, name, values)
     if name in FILTERS:
-        # current_database() makes DuckDB plan a prepared statement anew, so it sees a retrain.
-        quick = f"cube_duck_quick_{name}({token}, current_database(), model, predicate)"
-        return [f"{create} coalesce({quick}, {call})"]
-    if signature.is_quick:
-        call = f"coalesce(cube_duck_quick({token}, '{name}', {values}), {call})"
+        return [f"{create} {call}"]
     if signature.returns_rows:
         return [f"{create} TABLE {_unnested(call)}"]
     # As a subquery, a call with constant arguments runs once, not once per row around it.
@@ -46,10 +41,20 @@ def _definitions(token: int, name: str, signature: Signature) -> list[str]:
 
 
 def _call(token: int, name: str, values: str) -> str:
-    start = "cube_duck_start_filter" if name in FILTERS else "cube_duck_start"
     digests = _digests(token, name, values) if FUNCTIONS[name].trains else "''"
-    dialogue = f"{start}({token}, '{name}', {values}, {digests})"
+    dialogue = f"cube_duck_start({token}, '{name}', {values}, {digests})"
     return f"cube_duck_{name}(json_serialize_plan({dialogue}::VARCHAR))"
+
+
+def _quick_call(token: int, name: str) -> str:
+    """Every function in it costs each statement some microseconds to bind, so it has few."""
+    values = ", ".join(
+        f'"{own}"' + "::BOOLEAN" * (own in FLAGS) for own in FUNCTIONS[name].parameters
+    )
+    # With current_database() DuckDB plans a prepared statement anew, so that it sees a retrain.
+    quick = f"cube_duck_quick_{name}({token}, {values}{', current_database()' * (name in FILTERS)})"
+    dialogue = f"cube_duck_start_{name}({token}, {values})"
+    return f"coalesce({quick}, cube_duck_{name}(json_serialize_plan({dialogue}::VARCHAR)))"
 
 
 def _digests(token: int, name: str, values: str) -> str:

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, get_args, get_origin, get_type_hints, is_typeddict
 
-import pyarrow as pa
-
 from cube_duck.estimating.compare import CompareRow
 from cube_duck.estimating.predicates import EdgeRow, PredicateRow
 from cube_duck.estimating.subplans import SubplanRow
+from cube_duck.lazy import pa
 from cube_duck.lifecycle.analyze import AnalyzeRow
 from cube_duck.lifecycle.models import ModelRow
 from cube_duck.ordering.execute import ExplainRow
@@ -37,14 +36,19 @@ class Signature:
     is_quick: bool = False  # if so, it first tries to answer without any question
 
     @property
+    def parameters(self) -> tuple[str, ...]:
+        return *self.arguments, *self.options
+
+    @property
     def returns_rows(self) -> bool:
         return get_origin(self.returns) is list
 
 
+FLAGS = ("check_stale", "strict")  # the other parameters of a quick function are text
 FILTERS = ("selectivity", "cardinality")  # which DuckDB may fold, and hands whole columns
 FUNCTIONS = {
-    "selectivity": Signature(float, ("model", "predicate")),
-    "cardinality": Signature(float, ("model", "predicate")),
+    "selectivity": Signature(float, ("model", "predicate"), is_quick=True),
+    "cardinality": Signature(float, ("model", "predicate"), is_quick=True),
     "models": Signature(list[ModelRow], options=("name",)),
     "train": Signature(
         str,

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import inspect
 import json
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
-
-import pyarrow as pa
 
 from cube_duck.database import uncommitted
 from cube_duck.database.callers import Question, SqlCaller
 from cube_duck.errors import CubeError
 from cube_duck.estimating.selectivity import estimate_column
 from cube_duck.handle import Cube
+from cube_duck.lazy import pa
 from cube_duck.session.state import Call
 from cube_duck.udf import connections, dialogue
-from cube_duck.udf.signatures import FILTERS, FUNCTIONS, arrow_type, sql_type
+from cube_duck.udf.signatures import FILTERS, FLAGS, FUNCTIONS, arrow_type, sql_type
+
+# DuckDB folds both halves of a filter's macro, so the second is told when the first has answered.
+_answered = threading.local()
 
 
 def create_udfs(cursor: Any) -> None:
@@ -25,27 +29,40 @@ def create_udfs(cursor: Any) -> None:
         types = parameters.split() if parameters else None
         cursor.create_function(name, udf, types, returns, null_handling="special", **options)
 
-    started = "INTEGER VARCHAR VARCHAR VARCHAR"
     # Without side effects, EXPLAIN and PREPARE would train.
+    started = "INTEGER VARCHAR VARCHAR VARCHAR"
     create("cube_duck_start", _start, started, "VARCHAR", type="arrow", side_effects=True)
-    create("cube_duck_start_filter", _start, started, "VARCHAR", type="arrow")
     create("cube_duck_resume", dialogue.resume, "BIGINT VARCHAR[]", "VARCHAR")
-    create("cube_duck_quick", _quick, "INTEGER VARCHAR VARCHAR", "DOUBLE", side_effects=True)
     create("cube_duck_tables", _tables, "INTEGER VARCHAR", "VARCHAR[]")
     create("cube_duck_tables_near", _tables_near, "INTEGER VARCHAR VARCHAR", "VARCHAR[]")
     create("cube_duck_digests", _digests, "INTEGER VARCHAR[]", "VARCHAR")
-    for name in FILTERS:
-        create(f"cube_duck_quick_{name}", _quick_filter(name), started, "DOUBLE", type="arrow")
     for name, signature in FUNCTIONS.items():
+        kinds = " ".join(
+            ["INTEGER", *("BOOLEAN" if p in FLAGS else "VARCHAR" for p in signature.parameters)]
+        )
+        if name in FILTERS:
+            create(
+                f"cube_duck_quick_{name}",
+                _quick_filter(name),
+                f"{kinds} VARCHAR",
+                "DOUBLE",
+                type="arrow",
+            )
+        elif signature.is_quick:
+            create(f"cube_duck_quick_{name}", _quick(name), kinds, "DOUBLE", side_effects=True)
+        if signature.is_quick:
+            options = {"type": "arrow", "side_effects": name not in FILTERS}
+            create(f"cube_duck_start_{name}", _start_quick(name), kinds, "VARCHAR", **options)
         returns = cursor.sqltype(sql_type(signature.returns))
         create(f"cube_duck_{name}", _result(name), "VARCHAR", returns, type="arrow")
         # A connection's macro hides this, so only an unregistered cursor gets here.
         create(f"cube_{name}", _unregistered, "", "VARCHAR", side_effects=True)
 
 
-def _call(token: int, name: str, values: str, answers: dict[str, str], digests: str = "") -> Any:
+def _call(
+    token: int, name: str, listed: Sequence[Any], answers: dict[str, str], digests: str = ""
+) -> Any:
     signature, (connection, session) = FUNCTIONS[name], connections.find(token)
-    listed = json.loads(values)
     arguments, options = listed[: len(signature.arguments)], listed[len(signature.arguments) :]
     if None in arguments and not signature.writes:
         return None
@@ -58,31 +75,65 @@ def _call(token: int, name: str, values: str, answers: dict[str, str], digests: 
 def _start(tokens: Any, names: Any, values: Any, digests: Any) -> Any:
     token, name = tokens[0].as_py(), names[0].as_py()
     rows = list(zip(values.to_pylist(), digests.to_pylist(), strict=True))
-    queries = dialogue.start(lambda row, answers: _call(token, name, row[0], answers, row[1]), rows)
+    queries = dialogue.start(
+        lambda row, answers: _call(token, name, json.loads(row[0]), answers, row[1]), rows
+    )
     return pa.array(queries, pa.string())
 
 
 @cache
 def _result(name: str) -> Callable[[Any], Any]:
     def result(plans: Any) -> Any:
-        return pa.array(dialogue.result(plans[0].as_py()), arrow_type(FUNCTIONS[name].returns))
+        if (plan := plans[0].as_py()) is None:
+            return pa.nulls(len(plans), pa.float64())
+        return pa.array(dialogue.result(plan), arrow_type(FUNCTIONS[name].returns))
 
     return result
 
 
-def _quick(token: int, name: str, values: str) -> Any:
-    with suppress(Question):
-        return _call(token, name, values, {})
+@cache
+def _start_quick(name: str) -> Callable[..., Any]:
+    def start(tokens: Any, *columns: Any) -> Any:
+        token, rows = (
+            tokens[0].as_py(),
+            list(zip(*(own.to_pylist() for own in columns), strict=True)),
+        )
+        if vars(_answered).pop("rows", None) == (token, rows):
+            return pa.nulls(len(rows), pa.string())
+        queries = dialogue.start(lambda row, answers: _call(token, name, row, answers), rows)
+        return pa.array(queries, pa.string())
+
+    return _with_arity(start, 1 + len(FUNCTIONS[name].parameters))
+
+
+@cache
+def _quick(name: str) -> Callable[..., Any]:
+    def estimate(token: int, *values: Any) -> Any:
+        with suppress(Question):
+            return _call(token, name, values, {})
+
+    return _with_arity(estimate, 1 + len(FUNCTIONS[name].parameters))
 
 
 @cache
 def _quick_filter(name: str) -> Callable[..., Any]:
-    def estimate(tokens: Any, _databases: Any, models: Any, predicates: Any) -> Any:
-        connection, session = connections.find(tokens[0].as_py())
+    def estimate(tokens: Any, models: Any, predicates: Any, _databases: Any) -> Any:
+        token, columns = tokens[0].as_py(), (models.to_pylist(), predicates.to_pylist())
+        connection, session = connections.find(token)
         call = Call(session, SqlCaller(connection, {}))
-        return estimate_column(call, models, predicates, as_share=name == "selectivity")
+        rows = estimate_column(call, *columns, as_share=name == "selectivity")
+        if len(rows) == 1 and rows[0] is not None:
+            _answered.rows = token, list(zip(*columns, strict=True))
+        return pa.array(rows, pa.float64())
 
     return estimate
+
+
+def _with_arity(udf: Any, count: int) -> Callable[..., Any]:
+    """DuckDB reads the parameters from the signature."""
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    udf.__signature__ = inspect.Signature([inspect.Parameter(f"p{n}", kind) for n in range(count)])
+    return udf
 
 
 def _tables(token: int, _database: str) -> list[str]:

@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 import duckdb
@@ -26,6 +27,7 @@ _CODE = re.compile(rf"(?:\s|{_COMMENT})*+\S")
 _COLUMNS = ("query", "true_count")
 # 1.000 alone could be one or a thousand.
 _WHOLE = re.compile(r"(?!\d+\.000$)(\d+|\d{1,3}([,.'\s\u2019]\d{3})+)([.,]0{1,2})?")
+_EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+?\d\d?")
 _NUMBER_LIKE = re.compile(r"\d[\d\s.,]*")
 
 
@@ -62,6 +64,7 @@ def read_workload(path: Path) -> Workload:
     queries, counts = (columns.pop(names[name]) for name in _COLUMNS)
     if not queries:
         raise LoadError(f"The workload {path.name} holds no queries.")
+    counts = [f"{Decimal(count):f}" if _EXPONENT.fullmatch(count) else count for count in counts]
     for number, (query, count) in enumerate(zip(queries, counts, strict=True), start=1):
         if not query or not _WHOLE.fullmatch(count):
             raise LoadError(

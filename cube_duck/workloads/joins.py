@@ -7,19 +7,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
 from cube_duck.database.types import ColumnType
+from cube_duck.lazy import pa
 from cube_duck.sampling.join_keys import Equality
 from cube_duck.sampling.reader import TableScan
 from cube_duck.workloads.recipe import decode_cells, random_filters
 from cube_duck.workloads.styles import DRAWN_ROWS, DrawnColumn, styled_filters
 
 Edge = tuple[Equality, ...]  # from a table already joined to the next
-Drawn = list[tuple[int, tuple[str, ColumnType, pa.ChunkedArray]]]  # columns, each with its table
+Drawn = list[tuple[int, tuple[str, ColumnType, "pa.ChunkedArray"]]]  # columns, with their tables
 
 _MOST_TABLES = 4
 _FILTERS = (1, 5)

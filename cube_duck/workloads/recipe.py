@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import quote, quote_text
 from cube_duck.database.types import TEXTS, ColumnType, Family, key_as_float
 from cube_duck.database.values import Values
+from cube_duck.lazy import pa
 from cube_duck.model.region import Key
 from cube_duck.sampling.reader import TableScan, read_rows
 

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import quote
 from cube_duck.database.types import TEXTS, ColumnType
 from cube_duck.database.values import Values
+from cube_duck.lazy import pa
 from cube_duck.sampling.reader import TableScan, read_rows
 from cube_duck.workloads.recipe import literal_sql
 

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,11 @@ class Link:
     class_count: int
     values: Column | None  # None for a composite key
     filterable: tuple[int, ...]  # the schema's keys whose filters `values` can apply
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether no class has several keys."""
+        return bool((self.class_sizes == 1).all())
 
     @cached_property
     def class_sizes(self) -> np.ndarray:
@@ -100,12 +106,11 @@ class KeysModel:
             self.hidden_columns[other]: np.append(m.by_class(self.link_of(other)), m.null)
             for other, m in received.items()
         }
-        rows = np.zeros(link.class_count + 1)
-        for box in selection.boxes:
-            rows += table.rows_by_cell(
-                self.hidden_columns[key], box, weights, selection.weights, power
-            )
-        return Message(rows[:-1] / link.class_sizes, null=rows[-1])
+        hidden, kept = self.hidden_columns[key], selection.weights
+        each = [table.rows_by_cell(hidden, box, weights, kept, power) for box in selection.boxes]
+        found = [rows for rows in each if isinstance(rows, np.ndarray)]
+        rows = reduce(add, found) if found else np.zeros(link.class_count + 1)
+        return Message(rows[:-1] if link.is_plain else rows[:-1] / link.class_sizes, null=rows[-1])
 
     def match_chances(
         self, key: int, selection: Selection, received: Mapping[int, Message]
@@ -133,7 +138,10 @@ class Passing:
     def total(self) -> float:
         root = self._query.meetings[0]
         link, gathered = self._model.links[root.link], self.gather(root)
-        return float((gathered.by_class(link) * link.class_sizes).sum() + gathered.null)
+        is_summed = gathered.per_key or link.is_plain
+        return float(
+            (gathered.rows if is_summed else gathered.rows * link.class_sizes).sum() + gathered.null
+        )
 
     def gather(self, meeting: Meeting, receivers: Collection[int] = ()) -> Message:
         """The product of what a meeting's other relations send, and of the filters on its key."""

@@ -1,0 +1,36 @@
+"""The `estimate` command. It has a module of its own, so that it imports little and starts fast."""
+
+from __future__ import annotations
+
+import click
+
+from cube_duck.cli.opening import database_argument, model_option, opened, sql_text
+from cube_duck.cli.output import format_option, print_records
+from cube_duck.estimating.subplans import row_hints
+
+
+@click.command()
+@database_argument
+@click.argument("query")
+@model_option
+@click.option("--hints", is_flag=True, help="Print every sub-join as a pg_hint_plan Rows hint.")
+@click.option("--result", is_flag=True, help="The rows returned, after grouping and LIMIT.")
+@click.option("--guess", is_flag=True, help="Guess what no model covers, instead of refusing.")
+@format_option
+def estimate(
+    database: str, query: str, model: str | None, hints: bool, result: bool, guess: bool, style: str
+) -> None:
+    """Estimate the rows of a query's FROM and WHERE. A QUERY of - is read from standard input.
+
+    \b
+    Example:
+      cube-duck estimate nyc.duckdb 'FROM flights WHERE distance > 2000 AND air_time < 300'
+    """
+    query = sql_text(query)
+    with opened(database, "read", functions=False) as (_, cube):
+        ask = cube.result_rows if result else cube.estimate
+        rows = ask(query, model=model, check_stale=True, strict=not guess)
+        if hints:
+            click.echo(row_hints(cube.subplans(query, model=model)))
+        else:
+            print_records([{"cube_rows": rows}], style)
