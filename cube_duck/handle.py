@@ -68,11 +68,12 @@ class Cube:
         method: str | None = None,
         workload: str | None = None,
         max_bytes: int | None = None,
+        cluster: Any = None,
     ) -> str:
         """Learn a table, store the model in place of any other of its name, and return the name.
 
         Args:
-            source: the name of a table or view; or a frame, Arrow table or relation.
+            source: a table's or view's name, a path or glob; or a frame, Arrow table or relation.
             name: by default the source's.
             columns: by default every column of a supported type.
             components: the size of the mixture; by default up to 4,096.
@@ -83,6 +84,7 @@ class Cube:
             method: 'data', 'query', 'hybrid' or 'paper'.
             workload: for 'query' and 'hybrid', a table with the columns query and true_count.
             max_bytes: about the most that the stored model may take; by default under 10 MB.
+            cluster: a `dask.distributed.Client`, whose workers then scan the Parquet files.
         """
         recipe = options.make_recipe(
             columns=columns,
@@ -95,7 +97,7 @@ class Cube:
             workload=workload,
             max_bytes=max_bytes,
         )
-        return train.train(self._call, source, name, recipe)
+        return train.train(self._call, source, name, recipe, cluster)
 
     def train_join(
         self,
@@ -154,13 +156,20 @@ class Cube:
         )
         return analyze.analyze(self._call, tables, queries, recipe)
 
-    def refresh(self, name: str, *, max_bytes: int | None = None, device: str | None = None) -> str:
+    def refresh(
+        self,
+        name: str,
+        *,
+        max_bytes: int | None = None,
+        device: str | None = None,
+        cluster: Any = None,
+    ) -> str:
         """Train a model again, with its own settings, on what its tables now hold."""
         name = options.text("name", name)
         chosen = options.device_name(device or self._device)
         is_chosen = device is not None or chosen != "auto"
         return refresh.refresh(
-            self._call, name, options.byte_limit(max_bytes), chosen if is_chosen else None
+            self._call, name, options.byte_limit(max_bytes), chosen if is_chosen else None, cluster
         )
 
     @overload

@@ -126,7 +126,7 @@ def test_the_pairs_compared_grow_with_the_tables(con, cube, monkeypatch):
     for n in range(60):
         con.execute(f"""CREATE TABLE t{n}x AS SELECT i AS id, i AS seq, 'n' || i AS name,
             i % 7 AS quantity, 1 + i % 9 AS t{n // 2}x_id FROM range(1, 50) r(i)""")
-    assert len(cube.analyze()) == 60
+    assert len(cube.analyze()) == 59  # the first table's column is named after itself
     assert len(compared) <= 3 * 60
 
 

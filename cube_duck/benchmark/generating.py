@@ -10,12 +10,13 @@ from cube_duck.errors import UnknownModel, UnknownTable
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.model.description import Recipe
 from cube_duck.sampling import reader
+from cube_duck.sampling.reader import exact_counts
 from cube_duck.sampling.sources import source_table
 from cube_duck.session.background import Job, run_job
 from cube_duck.session.state import Call
 from cube_duck.workloads.files import Workload
 from cube_duck.workloads.joins import JoinWorkload
-from cube_duck.workloads.recipe import exact_counts, table_predicates
+from cube_duck.workloads.recipe import table_predicates
 from cube_duck.workloads.styles import STYLES, conjunction, in_turn, table_filters
 
 
@@ -79,4 +80,4 @@ def _subject(call: Call, catalog: Catalog, name: str) -> tuple[list[TableName], 
     tables = [source_table(source, entry.database) for source in entry.described().sources]
     if not tables[0].schema:
         raise UnknownTable(f"Model {name!r} was trained on a frame, which cannot be found again.")
-    return [catalog.readable(table.sql) for table in tables], entry.described().recipe
+    return [catalog.again(table) for table in tables], entry.described().recipe

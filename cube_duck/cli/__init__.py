@@ -35,7 +35,7 @@ class _LazyCommands(dict[str, Any]):
         return getattr(import_module(f"cube_duck.cli.{_MODULES[name]}"), name.replace("-", "_"))
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default
+        return self[name] if name in _MODULES else default
 
 
 class _Commands(click.Group):

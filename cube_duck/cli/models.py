@@ -16,6 +16,7 @@ from cube_duck.cli.output import format_option, print_records
 from cube_duck.cli.tables import printable, tell
 from cube_duck.lifecycle.analyze import AnalyzeRow
 from cube_duck.lifecycle.models import ModelRow
+from cube_duck.sampling.cluster import connect
 from cube_duck.session.options import METHODS, STRATEGIES
 from cube_duck.workloads.files import read_queries
 
@@ -35,6 +36,17 @@ _BRIEF = (
 
 _max_bytes_option = click.option(
     "--max-bytes", type=int, help="About the most that the stored model may take."
+)
+
+
+_scheduler_option = click.option(
+    "--scheduler",
+    "cluster",
+    metavar="ADDRESS",
+    callback=lambda context, _, address: (
+        context.with_resource(connect(address)) if address else None
+    ),
+    help="Scan Parquet files on this Dask cluster.",
 )
 
 
@@ -63,9 +75,10 @@ def _training_options(command: F) -> F:
 @click.option("--name", help="The model's name. By default, the table's.")
 @click.option("--method", type=click.Choice(METHODS), help="The default is data.")
 @click.option("--workload", metavar="TABLE", help="Queries to learn from, for query and hybrid.")
+@_scheduler_option
 @_training_options
 def train(database: str, table: str, style: str, **options: Any) -> None:
-    """Learn a table or view, and store the model in the database.
+    """Learn a table, a view or a glob of files, and store the model in the database.
 
     \b
     Example:
@@ -148,6 +161,7 @@ def models(database: str, style: str) -> None:
 @click.argument("name")
 @_max_bytes_option
 @device_option
+@_scheduler_option
 @format_option
 def refresh(database: str, name: str, style: str, **options: Any) -> None:
     """Bring a model up to date with its tables.

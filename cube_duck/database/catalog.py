@@ -10,7 +10,17 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.callers import Caller, PythonCaller
 from cube_duck.database.connection import scalar
-from cube_duck.database.names import TEMPORARY, TableName, fold, plain_name, quote, split_name
+from cube_duck.database.names import (
+    FILES,
+    TEMPORARY,
+    TableName,
+    file_table,
+    fold,
+    is_path,
+    plain_name,
+    quote,
+    split_name,
+)
 from cube_duck.database.peeking import error_in
 from cube_duck.errors import UnknownTable, suggest
 
@@ -74,6 +84,8 @@ class Catalog:
         return self._listing.version
 
     def find(self, parts: Sequence[str]) -> TableName | None:
+        if parts[0] == FILES:
+            return TableName(FILES, FILES, parts[-1])
         self.check([parts])
         *qualifiers, name = map(fold, parts)
         homes = self._listing.by_name.get(name, {})
@@ -82,6 +94,7 @@ class Catalog:
     def check(self, names: Iterable[Sequence[str]]) -> None:
         """Make sure that the listing is right about these names. Several at once is quicker."""
         listing, caller = self._listing, self._caller
+        names = (parts for parts in names if parts[0] != FILES)
         if listing.checked is None or not (new := sorted(set(map(tuple, names)) - listing.checked)):
             return None
         if isinstance(caller, PythonCaller):
@@ -104,6 +117,8 @@ class Catalog:
 
     def written(self, table: TableName) -> str:
         """Its shortest name, so that SQL survives renaming the database's file."""
+        if table.database == FILES:
+            return table.sql
         parts = next((table[n:] for n in (2, 1) if self.find(table[n:]) == table), table)
         return ".".join(map(plain_name, parts))
 
@@ -147,6 +162,8 @@ class Catalog:
     def readable(self, name: str, label: str | None = None) -> TableName:
         """The table that the caller means, provided that we can read that very table."""
         table = self.find(split_name(name)) or self.find([name])
+        if table is None and is_path(name):
+            return file_table(name)
         if table is None:
             hint = " SQL functions see committed tables only." if self._caller.is_udf else ""
             names = (table.short(self.search_path) for table in self.tables())
@@ -158,6 +175,14 @@ class Catalog:
                 "cannot read. Use the Python handle that register() returns."
             )
         return table
+
+    def again(self, table: TableName) -> TableName:
+        """A model's table, if it can still be read."""
+        return (
+            table
+            if table.database == FILES
+            else self.readable(table.sql, table.short(self.search_path))
+        )
 
     def _search(self, qualifiers: Sequence[str]) -> list[tuple[str, str]]:
         database = fold(self.search_path.database)

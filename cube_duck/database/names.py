@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import string
 from functools import cache
@@ -10,9 +11,12 @@ from typing import NamedTuple
 from cube_duck.database.connection import scalar, scratch
 
 TEMPORARY = "temp"
+FILES = "cube_duck files"  # in place of a database and a schema, for a path or glob
 
 _PART = r'\s*(?:"((?:[^"]|"")+)"|([^."]+?))\s*'
 _QUALIFIED = re.compile(rf"{_PART}(?:\.{_PART})?(?:\.{_PART})?")
+_OTHER_FORMAT = re.compile(r"\.(csv|tsv|json|jsonl|ndjson)(\.gz|\.zst)?$", re.IGNORECASE)
+_PATH = re.compile(r"[/\\*]|\.(parquet|pq)$", re.IGNORECASE)
 _LONGEST_NAME = 1000
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
@@ -32,17 +36,33 @@ class TableName(NamedTuple):
 
     @property
     def sql(self) -> str:
-        return quote(*self)
+        if self.database != FILES:
+            return quote(*self)
+        path = quote_text(self.name)
+        return path if _OTHER_FORMAT.search(self.name) else f"read_parquet({path})"
 
     def folded(self) -> TableName:
-        return TableName(*map(fold, self))
+        return self if self.database == FILES else TableName(*map(fold, self))
 
     def short(self, path: SearchPath) -> str:
         """The name without the qualifiers that the path makes needless."""
+        if self.database == FILES:
+            return self.name
         if self.database in (path.database, TEMPORARY):
             here = self.schema == path.schema or self.database == TEMPORARY
             return self.name if here else f"{self.schema}.{self.name}"
         return f"{self.database}.{self.name}" if self.schema == "main" else ".".join(self)
+
+
+def file_table(path: str) -> TableName:
+    """With a local path made absolute, so that it means the same from any folder."""
+    return TableName(
+        FILES, FILES, path if "://" in path else os.path.abspath(os.path.expanduser(path))
+    )
+
+
+def is_path(name: str) -> bool:
+    return bool(_PATH.search(name) or _OTHER_FORMAT.search(name))
 
 
 def quote(*parts: str) -> str:

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cube_duck.database.catalog import Catalog
-from cube_duck.database.names import TEMPORARY, TableName, fold, quote
+from cube_duck.database.names import TEMPORARY, TableName, file_table, fold, quote
 from cube_duck.database.peeking import error_in
 from cube_duck.errors import CubeError, UnknownColumn, UnknownTable
+from cube_duck.model.description import Source
 from cube_duck.query.binding import bind
 from cube_duck.query.evaluation import explained_errors
 from cube_duck.query.grammar import require_one_select
@@ -124,6 +125,14 @@ class _Names:
         with explained_errors(name.sql):
             return Table(name, catalog.columns(name))
 
+    def files(self, path: str) -> Table | None:
+        """With the columns that their model knows, which saves opening any."""
+        name = file_table(path)
+        for entry in self.call.session.library.entries(self.call.caller):
+            if name in entry.tables:
+                return _as_recorded(name, entry.described().sources[entry.tables.index(name)], True)
+        return None
+
     def view_sql(self, table: Table) -> str | None:
         sql = self.catalog.view_sql(table.name)
         if not sql or self.see_through:
@@ -144,6 +153,10 @@ class _Names:
                 table = source_table(source, entry.database)
                 is_frame = not table.schema and [fold(table.name)] == list(map(fold, parts))
                 if table == name or (name is None and is_frame):
-                    types = dict(zip(source.modelled, source.types, strict=False))
-                    return Table(table, dict.fromkeys(source.column_names, "") | types, False)
+                    return _as_recorded(table, source, is_readable=False)
         return None
+
+
+def _as_recorded(name: TableName, source: Source, is_readable: bool) -> Table:
+    types = dict(zip(source.modelled, source.types, strict=False))
+    return Table(name, dict.fromkeys(source.column_names, "") | types, is_readable)

@@ -7,10 +7,12 @@ is kept for inner joins of tables, and holds while the catalog and the models st
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cube_duck.database.catalog import Catalog
+from cube_duck.database.names import FILES
 from cube_duck.estimating.analysis import Analysis
 from cube_duck.estimating.resolving import Part
 from cube_duck.estimating.rules import Rules
@@ -22,6 +24,7 @@ from cube_duck.query.shapes import LITERAL
 from cube_duck.query.terms import Restriction, value_sql
 from cube_duck.session.state import Call
 
+_ABSOLUTE = re.compile("['\"](/|\\w+://)")
 LONGEST_QUERY = 10_000
 _WEIGHT = 2_000  # about a template's bytes, beside its text
 
@@ -67,6 +70,15 @@ def remember(analysis: Analysis, sql: str, rules: Rules, block: Block) -> None:
     if len(terms) != 1 or not terms[0].is_plain or rules.expander.restrictor.has_decided:
         return
     parts = rules.resolver.resolve(terms[0]).parts
+    # A relative path means other files in another folder.
+    paths = (
+        relation.tokens
+        for own in analysis.query.blocks
+        for relation in own.relations
+        if FILES in relation.written
+    )
+    if any(not _ABSOLUTE.search(script.slice(tokens)) for tokens in paths):
+        return
     if rules.resolver.depends_on_settings or len(script.text) != len(sql):
         return
     matches = list(LITERAL.finditer(sql))

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Any, TypedDict
 
@@ -178,16 +179,17 @@ class _Analyzer:
     ) -> list[TableName]:
         """Returns the tables that it has fitted."""
         call, catalog, home = self.call, self.catalog, self._home
+        library = call.session.library
         if not recipe.joins:
-            fit_and_store(
-                call,
-                home,
-                name,
-                recipe,
-                lambda job: fit(call, job, catalog, tables[0], home, recipe),
+            known = (
+                library.load(call.caller, old) if old and old.described().sources[0].lake else None
             )
+            work = partial(
+                fit, call, catalog=catalog, table=tables[0], home=home, recipe=recipe, earlier=known
+            )
+            fit_and_store(call, home, name, recipe, work)
             return [tables[0]]
-        loaded = call.session.library.load(call.caller, old) if old and unchanged else None
+        loaded = library.load(call.caller, old) if old and unchanged else None
         earlier = Earlier(loaded.model, _tables_of(old), unchanged) if old and loaded else None
         request = JoinRequest(catalog, recipe)
         fitted = fit_and_store(

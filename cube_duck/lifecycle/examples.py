@@ -9,7 +9,7 @@ from typing import NoReturn
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.catalog import Catalog, describe
-from cube_duck.database.names import TableName, fold
+from cube_duck.database.names import TableName, file_table, fold
 from cube_duck.errors import CubeError, TrainingError, UnsupportedSQL
 from cube_duck.estimating.analysis import read_select
 from cube_duck.estimating.estimate import top_block
@@ -90,6 +90,9 @@ class ExampleReader:
         if not is_frame and self.catalog.find(parts) != self.name:
             raise UnsupportedSQL(f"It reads {parts[-1]!r}, not {self.name.name!r}.")
         return Table(self.name, dict.fromkeys(self.scan.column_names, ""))
+
+    def files(self, path: str) -> Table | None:
+        return self.table(self.name, None) if file_table(path) == self.name else None
 
     def view_sql(self, table: Table) -> None:
         return None

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
-from cube_duck.errors import DeviceError, TrainingError
+from cube_duck.errors import DamagedModel, DeviceError, InvalidOption, TrainingError
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.lifecycle.train import Fitted, fit, fit_and_store
 from cube_duck.lifecycle.train_join import fit_join
+from cube_duck.sampling.cluster import require_client
 from cube_duck.sampling.sources import source_table
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
 
 
-def refresh(call: Call, name: str, max_bytes: int | None, device: str | None) -> str:
+def refresh(
+    call: Call, name: str, max_bytes: int | None, device: str | None, cluster: Any = None
+) -> str:
     """The settings stay those of the training; `columns`, if it was not given, is read anew."""
     entry, catalog = call.session.library.find(call.caller, name), call.catalog()
     home, description = entry.database, entry.described()
@@ -28,11 +33,18 @@ def refresh(call: Call, name: str, max_bytes: int | None, device: str | None) ->
             f"Model {entry.name!r} was trained on a frame or relation, which cannot be found "
             "again. Pass the new one to train."
         )
-    tables = [catalog.readable(table.sql, table.short(catalog.search_path)) for table in tables]
+    tables = list(map(catalog.again, tables))
+    require_client(cluster)
+    if cluster and recipe.strategy:
+        raise InvalidOption("A cluster scans for the model of one table. Leave it out for a join.")
+    earlier = None
+    if description.sources[0].lake and not recipe.strategy and not max_bytes:
+        with suppress(DamagedModel):  # a full pass mends it
+            earlier = call.session.library.load(call.caller, entry)
 
     def fitting(job: Job) -> Fitted:
         if recipe.strategy is None:
-            return fit(call, job, catalog, tables[0], home, recipe)
+            return fit(call, job, catalog, tables[0], home, recipe, None, cluster, earlier)
         return fit_join(call, job, JoinRequest(catalog, recipe, tables), home, recipe)
 
     fit_and_store(call, home, entry.name, recipe, fitting)

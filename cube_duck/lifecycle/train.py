@@ -17,24 +17,23 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.callers import PythonCaller
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.connection import registered
-from cube_duck.database.names import TEMPORARY, TableName, quote
+from cube_duck.database.names import FILES, TEMPORARY, TableName, quote
 from cube_duck.errors import CubeWarning, InvalidOption
 from cube_duck.estimating.selectivity import read_selection
 from cube_duck.lazy import pa
 from cube_duck.lifecycle.examples import ExampleReader, read_workload
-from cube_duck.lifecycle.self_test import QUERY_STYLES, SelfTest
+from cube_duck.lifecycle.reading import read_source
+from cube_duck.lifecycle.self_test import SelfTest
 from cube_duck.model.description import Description, Recipe, Report
 from cube_duck.model.structure import describe_structure
-from cube_duck.sampling import reader
-from cube_duck.sampling.sources import record_source
+from cube_duck.sampling.cluster import ClusterScanner, require_client
+from cube_duck.sampling.pieces import LocalScanner
 from cube_duck.session import options
 from cube_duck.session.background import Job, run_job
 from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
 from cube_duck.storage import store
 from cube_duck.storage.format import Model, stored_bytes
-from cube_duck.workloads.recipe import exact_counts
-from cube_duck.workloads.styles import conjunction, table_filters
 
 _BYTES_TOLERANCE = 1.1
 
@@ -51,12 +50,14 @@ class Fitted:
     reused: Sequence[int] = ()  # the tables of a join model that were not fitted again
 
 
-def train(call: Call, source: Any, name: str | None, recipe: Recipe) -> str:
-    """`source` is the name of a table or view, or anything that DuckDB can register."""
+def train(call: Call, source: Any, name: str | None, recipe: Recipe, cluster: Any = None) -> str:
+    """`source` is a path, the name of a table or view, or anything that DuckDB can register."""
+    require_client(cluster)
     catalog = call.catalog()
     if isinstance(source, str):
         table = catalog.readable(source)
-        name = options.model_name(table.short(catalog.search_path) if name is None else name)
+        own_name = source if table.database == FILES else table.short(catalog.search_path)
+        name = options.model_name(own_name if name is None else name)
     elif name is None:
         raise InvalidOption(
             f"source must name a table or view, not {type(source).__name__}. "
@@ -68,7 +69,11 @@ def train(call: Call, source: Any, name: str | None, recipe: Recipe) -> str:
     home = catalog.search_path.database
     data = None if isinstance(source, str) else _rereadable(call, source)
     fit_and_store(
-        call, home, name, recipe, lambda job: fit(call, job, catalog, table, home, recipe, data)
+        call,
+        home,
+        name,
+        recipe,
+        lambda job: fit(call, job, catalog, table, home, recipe, data, cluster),
     )
     return name
 
@@ -81,7 +86,10 @@ def fit(
     home: str,
     recipe: Recipe,
     data: Any = None,
+    cluster: Any = None,
+    earlier: Loaded | None = None,
 ) -> Fitted:
+    """With an `earlier` model of the same files, only those added since are read."""
     # Only training needs torch, and importing it takes seconds.
     from cube_duck.tensors.device import on_device
     from cube_duck.training.methods import fit_by_method
@@ -92,28 +100,23 @@ def fit(
     call, tables = call.detached(), filter(None, [table if data is None else None, workload])
     with job.reader(*tables) as connection, _readable(connection, table, data) as table_sql:
         counted = read_workload(connection, workload) if workload else []
-        scan = reader.plan_scan(connection, table_sql, table.name, recipe.columns)
-        rows = recipe.sample_rows or reader.default_sample_rows(scan)
-        sample, _ = reader.read_sample(connection, scan, rows, recipe.seed)
-        source = record_source(connection, scan, table, home)
-        job.report("counting test queries")
-        queries = table_filters(connection, scan, QUERY_STYLES, recipe.seed)
-        predicates = list(map(conjunction, queries))
-        truths = exact_counts(connection, scan.sql, predicates)
+        scanner = (
+            ClusterScanner(cluster, job.report) if cluster else LocalScanner(connection, job.report)
+        )
+        read = read_source(connection, table, table_sql, home, recipe, scanner, earlier)
+    scan, sample = read.scan, read.sample
     example_reader = ExampleReader(
         call, call.catalog() if workload else catalog, table, scan, sample.columns
     )
     examples, notes = example_reader.read(counted, job) if workload else ([], [])
+    predicates, truths, filtered = zip(*read.tests, strict=True)
 
     def estimate(loaded: Loaded) -> list[float]:
-        return [
-            loaded.table.selected_rows(read_selection(call, loaded, text)) for text in predicates
-        ]
+        return [loaded.table.selected_rows(read_selection(call, loaded, sql)) for sql in predicates]
 
-    filtered = [[sample.columns[item.column].name for item in query] for query in queries]
-    test = SelfTest((source,), truths, filtered, estimate)
+    test = SelfTest((read.source,), truths, filtered, estimate)
     with on_device(run.device):
-        model = fit_by_method(sample, examples, recipe, run, test.errors)
+        model = fit_by_method(sample, examples, recipe, run, test.errors, read.components)
     return Fitted(model, test, sample.size, str(run.device), (*run.notes, *scan.notes, *notes))
 
 

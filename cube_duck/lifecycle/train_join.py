@@ -20,6 +20,7 @@ from cube_duck.model.joins.outer_join import require_tree
 from cube_duck.sampling import reader
 from cube_duck.sampling.join_keys import build_schema
 from cube_duck.sampling.join_reader import read_join
+from cube_duck.sampling.lakes import find_lake
 from cube_duck.sampling.sources import record_source
 from cube_duck.session import options
 from cube_duck.session.background import Job
@@ -83,10 +84,13 @@ def fit_join(
             scan.row_count if is_global else recipe.sample_rows or reader.default_sample_rows(scan)
             for scan in plan.scans
         ]
-        sample = read_join(connection, schema, rows, recipe.seed)
+        lakes = [find_lake(connection, table) for table in plan.tables]
+        sample, fingerprints = read_join(connection, schema, rows, recipe.seed)
         sources = tuple(
-            record_source(connection, scan, table, home)
-            for scan, table in zip(plan.scans, plan.tables, strict=True)
+            record_source(scan, table, home, held, lake)
+            for scan, table, held, lake in zip(
+                plan.scans, plan.tables, fingerprints, lakes, strict=True
+            )
         )
         job.report("counting test queries")
         workload = JoinWorkload(connection, plan.scans, plan.edges)

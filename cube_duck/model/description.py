@@ -20,6 +20,7 @@ class Source:
     types: tuple[str, ...]  # of those columns
     row_count: int
     fingerprint: str  # of the modelled columns' contents
+    lake: str | None = None  # for Parquet files, their list as JSON
 
 
 @dataclass(frozen=True)

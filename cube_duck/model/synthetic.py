@@ -30,8 +30,8 @@ class SyntheticRows:
         self._drawn: BoundedCache[Hashable, np.ndarray] = BoundedCache(_CACHED_COLUMNS * MOST_ROWS)
         ends = model.tree.weights.cumsum()
         places = (np.arange(self.size) + 0.5) * ends[-1] / self.size
-        self._components = ends.searchsorted(places).astype(np.int32)
-        self._counts = np.bincount(self._components, minlength=len(ends))
+        self.components = ends.searchsorted(places).astype(np.int32)
+        self._counts = np.bincount(self.components, minlength=len(ends))
 
     def ranks(self, column: int) -> np.ndarray:
         return self._cached(("ranks", column), lambda: self._spread(*self._cells(column), column))
@@ -69,7 +69,7 @@ class SyntheticRows:
 
         In each component, the share is told apart by the entries of the group that has the most.
         """
-        means = np.bincount(self._components, passing, len(self._counts)) / self._counts.clip(1)
+        means = np.bincount(self.components, passing, len(self._counts)) / self._counts.clip(1)
         means[self._counts == 0] = passing.mean()
         numbers = sorted({self._model.group_of[c] for c in columns if c in self._model.group_of})
         owners = [self._model.group(number).components for number in numbers]
@@ -95,7 +95,7 @@ class SyntheticRows:
         group = model.group(number)
         cells = group.cells_of(column, self._entries(number))
         if group.unseen:
-            is_unseen = _random(2, number).random(self.size) < group.unseen.shares[self._components]
+            is_unseen = _random(2, number).random(self.size) < group.unseen.shares[self.components]
             spread = group.unseen.spreads[column]
             cells[is_unseen] = _random(3, column).choice(len(spread), is_unseen.sum(), p=spread)
         return cells, model.groups[number].edges[model.groups[number].columns.index(column)]
@@ -104,14 +104,14 @@ class SyntheticRows:
         def draw() -> np.ndarray:
             group = self._model.group(number)
             order = np.argsort(group.components, kind="stable")
-            places = self._components + self._strata((4, number))
+            places = self.components + self._strata((4, number))
             return order.take(group.shares[order].cumsum().searchsorted(places), mode="clip")
 
         return self._cached(("entries", number), draw)
 
     def _node_components(self, node: int) -> np.ndarray:
         if node == ROOT:
-            return self._components
+            return self.components
         parent, mixing = self._model.tree.mixings[node - 1]
         return self._draw(mixing, self._node_components(parent), (5, node))
 
@@ -119,7 +119,7 @@ class SyntheticRows:
         self, masses: np.ndarray, components: np.ndarray, seed: tuple[int, int]
     ) -> np.ndarray:
         """A cell for each row, from its component's column of [cells, components]."""
-        is_root = components is self._components
+        is_root = components is self.components
         levels = self._strata(seed) if is_root else _random(*seed).random(self.size)
         places = masses.T.cumsum().searchsorted(components + levels)
         return (places - components.astype(np.int64) * len(masses)).clip(0, len(masses) - 1)

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
+from pathlib import PurePath
 from typing import Protocol
 
-from cube_duck.database.names import TableName, fold
+from cube_duck.database.names import TableName, fold, quote_text
 from cube_duck.errors import CubeError, LimitExceeded, UnknownColumn, UnsupportedSQL, excerpt
 from cube_duck.query import selects
 from cube_duck.query.lexer import MAX_NESTING, Script, Token, split, tokenize, walk, word_at
@@ -45,6 +46,9 @@ class Names(Protocol):
 
     def table(self, parts: Sequence[str], view: TableName | None) -> Table:
         """`view` is the one in whose definition the name stands."""
+
+    def files(self, path: str) -> Table | None:
+        """None unless they have a model."""
 
     def view_sql(self, table: Table) -> str | None:
         """Its CREATE statement, if it is a view to see through."""
@@ -194,7 +198,14 @@ class _Binder:
         is_subquery = bool(group and not item.name and is_query(group))
         if group and group.word == "(" and not item.name and not is_subquery and len(tokens) == 1:
             return self._joined(group.items, scope, place)
-        if item.rest or (group and not is_subquery):
+        if (path := selects.file_path(item)) and (table := self._names.files(path)):
+            node: Node = Scan(list(table.types), table)
+            stem = path if set(path) & set("*?[") else PurePath(path).name.split(".")[0]
+            is_call = item.name and group
+            item = item._replace(
+                alias=item.alias or (item.name[0] if is_call else stem), name=table.name
+            )
+        elif item.rest or (group and not is_subquery):
             node = self._opaque(item, tokens, scope, place)
         elif group:
             node = self._subquery(place, group, scope)
@@ -224,10 +235,13 @@ class _Binder:
         else:
             is_join = item.group and item.group.word == "("
             kind = "table function" if item.name else "join with an alias" if is_join else "file"
-        text = place.script.slice(tokens)
-        error = UnsupportedSQL(
-            f"Cannot estimate {excerpt(text)}: it is a {kind}. Train on a view of it."
+        text, path = place.script.slice(tokens), selects.file_path(item)
+        remedy = (
+            f"Train a model with cube_train({quote_text(path)})"
+            if path
+            else "Train on a view of it"
         )
+        error = UnsupportedSQL(f"Cannot estimate {excerpt(text)}: it is a {kind}. {remedy}.")
         return Opaque([ANY_NAME], error, standalone(place.withs, f"FROM {text}"))
 
     def _table(self, table: Table, place: _Place) -> Node:

@@ -219,9 +219,11 @@ def _region(
     if literals:
         probed = replace(column, marginal=with_probes(column.marginal, literals))
         plain = _matching_values(connection, column, condition)  # raises the errors that count
-        # The expression need not be defined for values that the table does not hold.
-        with suppress(duckdb.Error):
-            return _matching_values(connection, probed, f"TRY({condition})")
+        # The expression need not be defined for values that the table does not hold, and TRY
+        # takes no subquery, such as that of `= ANY`.
+        for attempt in f"TRY({condition})", condition:
+            with suppress(duckdb.Error):
+                return _matching_values(connection, probed, attempt)
         return plain
     return _matching_values(connection, column, condition)
 

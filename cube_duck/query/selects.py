@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations, product
 from typing import NamedTuple
 
+from cube_duck.database.names import is_path
 from cube_duck.query.lexer import Token, split, word_at
 from cube_duck.query.mentions import RESERVED, as_reference, dotted_name, is_query, words
 
@@ -20,6 +21,7 @@ _JOIN_WORDS = words("natural inner cross left right full outer semi anti asof po
 _PLAIN_JOIN_WORDS = words("natural inner cross outer")
 _WORDS_BEFORE_OPERANDS = words("between escape zone interval")
 _OPERAND_WORDS = words("null true false case")
+_READERS = words("read_parquet parquet_scan read_csv read_csv_auto read_json read_json_auto")
 _MOST_CUBE_KEYS = 8
 
 
@@ -135,6 +137,25 @@ def read_from_item(tokens: Tokens) -> FromItem:
         if word_at(tokens, end) == "(":
             columns, end = names_in(tokens[end]), end + 1
     return FromItem(tuple(name), group, alias, columns, tokens[end:])
+
+
+def file_path(item: FromItem) -> str | None:
+    """Of `'path'`, `"path"` or `read_parquet('path')`, with no option that changes its rows."""
+    if item.rest or not item.group:
+        return (
+            item.name[0]
+            if not item.rest and len(item.name) == 1 and is_path(item.name[0])
+            else None
+        )
+    is_reader = len(item.name) == 1 and item.name[0].lower() in _READERS
+    path, *options = split(item.group.items, ",") if is_reader else [[item.group]]
+    path = path[0].items if len(path) == 1 and path[0].word == "[" else path
+    is_plain = all(
+        word_at(o, 0) == "hive_partitioning" and o[-1].text.lower() in ("true", "1")
+        for o in options
+    )
+    is_text = len(path) == 1 and path[0].kind == "string"
+    return path[0].text[1:-1].replace("''", "'") if is_text and is_plain else None
 
 
 def cut_select_list(tokens: Tokens) -> tuple[Tokens | None, list[Tokens]]:

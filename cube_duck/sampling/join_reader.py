@@ -13,26 +13,28 @@ from cube_duck.lazy import pa
 from cube_duck.model.joins.schema import Key
 from cube_duck.model.sample import ABSENT, JoinSample
 from cube_duck.model.table import Column
+from cube_duck.sampling.fingerprints import Fingerprint
 from cube_duck.sampling.join_keys import JoinSchema
 from cube_duck.sampling.marginals import kept_values, summarise
-from cube_duck.sampling.reader import read_sample
+from cube_duck.sampling.samples import read_sample
 
 KeyParts = Sequence["pa.ChunkedArray"]  # one array per column of a key
 
 
 def read_join(
     connection: Connection, schema: JoinSchema, rows: Sequence[int], seed: int
-) -> JoinSample:
+) -> tuple[JoinSample, list[Fingerprint]]:
     """`rows` is the size of each table's sample."""
     keys = schema.keys
-    samples, sampled_keys = [], {}
+    samples, sampled_keys, fingerprints = [], {}, []
     for table, scan in enumerate(schema.scans):
         own = [number for number, key in enumerate(keys) if key.table == table]
         exports = [sql for number in own for sql in _exports(schema, keys[number])]
-        sample, arrays = read_sample(connection, scan, rows[table], seed, exports)
-        samples.append(sample)
+        reading = read_sample(connection, scan, rows[table], seed, exports)
+        samples.append(reading.sample)
+        fingerprints.append(reading.fingerprint)
         for number in own:
-            sampled_keys[number] = [arrays.pop(0) for _ in keys[number].columns]
+            sampled_keys[number] = [reading.extras.pop(0) for _ in keys[number].columns]
 
     key_ids: dict[int, np.ndarray] = {}
     key_rows, link_values = {}, []
@@ -58,7 +60,7 @@ def read_join(
         tuple(key_rows[number] for number in numbers),
         tuple(link_values),
         tuple(n for n in numbers if link_values[keys[n].link] and _is_filterable(schema, keys[n])),
-    )
+    ), fingerprints
 
 
 def _exports(schema: JoinSchema, key: Key) -> list[str]:

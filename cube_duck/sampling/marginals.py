@@ -1,24 +1,21 @@
-"""Counting a column's values over a whole table, in bounded memory."""
+"""A column's marginal, from the counts of all or some of its values."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
-from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.connection import registered, scalar
 from cube_duck.database.types import TEXTS, ColumnType
-from cube_duck.database.values import Values, keys_as_arrow
-from cube_duck.lazy import pa
+from cube_duck.database.values import Values
 from cube_duck.model.marginal import Marginal
+from cube_duck.model.region import Key, after, before
 
 MAX_KEPT_VALUES = 262_144  # a column with no more distinct values can keep them all
 _MOST_KEPT_IN_TABLE = 8_388_608  # which bounds a wide table's memory
 _KEPT_CHARACTERS = 16  # on average, for each of those values; long text keeps fewer
 _KNOTS_SHARE = 8  # a column with more values than it can keep, keeps one in so many of that
 MAX_GROUPS = 1_000_000  # beyond this many distinct values, a GROUP BY takes too much memory
-_DISTINCT_SAMPLING = 64
 
 
 def kept_values(columns: int) -> int:
@@ -54,64 +51,47 @@ def thinned(marginal: Marginal, count: int) -> Marginal:
     )
 
 
-def count_marginal(
-    connection: Connection,
-    rows_sql: str,
-    column_sql: str,
-    kind: ColumnType,
+def added(first: Marginal, second: Marginal, most_kept: int) -> Marginal:
+    """The marginal of both columns' rows together."""
+    keys = sorted({*first.keys, *second.keys})
+    cuts = [cut for key in keys for cut in (before(key), after(key))]
+    ranks = [np.maximum.accumulate(np.rint([0, *map(own.rank, cuts)])) for own in (first, second)]
+    pieces = [np.diff(own).astype(np.int64) for own in ranks]
+    values = []
+    for own, at, rows in zip((first, second), ranks, pieces, strict=True):
+        gaps = own.boundaries[:-1:2].searchsorted(at[:-1:2], "right") - 1
+        density = np.append(own.gap_values / own.gap_rows.clip(1), 0)
+        values.append(np.ceil(rows[::2] * density[gaps]).astype(np.int64))
+    rows = pieces[0] + pieces[1]
+    # Where both have values in a gap, those are taken for the same.
+    gap_values = np.maximum(np.maximum(*values), rows[::2] > 0)
+    whole = Marginal(keys, rows[1::2], rows[::2], gap_values, first.null_rows + second.null_rows)
+    limit = most_kept if whole.is_complete else most_kept // _KNOTS_SHARE * 2
+    return whole if len(keys) <= limit else thinned(whole, most_kept // _KNOTS_SHARE)
+
+
+def knots_of(sample: Values, most_kept: int) -> list[Key]:
+    """The values to count, of a column that has too many to count them all."""
+    keys, rows, _ = sample.tally()
+    return list(keys[_values_to_keep(keys, rows, most_kept)].tolist())
+
+
+def around_knots(
+    keys: np.ndarray,
+    rows: np.ndarray,
+    null_rows: int,
     sample: Values,
-    most_kept: int,
-) -> Marginal:
-    """The marginal of a column of which `sample` holds only some rows."""
-    values_sql = f"(SELECT {kind.ordered_sql(column_sql)} AS v FROM {rows_sql})"
-    # Counting the values with one remainder is far more precise than approx_count_distinct.
-    distinct = _DISTINCT_SAMPLING * scalar(
-        connection,
-        f"SELECT count(DISTINCT v) FROM {values_sql} WHERE hash(v) % {_DISTINCT_SAMPLING} = 0",
-    )
-    if distinct <= MAX_GROUPS:
-        return summarise(*_group(connection, values_sql, kind), most_kept)
-    return _from_sampled_knots(connection, values_sql, kind, sample, distinct, most_kept)
-
-
-def _group(
-    connection: Connection, values_sql: str, kind: ColumnType
-) -> tuple[np.ndarray, np.ndarray, int]:
-    groups = connection.sql(
-        f"SELECT {kind.export_sql('v')}, count(*) FROM {values_sql} GROUP BY v"
-    ).to_arrow_table()
-    return Values.decode(groups[0], kind).tally(groups[1].to_numpy())
-
-
-def _from_sampled_knots(
-    connection: Connection,
-    values_sql: str,
     kind: ColumnType,
-    sample: Values,
+    row_count: int,
     distinct: int,
-    most_kept: int,
 ) -> Marginal:
-    """Count the sample's knots, the extremes and NULL exactly; the sample shares out the rest."""
+    """The knots, the extremes and NULL were counted; the sample shares out the other rows."""
     sample_keys, sample_rows, _ = sample.tally()
-    extremes = connection.sql(
-        f"SELECT {kind.export_sql('v')}, n FROM "
-        f"(SELECT unnest([min(v), max(v)]) AS v, count(*) AS n FROM {values_sql})"
-    ).to_arrow_table()
-    knots = sample_keys[_values_to_keep(sample_keys, sample_rows, most_kept)].tolist()
-    knots += Values.decode(extremes[0], kind).keys.tolist()
-    with registered(connection, pa.table({"k": keys_as_arrow(knots, kind)})) as listed:
-        knot = kind.ordered_sql(f"CAST(k AS {kind.sql})")
-        keys, rows, null_rows = _group(
-            connection,
-            f"(FROM {values_sql} WHERE v IS NULL OR v IN (SELECT {knot} FROM {listed}))",
-            kind,
-        )
-
     gaps = np.searchsorted(keys, sample_keys)
     inside = (gaps == np.searchsorted(keys, sample_keys, "right")) & (gaps > 0) & (gaps < len(keys))
     shares = np.bincount(gaps[inside], sample_rows[inside], len(keys)).astype(np.float64)
     shares[1:] += 1e-9  # a sample too small to reach between its knots shares the rows equally
-    remaining = extremes[1][0].as_py() - null_rows - rows.sum()
+    remaining = row_count - null_rows - rows.sum()
     gap_rows = np.diff(np.rint(shares.cumsum() / shares.sum() * remaining), prepend=0)
     gap_values = np.rint(gap_rows * min((distinct - len(keys)) / max(remaining, 1), 1))
     marginal = Marginal(keys.tolist(), rows, gap_rows.astype(np.int64), gap_values, null_rows)

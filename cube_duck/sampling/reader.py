@@ -1,25 +1,22 @@
-"""Reading a table for training: whole-table marginals and a bounded sample."""
+"""Choosing a table's columns to model, drawing some of its rows, and counting."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database import catalog
 from cube_duck.database.names import fold, quote
 from cube_duck.database.types import ColumnType, Family, find_type
-from cube_duck.database.values import Values
 from cube_duck.errors import InvalidOption, TrainingError, UnknownColumn, suggest
 from cube_duck.lazy import pa
-from cube_duck.model.sample import TableSample
-from cube_duck.model.table import Column
-from cube_duck.sampling.marginals import count_marginal, kept_values, summarise
+from cube_duck.sampling.lakes import File, Lake
 
 MAX_COLUMNS = 256
 MAX_TEXT_BYTES = 4_096
+_COUNTS_PER_SCAN = 300
 _SAMPLE_ROWS = 2_000_000
 _SAMPLE_VALUES = 16_000_000  # a wide table's sample has fewer rows, to keep memory flat
 _FEWEST_SAMPLE_ROWS = 200_000
@@ -36,6 +33,8 @@ class TableScan:
     column_names: tuple[str, ...]
     types: dict[str, ColumnType]
     notes: tuple[str, ...]
+    needed: tuple[str, ...]  # the columns that may not be left out
+    files: Sequence[File]  # if it is read as files
 
 
 def plan_scan(
@@ -45,6 +44,7 @@ def plan_scan(
     wanted: Sequence[str] | None,
     keys: Sequence[str] = (),
     among: Collection[str] | None = None,
+    lake: Lake | None = None,
 ) -> TableScan:
     """Choose the columns. One that cannot be modelled is left out, or refused if it is wanted.
 
@@ -61,29 +61,42 @@ def plan_scan(
             f"A model holds at most {MAX_COLUMNS} columns, and {label!r} has {len(types)}. "
             "Choose some with the columns option."
         )
-    obstacles = {
-        name: f"its type {declared[name]} is not supported" for name in names if name not in types
-    }
-    texts = [name for name, kind in types.items() if kind.family is Family.TEXT]
-    measures = ["count(*)", *(f"max(strlen({quote(name)}))" for name in texts)]
-    [(row_count, *longest)] = connection.execute(
-        f"SELECT {', '.join(measures)} FROM {table_sql}"
-    ).fetchall()
+    required = names if wanted is not None else resolve_columns(keys, names, label)
+    unsupported = {n: f"its type {declared[n]} is not supported" for n in names if n not in types}
+    files = lake.files if lake else ()
+    scan = TableScan(table_sql, label, 0, tuple(declared), types, (), tuple(required), files)
+    longest = {}
+    if lake:  # whose texts are measured in the first pass
+        row_count = lake.row_count
+    else:
+        texts = [name for name, kind in types.items() if kind.family is Family.TEXT]
+        measures = ", ".join(["count(*)", *(f"max(strlen({quote(name)}))" for name in texts)])
+        [(row_count, *lengths)] = connection.execute(
+            f"SELECT {measures} FROM {table_sql}"
+        ).fetchall()
+        longest = {name: length or 0 for name, length in zip(texts, lengths, strict=True)}
     if not row_count:
         raise TrainingError(f"{label!r} is empty, so there is nothing to learn. Load rows first.")
-    for name, length in zip(texts, longest, strict=True):
-        if length and length > MAX_TEXT_BYTES:
-            obstacles[name] = f"it holds text of {length} bytes, over the limit of {MAX_TEXT_BYTES}"
-            del types[name]
-    needed = names if wanted is not None or not types else resolve_columns(keys, names, label)
-    for name in needed:
-        if name in obstacles:
+    return without_long_texts(_without(replace(scan, row_count=row_count), unsupported), longest)
+
+
+def without_long_texts(scan: TableScan, longest: Mapping[str, int]) -> TableScan:
+    reason = "it holds text of {} bytes, over the limit of " + str(MAX_TEXT_BYTES)
+    return _without(
+        scan, {n: reason.format(size) for n, size in longest.items() if size > MAX_TEXT_BYTES}
+    )
+
+
+def _without(scan: TableScan, obstacles: Mapping[str, str]) -> TableScan:
+    types = {name: kind for name, kind in scan.types.items() if name not in obstacles}
+    for name, reason in obstacles.items():
+        if name in scan.needed or not types:
             raise TrainingError(
-                f"Cannot model column {name!r} of {label!r}: {obstacles[name]}. "
+                f"Cannot model column {name!r} of {scan.label!r}: {reason}. "
                 "Leave it out, or train on a view that casts it."
             )
-    notes = tuple(f"Left out {label}.{name}: {reason}." for name, reason in obstacles.items())
-    return TableScan(table_sql, label, row_count, tuple(declared), types, notes)
+    notes = (f"Left out {scan.label}.{name}: {reason}." for name, reason in obstacles.items())
+    return replace(scan, types=types, notes=(*scan.notes, *notes))
 
 
 def resolve_columns(wanted: Sequence[str], known: Sequence[str], label: str) -> list[str]:
@@ -106,44 +119,33 @@ def default_sample_rows(scan: TableScan) -> int:
 def read_rows(
     connection: Connection, scan: TableScan, expressions: Sequence[str], rows: int, seed: int
 ) -> pa.Table:
-    """Evaluate expressions on about `rows` rows, the same ones for the same seed.
+    """Evaluate expressions on about `rows` rows, the same ones for the same seed."""
+    return draw_rows(connection, scan.sql, expressions, rows / scan.row_count, seed)
 
-    Each run of consecutive rows gives one at random, so sorted or clustered data is covered
-    evenly. DuckDB's own USING SAMPLE repeats only on one thread.
+
+def draw_rows(
+    connection: Connection, rows_sql: str, expressions: Sequence[str], share: float, seed: int
+) -> pa.Table:
+    """Each run of consecutive rows gives one at random, so sorted data is covered evenly.
+
+    DuckDB's own USING SAMPLE repeats only on one thread.
     """
     selected = ", ".join(f"{sql} AS c{number}" for number, sql in enumerate(expressions))
-    query = f"SELECT {selected} FROM {scan.sql}"
-    if scan.row_count > rows:
-        place = f"(row_number() OVER () - 1)::DOUBLE * {rows / scan.row_count!r}::DOUBLE"
+    query = f"SELECT {selected} FROM {rows_sql}" + " LIMIT 0" * (not share)
+    if 0 < share < 1:
+        place = f"(row_number() OVER () - 1)::DOUBLE * {share!r}::DOUBLE"
         offset = f"hash(hash(floor(place)::BIGINT, {seed})) / 18446744073709551616"
         query = (
-            f"SELECT * EXCLUDE (place) FROM (SELECT {selected}, {place} AS place FROM {scan.sql}) "
-            f"WHERE ((place - floor(place) + {offset}) % 1) < {rows / scan.row_count!r}::DOUBLE"
+            f"SELECT * EXCLUDE (place) FROM (SELECT {selected}, {place} AS place FROM {rows_sql}) "
+            f"WHERE ((place - floor(place) + {offset}) % 1) < {share!r}::DOUBLE"
         )
     return connection.sql(query).to_arrow_table()
 
 
-def read_sample(
-    connection: Connection, scan: TableScan, rows: int, seed: int, extras: Sequence[str] = ()
-) -> tuple[TableSample, list[pa.ChunkedArray]]:
-    """The sample, and the value of each extra SQL expression in its rows."""
-    exports = [kind.export_sql(quote(name)) for name, kind in scan.types.items()]
-    arrays = read_rows(connection, scan, [*exports, *extras], rows, seed).columns
-    if not len(arrays[0]):
-        raise TrainingError(f"The sample of {scan.label!r} is empty. Raise sample_rows.")
-    columns, ranks, most_kept = [], [], kept_values(len(scan.types))
-    for name, kind in scan.types.items():
-        values = Values.decode(arrays.pop(0), kind)
-        if scan.row_count <= rows:
-            marginal = summarise(*values.tally(), most_kept)
-        else:
-            marginal = count_marginal(connection, scan.sql, quote(name), kind, values, most_kept)
-        is_text = kind.family is Family.TEXT
-        collation = catalog.collation(connection, scan.sql, name) if is_text else ""
-        columns.append(Column(name, kind.sql, collation, marginal))
-        ranks.append(values.ranks(marginal).astype(np.min_scalar_type(-scan.row_count)))
-    if len({column.marginal.total_rows for column in columns}) > 1:
-        raise TrainingError(
-            f"{scan.label!r} changed while it was being read. Train again, or on a copy of it."
-        )
-    return TableSample(tuple(columns), tuple(ranks)), arrays
+def exact_counts(connection: Connection, table_sql: str, predicates: Sequence[str]) -> list[int]:
+    counts: list[int] = []
+    for start in range(0, len(predicates), _COUNTS_PER_SCAN):
+        batch = predicates[start : start + _COUNTS_PER_SCAN]
+        aggregates = ", ".join(f"count(CASE WHEN {predicate} THEN 1 END)" for predicate in batch)
+        counts += connection.execute(f"SELECT {aggregates} FROM {table_sql}").fetchall()[0]
+    return counts

@@ -16,6 +16,8 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.callers import interrupt_mirrors
 
+_REPEAT_SECONDS = 1.0
+
 
 @contextmanager
 def interruptible(connection: Connection) -> Iterator[None]:
@@ -44,9 +46,15 @@ def interruptible(connection: Connection) -> Iterator[None]:
 
 def _relay(receiver: socket.socket, connection: Connection, pressed: threading.Event) -> None:
     with receiver, suppress(duckdb.Error):
-        while signals := receiver.recv(64):
-            if signal.SIGINT in signals:
-                pressed.set()
+        while True:
+            with suppress(TimeoutError):
+                if not (signals := receiver.recv(64)):
+                    return
+                if signal.SIGINT in signals:
+                    pressed.set()
+                    # An interrupt that falls between two queries is lost, so it is repeated.
+                    receiver.settimeout(_REPEAT_SECONDS)
+            if pressed.is_set():
                 connection.interrupt()
                 interrupt_mirrors()
 

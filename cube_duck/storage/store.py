@@ -29,7 +29,7 @@ _MODELS = """
     name VARCHAR, model_id VARCHAR, format_version INTEGER, checksum VARCHAR, size_bytes BIGINT,
     sources STRUCT(
         database VARCHAR, schema VARCHAR, name VARCHAR, column_names VARCHAR[], modelled VARCHAR[],
-        types VARCHAR[], row_count BIGINT, fingerprint VARCHAR)[],
+        types VARCHAR[], row_count BIGINT, fingerprint VARCHAR, lake VARCHAR)[],
     recipe STRUCT(
         method VARCHAR, columns VARCHAR[], components INTEGER, sample_rows BIGINT,
         max_seconds DOUBLE, seed BIGINT, device VARCHAR, workload VARCHAR, strategy VARCHAR,
@@ -39,6 +39,7 @@ _MODELS = """
         components INTEGER, sample_rows BIGINT, device VARCHAR, notes VARCHAR[],
         groups VARCHAR[][], networks VARCHAR[])"""
 _ADDED_SINCE_FORMAT_1 = (
+    "sources.element.lake VARCHAR",
     "recipe.max_bytes BIGINT",
     "recipe.is_automatic BOOLEAN",
     "report.groups VARCHAR[][]",
@@ -171,7 +172,7 @@ def _writing(cursor: Connection, database: str, name: str) -> Iterator[None]:
 def _add_missing_fields(cursor: Connection, models: str) -> None:
     types = str(cursor.sql(f"FROM {models}").types)
     for added in _ADDED_SINCE_FORMAT_1:
-        if added.split()[0].partition(".")[2] not in types:
+        if added.split()[0].rpartition(".")[2] not in types:
             cursor.execute(f"ALTER TABLE {models} ADD COLUMN {added}")
 
 

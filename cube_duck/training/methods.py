@@ -27,8 +27,9 @@ def fit_by_method(
     recipe: Recipe,
     run: Run,
     errors: Callable[[TableModel], np.ndarray],
+    components: np.ndarray | None = None,
 ) -> TableModel:
-    """`errors` gives a model's q-errors on test queries."""
+    """`errors` gives a model's q-errors on test queries. `components` is as for `TableFit`."""
     budget = Budget(recipe.bytes_for(1), recipe.components)
     if recipe.method == "paper":
         return fit_as_published(sample, budget, run)
@@ -41,7 +42,7 @@ def fit_by_method(
             lambda: tune(fit.neural, examples, run),
             lambda model: pilot_errors(model, examples),
         )
-    fit = TableFit(sample, budget, run)
+    fit = TableFit(sample, budget, run, kept=components)
     if other := fit.without_coarse_groups():
         fit = min(fit, other, key=lambda fit: np.log(errors(fit.neural)).mean())
     return neural_unless_worse(fit.counted, lambda: fit.neural, errors)

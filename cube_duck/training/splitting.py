@@ -7,6 +7,7 @@ along that direction. Stopping early gives a smaller model of the same rows.
 from __future__ import annotations
 
 import heapq
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -103,6 +104,30 @@ def split_rows(
                 if part[1] - part[0] > 1:
                     heapq.heappush(waiting, candidate(*part))
     return Splits(order, np.array(cuts, dtype=np.intp))
+
+
+def split_new_rows(
+    variables: Sequence[Variable],
+    owners: Sequence[int],
+    components: int,
+    run: Run,
+    kept: np.ndarray,
+) -> Splits:
+    """Rows that have a component in `kept` stay in it, and the others get components of their own.
+
+    Beyond a quarter more than were asked for, some neighbours become one again.
+    """
+    new, old = np.flatnonzero(kept < 0), np.flatnonzero(kept >= 0)
+    old = old[np.argsort(kept[old], kind="stable")]
+    cuts = run.random.permutation(np.flatnonzero(np.diff(kept[old])) + 1)
+    if not len(new):
+        return Splits(old, cuts)
+    count = max(math.ceil(components * len(new) / len(kept)), components - len(cuts) - 1)
+    splits = split_rows([variable.take(new) for variable in variables], owners, count, run)
+    turns = np.concatenate([np.linspace(0, 1, len(own)) for own in (cuts, splits.cuts)])
+    cuts = np.concatenate([cuts, len(old) + splits.cuts])[np.argsort(turns, kind="stable")]
+    most = components + components // 4 - 1
+    return Splits(np.concatenate([old, new[splits.rows]]), np.append(len(old), cuts)[:most])
 
 
 def _points(variables: Sequence[Variable]) -> np.ndarray:

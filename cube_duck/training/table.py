@@ -24,7 +24,7 @@ from cube_duck.training.counting import Counter, Sized
 from cube_duck.training.grouping import Levels, Room, find_groups
 from cube_duck.training.networks import fit_networks
 from cube_duck.training.run import Run
-from cube_duck.training.splitting import split_rows
+from cube_duck.training.splitting import split_new_rows, split_rows
 from cube_duck.training.variables import Variable, column_variable
 
 COMPONENTS = 4_096
@@ -59,8 +59,15 @@ class TableFit:
     """One structure for a sample, from which a model with or without networks can be had."""
 
     def __init__(
-        self, sample: TableSample, budget: Budget, run: Run, role: JoinRole | None = None
+        self,
+        sample: TableSample,
+        budget: Budget,
+        run: Run,
+        role: JoinRole | None = None,
+        kept: np.ndarray | None = None,
     ) -> None:
+        """`kept` has the component of each row that keeps its own, and ABSENT for the others."""
+        self._kept = kept
         self._role = role = role or JoinRole()
         self._run = run
         self._row_count = role.row_count or sample.row_count
@@ -102,13 +109,14 @@ class TableFit:
         owners = {number: min(group) for group in self._groups for number in group}
         guides, importance = self._role.guides, self._role.importance
         splitting = [*self._variables, *(guide.take(self._order) for guide in guides)]
-        self._splits = split_rows(
-            splitting,
-            [owners.get(number, number) for number in range(len(splitting))],
-            self._components,
-            self._run.part("", 0.5),
-            None if importance is None else importance[self._order],
-        )
+        listed = [owners.get(number, number) for number in range(len(splitting))]
+        given = splitting, listed, self._components, self._run.part("", 0.5)
+        if self._kept is None:
+            self._splits = split_rows(
+                *given, None if importance is None else importance[self._order]
+            )
+        else:
+            self._splits = split_new_rows(*given, self._kept[self._order])
         self._counter: Counter | None = None
         self._models: dict[tuple[int, ...], TableModel] = {}  # by the columns with networks
 

@@ -15,8 +15,9 @@ from cube_duck.database.types import ColumnType
 from cube_duck.lazy import pa
 from cube_duck.sampling.join_keys import Equality
 from cube_duck.sampling.reader import TableScan
+from cube_duck.sampling.samples import TEST_ROWS
 from cube_duck.workloads.recipe import decode_cells, random_filters
-from cube_duck.workloads.styles import DRAWN_ROWS, DrawnColumn, styled_filters
+from cube_duck.workloads.styles import DrawnColumn, styled_filters
 
 Edge = tuple[Equality, ...]  # from a table already joined to the next
 Drawn = list[tuple[int, tuple[str, ColumnType, "pa.ChunkedArray"]]]  # columns, with their tables
@@ -74,7 +75,7 @@ class JoinWorkload:
         shapes = [self._shape(random) for _ in styles]
         tests = {}
         for shape in dict.fromkeys(shapes):
-            drawn = self._draw(shape, DRAWN_ROWS // 2, seed)
+            drawn = self._draw(shape, TEST_ROWS // 2, seed)
             columns = [DrawnColumn(*column) for _, column in drawn]
             for number in (n for n, own in enumerate(shapes) if own == shape):
                 filters = styled_filters(columns, styles[number], random)

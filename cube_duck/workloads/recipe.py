@@ -18,7 +18,6 @@ from cube_duck.sampling.reader import TableScan, read_rows
 Cell = tuple[str, ColumnType, Key | None]  # a column's SQL, its type, and its value in one row
 
 TABLE_FILTERS = (2, 8)
-_COUNTS_PER_SCAN = 250
 _LONGEST_PLAIN_FLOAT = 15
 
 
@@ -62,15 +61,6 @@ def decode_cells(name: str, kind: ColumnType, exported: pa.ChunkedArray) -> list
     values = Values.decode(exported, kind)
     keys = [*values.keys.tolist(), None]
     return [(quote(name), kind, keys[code]) for code in values.codes]
-
-
-def exact_counts(connection: Connection, table_sql: str, predicates: Sequence[str]) -> list[int]:
-    counts: list[int] = []
-    for start in range(0, len(predicates), _COUNTS_PER_SCAN):
-        batch = predicates[start : start + _COUNTS_PER_SCAN]
-        aggregates = ", ".join(f"count(CASE WHEN {predicate} THEN 1 END)" for predicate in batch)
-        counts += connection.execute(f"SELECT {aggregates} FROM {table_sql}").fetchall()[0]
-    return counts
 
 
 def literal_sql(kind: ColumnType, key: Key) -> str:

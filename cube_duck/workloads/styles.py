@@ -16,6 +16,7 @@ from cube_duck.database.types import TEXTS, ColumnType
 from cube_duck.database.values import Values
 from cube_duck.lazy import pa
 from cube_duck.sampling.reader import TableScan, read_rows
+from cube_duck.sampling.samples import TEST_ROWS
 from cube_duck.workloads.recipe import literal_sql
 
 # The fewest and the most filters of each.
@@ -26,7 +27,6 @@ STYLES = {
     "windows": (2, 3),  # narrow ranges around one row's values
     "lookups": (2, 3),  # equalities from one row
 }
-DRAWN_ROWS = 4_000  # enough for quantiles as close as the narrowest window's
 
 _MOST_UNORDERED_VALUES = 8
 _TAIL_SHARES = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5)
@@ -99,7 +99,13 @@ def table_filters(
     """A query in each of these styles."""
     exports = [kind.export_sql(quote(name)) for name, kind in scan.types.items()]
     # Another seed than the training sample's, or a small sample would be tested on its own rows.
-    rows = read_rows(connection, scan, exports, max(len(styles), DRAWN_ROWS), seed ^ 0x5EED)
+    rows = read_rows(connection, scan, exports, max(len(styles), TEST_ROWS), seed ^ 0x5EED)
+    return filters_from(scan, rows, styles, seed)
+
+
+def filters_from(
+    scan: TableScan, rows: pa.Table, styles: Sequence[str], seed: int
+) -> list[list[Filter]]:
     columns = list(map(DrawnColumn, scan.types, scan.types.values(), rows.columns))
     random = np.random.default_rng(seed)
     return [styled_filters(columns, style, random) for style in styles]

@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from cube_duck.benchmark.figures import accuracy, join_order, ordinary, scale, speed, sql, whole
+from cube_duck.benchmark.figures import (
+    accuracy,
+    join_order,
+    lake,
+    ordinary,
+    scale,
+    speed,
+    sql,
+    whole,
+)
 from cube_duck.benchmark.figures.lab import Lab, Rows, open_lab
 
 EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
@@ -24,8 +33,10 @@ EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
     "columns": scale.columns,
     "rows": scale.rows,
     "joins": scale.joins,
+    "lake": lake.lake,
+    "cluster": lake.cluster,
 }
-_NEED_NO_DATA = ("generated", "tpch", "columns", "rows")
+_NEED_NO_DATA = ("generated", "tpch", "columns", "rows", "lake", "cluster")
 
 
 def run_experiments(

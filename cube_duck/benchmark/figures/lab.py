@@ -157,7 +157,10 @@ def _train(path: str, subject: str, options: dict[str, Any]) -> dict[str, Any]:
     with duckdb.connect(path) as connection:
         connection.execute("SET enable_progress_bar = false").fetchall()
         cube = cube_duck.register(connection)
-        name = (cube.train_join if "joins" in options else cube.train)(subject, **options)
+        if options.pop("refresh", False):
+            name = cube.refresh(subject)
+        else:
+            name = (cube.train_join if "joins" in options else cube.train)(subject, **options)
         [model] = cube.models(name)
     return {
         "train_seconds": round(model["train_seconds"], 1),

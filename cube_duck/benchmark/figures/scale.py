@@ -14,7 +14,7 @@ from cube_duck.benchmark.figures.speed import mean_microseconds
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.catalog import describe
 from cube_duck.database.connection import registered
-from cube_duck.database.names import quote, quote_text
+from cube_duck.database.names import quote
 from cube_duck.handle import call_of
 from cube_duck.model.corners import rows_by_corners
 from cube_duck.model.region import Box, after, before
@@ -22,7 +22,7 @@ from cube_duck.model.table import TableModel
 
 _WIDTHS = (5, 10, 20, 40, 60, 90)
 _WIDE_ROWS = 500_000
-_HEIGHTS = (10**6, 10**7, 10**8)
+_HEIGHTS = (10**6, 10**7)
 _QUERIES = 1_000
 _TIMED_BOXES = 1_000
 _TIMED_ROUNDS = 16
@@ -30,7 +30,7 @@ _TALL_QUERIES = 250
 _JOIN_COPIES = 10
 
 # Sorted by id and by time, as a log would be. `u` and `v` are uniform, and tie the rest together.
-_TALL_SQL = """
+TALL_SQL = """
 SELECT i AS id,
        TIMESTAMP '2020-01-01'
            + to_seconds(i * 100000000 // {rows} + (hash(i, 3) % 86400)::BIGINT) AS seen_at,
@@ -41,7 +41,7 @@ SELECT i AS id,
        CASE WHEN v > 0.2 THEN round(100 * u * v, 1) END AS score,
        u + v > 1.2 AS returned
 FROM (SELECT i, hash(hash(i, 1)) / 2 ** 64 AS u, hash(hash(i, 2)) / 2 ** 64 AS v
-      FROM range({rows}) r(i))
+      FROM range({span}) r(i))
 """
 
 
@@ -62,26 +62,13 @@ def rows(lab: Lab) -> Iterator[Rows]:
     results = []
     for height in _HEIGHTS:
         with lab.connect("tall") as (connection, _):
-            connection.execute(f"CREATE OR REPLACE TABLE tall AS {_TALL_SQL.format(rows=height)}")
+            connection.execute(
+                f"CREATE OR REPLACE TABLE tall AS {TALL_SQL.format(rows=height, span=height)}"
+            )
         cost = lab.train("tall", "tall")
         with lab.connect("tall") as (_, cube):
             workload = generate_workload(call_of(cube), "tall", _TALL_QUERIES, True, lab.seed + 1)
-            results.append(
-                {"rows": height, "source": "table"} | scored(cube, workload, "tall") | cost
-            )
-    with lab.connect("tall") as (connection, _):
-        folder = lab.scratch / "tall"
-        connection.execute(
-            f"COPY tall TO {quote_text(str(folder))} (FORMAT parquet, FILE_SIZE_BYTES '400MB')"
-        )
-        connection.execute(
-            f"DROP TABLE tall; CREATE VIEW tall AS FROM {quote_text(str(folder / '*.parquet'))}"
-        )
-    cost = lab.train("tall", "tall")
-    with lab.connect("tall") as (_, cube):
-        results.append(
-            {"rows": height, "source": "Parquet view"} | scored(cube, workload, "tall") | cost
-        )
+            results.append({"rows": height} | scored(cube, workload, "tall") | cost)
     yield results
 
 

@@ -1,0 +1,99 @@
+"""A lake of generated Parquet files: training, refreshing, and scanning on a local cluster."""
+
+from __future__ import annotations
+
+import importlib.util
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from cube_duck.benchmark.figures.lab import Lab, Rows, scored
+from cube_duck.benchmark.figures.scale import TALL_SQL
+from cube_duck.benchmark.generating import generate_workload
+from cube_duck.database.names import file_table, quote_text
+from cube_duck.handle import call_of
+from cube_duck.sampling.cluster import ClusterScanner
+from cube_duck.sampling.lakes import find_lake
+from cube_duck.sampling.passes import Drawing
+from cube_duck.sampling.pieces import file_pieces
+from cube_duck.sampling.reader import default_sample_rows, plan_scan
+
+_FILE_ROWS = 1_000_000
+_FILES = (10, 100)
+_APPENDED = 5  # percent
+_QUERIES = 250
+
+
+def lake(lab: Lab) -> Iterator[Rows]:
+    rows = []
+    for files in _FILES:
+        pattern = _write(lab.scratch / f"lake{files}", range(files), files)
+        cost = lab.train("lake", pattern, name="lake")
+        rows.append({"files": files, "model": "trained"} | _scored(lab, "lake") | cost)
+    _write(lab.scratch / f"lake{files}", range(files, files + files * _APPENDED // 100), files)
+    with lab.connect("lake") as (_, cube):
+        started = time.perf_counter()
+        cube.models("lake")
+        check = {"stale_check_seconds": round(time.perf_counter() - started, 2)}
+    cost = lab.train("lake", "lake", refresh=True)
+    rows.append(
+        {"files": files + files * _APPENDED // 100, "model": "refreshed"}
+        | _scored(lab, "lake")
+        | cost
+    )
+    cost = lab.train("lake", pattern, name="lake")
+    yield [*rows, rows[-1] | {"model": "trained"} | _scored(lab, "lake") | cost]
+    yield [check]
+
+
+def cluster(lab: Lab) -> Iterator[Rows]:
+    """The first pass, whose summary holds the sample. Nothing without Dask."""
+    if importlib.util.find_spec("distributed"):
+        sizes = [(_FILES[0], 1), (_FILES[0], 2), (3 * _FILES[0], 2)]
+        yield [_scanned(lab.scratch / f"cluster{n}", n, workers, lab.seed) for n, workers in sizes]
+
+
+def _write(folder: Path, numbers: range, files: int) -> str:
+    """Files beyond the first `files` have later times and new ids."""
+    folder.mkdir(exist_ok=True)
+    with duckdb.connect() as connection:
+        connection.execute("SET enable_progress_bar = false")
+        for number in numbers:
+            first, path = number * _FILE_ROWS, folder / f"{number:04}.parquet"
+            rows = TALL_SQL.format(rows=files * _FILE_ROWS, span=f"{first}, {first + _FILE_ROWS}")
+            if not path.exists():
+                connection.execute(f"COPY ({rows}) TO {quote_text(str(path))}")
+    return str(folder / "*.parquet")
+
+
+def _scored(lab: Lab, name: str) -> dict[str, Any]:
+    with lab.connect("lake") as (_, cube):
+        return scored(
+            cube, generate_workload(call_of(cube), name, _QUERIES, True, lab.seed + 1), name
+        )
+
+
+def _scanned(folder: Path, files: int, workers: int, seed: int) -> dict[str, Any]:
+    from distributed import Client, LocalCluster
+
+    table = file_table(_write(folder, range(files), files))
+    with duckdb.connect() as connection:
+        scan = plan_scan(connection, table.sql, table.name, None, lake=find_lake(connection, table))
+    task = Drawing(scan.types, (), default_sample_rows(scan) / scan.row_count, 0, seed)
+    pieces = file_pieces(scan.files, len(scan.types))
+    options = {"host": "127.0.0.1", "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(n_workers=workers, **options) as local, Client(local) as client:
+        scanner = ClusterScanner(client, lambda _: None)
+        scanner.scan(task, pieces[: 2 * workers])  # so that the workers have imported all
+        started = time.perf_counter()
+        drawn = scanner.scan(task, pieces)
+        seconds = round(time.perf_counter() - started, 1)
+    return {
+        "files": files,
+        "workers": workers,
+        "seconds": seconds,
+        "client_mb": round(drawn.sample.nbytes / 1e6),
+    }
