@@ -12,7 +12,7 @@ from cube_duck.database.names import FILES, TableName
 from cube_duck.errors import InvalidOption, TrainingError
 from cube_duck.lazy import pa
 from cube_duck.lifecycle.appending import Appending, find_appending
-from cube_duck.lifecycle.self_test import QUERY_STYLES
+from cube_duck.lifecycle.self_test import query_styles
 from cube_duck.model.description import Recipe, Source
 from cube_duck.model.sample import TableSample
 from cube_duck.sampling.lakes import Lake, disagreement, find_lake
@@ -79,7 +79,7 @@ def _read_all(
     queries: list[list[Filter]] = []
 
     def make_tests(scan: TableScan, drawn: pa.Table) -> list[str]:
-        queries.extend(filters_from(scan, drawn, QUERY_STYLES, seed))
+        queries.extend(filters_from(scan, drawn, query_styles(scan.row_count), seed))
         return list(map(conjunction, queries))
 
     reading = read_sample(connection, scan, rows, seed, (), make_tests, scanner)

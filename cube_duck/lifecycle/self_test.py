@@ -15,8 +15,14 @@ from cube_duck.workloads.q_error import q_errors
 from cube_duck.workloads.styles import STYLES, in_turn
 
 QUERY_STYLES = in_turn(list(STYLES), 300)
+_FEWEST_QUERIES = 100
+_MOST_CHECKS = 10**10  # rows times queries, or counting would take most of the training
 _POOR = 4.0  # q-error at the 95th percentile
 _NAMED_COLUMNS = 3
+
+
+def query_styles(rows: int) -> Sequence[str]:
+    return QUERY_STYLES[: max(_MOST_CHECKS // rows, _FEWEST_QUERIES)]
 
 
 @dataclass(frozen=True)

@@ -77,9 +77,9 @@ class Drawing:
         measures = []
         for name, kind in self.types.items():
             value = kind.ordered_sql(quote(name))
-            is_sampled = f"hash({value}) % {_SKETCH_SAMPLING} = 0"
+            sampled = f"(SELECT hash({value}) AS h FROM {rows_sql}) WHERE h % {_SKETCH_SAMPLING} = 0"
             measures += [
-                f"min(DISTINCT hash({value}), {_SKETCH_SIZE}) FILTER ({is_sampled})",
+                f"(SELECT min(h, {_SKETCH_SIZE}) FROM (SELECT DISTINCT h FROM {sampled}))",
                 f"[{kind.export_sql(f'min({value})')}, {kind.export_sql(f'max({value})')}]",
                 f"max(strlen({value}))" if kind.family is Family.TEXT else "0",
             ]

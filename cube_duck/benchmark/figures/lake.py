@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import importlib.util
+import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,29 +25,26 @@ from cube_duck.sampling.reader import default_sample_rows, plan_scan
 
 _FILE_ROWS = 1_000_000
 _FILES = (10, 100)
-_APPENDED = 5  # percent
+_APPENDED = 5  # the last of the larger lake's files
 _QUERIES = 250
 
 
 def lake(lab: Lab) -> Iterator[Rows]:
-    rows = []
-    for files in _FILES:
-        pattern = _write(lab.scratch / f"lake{files}", range(files), files)
-        cost = lab.train("lake", pattern, name="lake")
-        rows.append({"files": files, "model": "trained"} | _scored(lab, "lake") | cost)
-    _write(lab.scratch / f"lake{files}", range(files, files + files * _APPENDED // 100), files)
+    small, large = _FILES
+    cost = lab.train("lake", _write(lab.scratch / "small", range(small), small), name="small")
+    rows = [{"files": small} | _scored(lab, ["small"])[0] | cost]
+
+    earlier = large - _APPENDED
+    pattern = _write(lab.scratch / "large", range(earlier), earlier)
+    lab.train("lake", pattern, name="refreshed")
+    _write(lab.scratch / "large", range(earlier, large), earlier)
     with lab.connect("lake") as (_, cube):
         started = time.perf_counter()
-        cube.models("lake")
+        cube.models("refreshed")
         check = {"stale_check_seconds": round(time.perf_counter() - started, 2)}
-    cost = lab.train("lake", "lake", refresh=True)
-    rows.append(
-        {"files": files + files * _APPENDED // 100, "model": "refreshed"}
-        | _scored(lab, "lake")
-        | cost
-    )
-    cost = lab.train("lake", pattern, name="lake")
-    yield [*rows, rows[-1] | {"model": "trained"} | _scored(lab, "lake") | cost]
+    costs = lab.train("lake", pattern, name="fresh"), lab.train("lake", "refreshed", refresh=True)
+    scores = _scored(lab, ["fresh", "refreshed"])
+    yield rows + [{"files": large} | own | cost for own, cost in zip(scores, costs, strict=True)]
     yield [check]
 
 
@@ -59,21 +58,24 @@ def cluster(lab: Lab) -> Iterator[Rows]:
 def _write(folder: Path, numbers: range, files: int) -> str:
     """Files beyond the first `files` have later times and new ids."""
     folder.mkdir(exist_ok=True)
-    with duckdb.connect() as connection:
-        connection.execute("SET enable_progress_bar = false")
-        for number in numbers:
-            first, path = number * _FILE_ROWS, folder / f"{number:04}.parquet"
-            rows = TALL_SQL.format(rows=files * _FILE_ROWS, span=f"{first}, {first + _FILE_ROWS}")
-            if not path.exists():
-                connection.execute(f"COPY ({rows}) TO {quote_text(str(path))}")
+
+    def write(number: int) -> None:
+        first, path = number * _FILE_ROWS, str(folder / f"{number:04}.parquet")
+        rows = TALL_SQL.format(rows=files * _FILE_ROWS, span=f"{first}, {first + _FILE_ROWS}")
+        with duckdb.connect(config={"threads": 1}) as connection:
+            connection.execute("SET enable_progress_bar = false")
+            connection.execute(f"COPY ({rows}) TO {quote_text(path)}")
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(write, numbers))
     return str(folder / "*.parquet")
 
 
-def _scored(lab: Lab, name: str) -> dict[str, Any]:
+def _scored(lab: Lab, models: Sequence[str]) -> Rows:
+    """All on the same queries."""
     with lab.connect("lake") as (_, cube):
-        return scored(
-            cube, generate_workload(call_of(cube), name, _QUERIES, True, lab.seed + 1), name
-        )
+        workload = generate_workload(call_of(cube), models[0], _QUERIES, True, lab.seed + 1)
+        return [{"model": name} | scored(cube, workload, name) for name in models]
 
 
 def _scanned(folder: Path, files: int, workers: int, seed: int) -> dict[str, Any]:
