@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Threads that spin while they wait would slow the other test process down.
+PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2
 OLDEST_DUCKDB := 1.4.0
 OLDEST := .venv/duckdb-$(OLDEST_DUCKDB)
 export CUBE_DUCK_TPC := $(CURDIR)/.venv
@@ -12,10 +14,10 @@ demo: .venv/demo
 	$(BIN)/cube-duck demo
 
 test: .venv/dev .venv/tpch.json
-	$(BIN)/pytest
+	$(PYTEST)
 
 test-oldest: .venv/dev .venv/tpch.json
-	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/pytest -m sql
+	PYTHONPATH=$(CURDIR)/$(OLDEST) $(PYTEST) -m sql
 
 test-tools: .venv/dev .venv/tools
 	CUBE_DUCK_TOOLS=$(CURDIR)/.venv/clients $(BIN)/pytest tests/test_tools.py

@@ -77,7 +77,9 @@ class Drawing:
         measures = []
         for name, kind in self.types.items():
             value = kind.ordered_sql(quote(name))
-            sampled = f"(SELECT hash({value}) AS h FROM {rows_sql}) WHERE h % {_SKETCH_SAMPLING} = 0"
+            sampled = (
+                f"(SELECT hash({value}) AS h FROM {rows_sql}) WHERE h % {_SKETCH_SAMPLING} = 0"
+            )
             measures += [
                 f"(SELECT min(h, {_SKETCH_SIZE}) FROM (SELECT DISTINCT h FROM {sampled}))",
                 f"[{kind.export_sql(f'min({value})')}, {kind.export_sql(f'max({value})')}]",
