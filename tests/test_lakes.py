@@ -200,3 +200,24 @@ cube_duck.register(duckdb.connect()).train(sys.argv[1], components=2)
 print({"dask", "distributed"} & set(sys.modules))
 """
     assert python(program, lake) == "set()"
+
+
+def test_a_refresh_keeps_what_ties_columns_of_many_values(con, cube, tmp_path, monkeypatch):
+    monkeypatch.setattr(marginals, "MAX_GROUPS", 5000)
+    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 4000)
+
+    def write(first, last):
+        con.execute(f"""COPY (
+            SELECT i AS id, 2 * i + hash(i) % 9 AS seen, 'u' || n AS visitor, n % 4 AS region
+            FROM (SELECT i, (pow({uniform(1)}, 3) * 20000)::INT n FROM range({first}, {last}) r(i))
+        ) TO '{tmp_path}/{first}.parquet'""")
+
+    write(0, 60000)
+    cube.train(lake := f"{tmp_path}/*.parquet", **OPTIONS)
+    write(60000, 63000)
+    earlier = cube.cardinality("events", empty := "id < 30000 AND seen > 62000")
+    cube.refresh("events")
+    assert cube.cardinality("events", empty) < 1.5 * earlier < 300
+    for text in "id > 61000", "visitor = 'u0'", "visitor = 'u1' AND region = 1":
+        rows = count(con, f"'{lake}'", text)
+        assert cube.cardinality("events", text) == pytest.approx(rows, rel=0.25), text

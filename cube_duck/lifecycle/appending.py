@@ -10,13 +10,13 @@ from cube_duck.database.values import Values
 from cube_duck.errors import CubeError
 from cube_duck.model.description import Source
 from cube_duck.model.sample import ABSENT
+from cube_duck.model.synthetic import SyntheticRows
 from cube_duck.model.table import Column, TableModel
-from cube_duck.query.drawn import DrawnTable
 from cube_duck.query.lexer import tokenize, walk
 from cube_duck.query.mentions import mentions
 from cube_duck.sampling.fingerprints import Fingerprint
 from cube_duck.sampling.lakes import Lake
-from cube_duck.sampling.marginals import added, kept_values
+from cube_duck.sampling.marginals import added, carried_over, kept_values
 from cube_duck.sampling.reader import TableScan
 from cube_duck.sampling.samples import as_ranks
 from cube_duck.session.loaded import Loaded
@@ -29,24 +29,23 @@ class Appending:
     source: Source
     lake: Lake  # as it was
     model: TableModel
-    drawn: DrawnTable
+    rows: SyntheticRows
     picks: np.ndarray  # the synthetic rows that enter the sample
 
     def encode(self, column: Column, values: Values) -> tuple[Column, np.ndarray]:
         """A column of the new files, after the same column of the old rows."""
         place = self.source.modelled.index(column.name)
         most_kept = kept_values(len(self.source.modelled))
-        marginal = added(self.model.columns[place].marginal, column.marginal, most_kept)
-        column, old = (
-            replace(column, marginal=marginal),
-            self.drawn.column(place).take(self.picks, ""),
-        )
-        return column, np.concatenate([as_ranks(column, own)[1] for own in (old.values, values)])
+        earlier = self.model.columns[place].marginal
+        column = replace(column, marginal=added(earlier, column.marginal, most_kept))
+        _, new = as_ranks(column, values)
+        old = carried_over(self.rows.ranks(place)[self.picks], earlier, column.marginal)
+        return column, np.concatenate([old.astype(new.dtype), new])
 
     def components(self, sample_rows: int) -> np.ndarray:
         """Each row's component in the old model, which it keeps; ABSENT for the new rows."""
         new = np.full(sample_rows - len(self.picks), ABSENT)
-        return np.concatenate([self.drawn.rows.components[self.picks], new])
+        return np.concatenate([self.rows.components[self.picks], new])
 
     def fingerprint(self, of_new_files: Fingerprint) -> Fingerprint:
         earlier = Fingerprint.read(self.source.fingerprint)
@@ -67,9 +66,9 @@ def find_appending(earlier: Loaded, scan: TableScan, lake: Lake, rows: int) -> A
     )
     if not (old and new_rows and is_alike and isinstance(model, TableModel)):
         return None
-    drawn = DrawnTable(model, {})
-    share = min(rows / scan.row_count, 1 / drawn.rows.weight)
-    picks = np.linspace(0, drawn.rows.size - 1, max(round(share * source.row_count), 1)).round()
+    drawn = SyntheticRows(model)
+    share = min(rows / scan.row_count, 1 / drawn.weight)
+    picks = np.linspace(0, drawn.size - 1, max(round(share * source.row_count), 1)).round()
     new = replace(scan, row_count=new_rows, files=files, types=types, needed=tuple(types))
     return Appending(new, share, source, old, model, drawn, picks.astype(np.intp))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from cube_duck.database.types import TEXTS, ColumnType
 from cube_duck.database.values import Values
 from cube_duck.model.marginal import Marginal
-from cube_duck.model.region import Key, after, before
+from cube_duck.model.region import Key
 
 MAX_KEPT_VALUES = 262_144  # a column with no more distinct values can keep them all
 _MOST_KEPT_IN_TABLE = 8_388_608  # which bounds a wide table's memory
 _KEPT_CHARACTERS = 16  # on average, for each of those values; long text keeps fewer
-_KNOTS_SHARE = 8  # a column with more values than it can keep, keeps one in so many of that
+# A column with more values than it can keep, keeps these shares of that number at most.
+_FREQUENT_SHARE = 1 / 2
+_SPREAD_SHARE = 1 / 8
 MAX_GROUPS = 1_000_000  # beyond this many distinct values, a GROUP BY takes too much memory
 
 
@@ -34,14 +37,17 @@ def summarise(
 
     `importance` takes the place of the counts in choosing which values to keep.
     """
-    kept = _values_to_keep(keys, rows if importance is None else importance, most_kept)
+    limit, amounts = _limit(keys, most_kept), rows if importance is None else importance
+    kept = np.arange(len(keys)) if len(keys) <= limit else _knots_of_tally(amounts, limit)
     gap_rows, gap_values = _gaps(kept, rows), _gaps(kept, np.ones_like(rows))
     return Marginal(keys[kept].tolist(), rows[kept], gap_rows, gap_values, null_rows)
 
 
-def thinned(marginal: Marginal, count: int) -> Marginal:
-    """The marginal with only about so many of its kept values."""
-    kept = _knots(marginal.rows, marginal.gap_rows, count)
+def thinned(marginal: Marginal, count: int, most_frequent: int | None = None) -> Marginal:
+    """The marginal with only about so many of its kept values, or more if they are frequent."""
+    rows, gap_rows = marginal.rows, marginal.gap_rows
+    usual = np.median(rows) if marginal.is_complete else gap_rows.sum() / marginal.gap_values.sum()
+    kept = _knots(rows, gap_rows, usual, count, most_frequent or count // 2)
     return Marginal(
         [marginal.keys[place] for place in kept.tolist()],
         marginal.rows[kept],
@@ -54,9 +60,8 @@ def thinned(marginal: Marginal, count: int) -> Marginal:
 def added(first: Marginal, second: Marginal, most_kept: int) -> Marginal:
     """The marginal of both columns' rows together."""
     keys = sorted({*first.keys, *second.keys})
-    cuts = [cut for key in keys for cut in (before(key), after(key))]
-    ranks = [np.maximum.accumulate(np.rint([0, *map(own.rank, cuts)])) for own in (first, second)]
-    pieces = [np.diff(own).astype(np.int64) for own in ranks]
+    ranks = [_ranks_around(own, keys) for own in (first, second)]
+    pieces = [np.diff(own) for own in ranks]
     values = []
     for own, at, rows in zip((first, second), ranks, pieces, strict=True):
         gaps = own.boundaries[:-1:2].searchsorted(at[:-1:2], "right") - 1
@@ -66,14 +71,19 @@ def added(first: Marginal, second: Marginal, most_kept: int) -> Marginal:
     # Where both have values in a gap, those are taken for the same.
     gap_values = np.maximum(np.maximum(*values), rows[::2] > 0)
     whole = Marginal(keys, rows[1::2], rows[::2], gap_values, first.null_rows + second.null_rows)
-    limit = most_kept if whole.is_complete else most_kept // _KNOTS_SHARE * 2
-    return whole if len(keys) <= limit else thinned(whole, most_kept // _KNOTS_SHARE)
+    limit = _limit(keys, most_kept)
+    return whole if whole.is_complete and len(keys) <= limit else thinned(whole, *_shares_of(limit))
+
+
+def carried_over(ranks: np.ndarray, part: Marginal, whole: Marginal) -> np.ndarray:
+    """Ranks among a part of a column's rows, as the first ranks of their pieces of the whole."""
+    return whole.boundaries[_ranks_around(part, whole.keys).searchsorted(ranks, "right") - 1]
 
 
 def knots_of(sample: Values, most_kept: int) -> list[Key]:
     """The values to count, of a column that has too many to count them all."""
     keys, rows, _ = sample.tally()
-    return list(keys[_values_to_keep(keys, rows, most_kept)].tolist())
+    return keys[_knots_of_tally(rows, _limit(keys, most_kept))].tolist() if len(keys) else []
 
 
 def around_knots(
@@ -101,22 +111,47 @@ def around_knots(
     return replace(marginal, gap_values=np.maximum(gap_values, gap_rows > 0).astype(np.int64))
 
 
-def _values_to_keep(keys: np.ndarray, rows: np.ndarray, limit: int) -> np.ndarray:
-    if len(keys) and isinstance(keys[0], str):
-        average_length = sum(map(len, keys)) / len(keys)
-        limit = int(limit * min(_KEPT_CHARACTERS / max(average_length, 1), 1))
-    if len(keys) <= limit:
-        return np.arange(len(keys))
-    return _knots(rows, np.zeros_like(rows), max(limit // _KNOTS_SHARE, 4))
+def _ranks_around(marginal: Marginal, keys: Sequence[Key]) -> np.ndarray:
+    """0, and then the rows before and up to each of the sorted keys.
+
+    Those that fall in one gap are spaced evenly over its values.
+    """
+    kept, wanted = np.array([*marginal.keys, None], dtype=object), np.array(keys, dtype=object)
+    places = kept[:-1].searchsorted(wanted)
+    pieces = 2 * places + (kept[places] == wanted)
+    slots = np.column_stack([marginal.gap_values.clip(1), np.ones_like(marginal.rows)])
+    slots = np.append(slots, 1)[pieces]
+    firsts, ends = pieces.searchsorted(pieces), pieces.searchsorted(pieces, "right")
+    slot = np.floor((np.arange(len(keys)) - firsts + 0.5) / (ends - firsts) * slots)
+    rows = np.append(np.diff(marginal.boundaries)[:-1], 0)[pieces]  # NULLs are no gap
+    ranks = marginal.boundaries[pieces, None] + (slot[:, None] + [0, 1]) * (rows / slots)[:, None]
+    return np.maximum.accumulate(np.rint(np.append(0, ranks))).astype(np.int64)
 
 
-def _knots(rows: np.ndarray, gap_rows: np.ndarray, count: int) -> np.ndarray:
+def _limit(keys: Sequence[Key] | np.ndarray, most_kept: int) -> int:
+    if not len(keys) or not isinstance(keys[0], str):
+        return most_kept
+    average_length = sum(map(len, keys)) / len(keys)
+    return int(most_kept * min(_KEPT_CHARACTERS / max(average_length, 1), 1))
+
+
+def _shares_of(limit: int) -> tuple[int, int]:
+    return max(int(limit * _SPREAD_SHARE), 4), max(int(limit * _FREQUENT_SHARE), 2)
+
+
+def _knots_of_tally(rows: np.ndarray, limit: int) -> np.ndarray:
+    return _knots(rows, np.zeros_like(rows), np.median(rows), *_shares_of(limit))
+
+
+def _knots(
+    rows: np.ndarray, gap_rows: np.ndarray, usual_rows: float, count: int, most_frequent: int
+) -> np.ndarray:
     """The extremes, the most frequent values, and one from each equal run of the other rows."""
-    frequent = np.argsort(-rows, kind="stable")[: count // 2]
-    frequent = frequent[rows[frequent] > 2 * np.median(rows)]
+    frequent = np.argsort(-rows, kind="stable")[:most_frequent]
+    frequent = frequent[rows[frequent] >= 2 * usual_rows]
     others = rows + gap_rows
     others[frequent] = gap_rows[frequent]
-    cumulative, runs = others.cumsum(), count - len(frequent)
+    cumulative, runs = others.cumsum(), max(count - len(frequent), count // 2)
     # Evenly spaced values would be no fair sample of those that a periodic filter passes.
     places = (np.arange(runs) + np.random.default_rng(0).random(runs)) / runs
     drawn = np.searchsorted(cumulative, places * cumulative[-1])

@@ -21,7 +21,7 @@ from cube_duck.sampling.lakes import File, exact_paths
 
 _MOST_ROWS = 1_000_000  # in a piece, unless one row group has more
 _MOST_VALUES = 16_000_000
-_FEWEST_PIECES = 32  # so that a small source keeps some workers busy too
+_FEWEST_PIECES = 4  # so that a small source keeps some workers busy too
 _FEWEST_ROWS = 10_000
 
 

@@ -85,7 +85,10 @@ class Counter:
         key = tuple(levels.items())
         if key not in self._sizes:
             tuples = tuples_of(self._variables, levels)
-            fits = self._room.misses_little(int(np.count_nonzero(np.bincount(tuples) == 1)))
+            lone = int(np.count_nonzero(np.bincount(tuples) == 1))
+            # Texts merged by the alphabet say less than a single row of each does.
+            is_one_text = len(levels) == 1 and not self._variables[min(levels)].is_ordered
+            fits = is_one_text or self._room.misses_little(lone)
             self._sizes[key] = stored_bytes(self._group(levels, tuples)) if fits else None
         return Sized(levels, size) if (size := self._sizes[key]) else None
 
