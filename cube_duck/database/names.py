@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import string
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from cube_duck.database.connection import scalar, scratch
@@ -42,7 +42,7 @@ class TableName(NamedTuple):
         return path if _OTHER_FORMAT.search(self.name) else f"read_parquet({path})"
 
     def folded(self) -> TableName:
-        return self if self.database == FILES else TableName(*map(fold, self))
+        return _folded(self)
 
     def short(self, path: SearchPath) -> str:
         """The name without the qualifiers that the path makes needless."""
@@ -52,6 +52,11 @@ class TableName(NamedTuple):
             here = self.schema == path.schema or self.database == TEMPORARY
             return self.name if here else f"{self.schema}.{self.name}"
         return f"{self.database}.{self.name}" if self.schema == "main" else ".".join(self)
+
+
+@lru_cache(maxsize=1_024)
+def _folded(table: TableName) -> TableName:
+    return table if table.database == FILES else TableName(*map(fold, table))
 
 
 def file_table(path: str) -> TableName:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 from typing import NamedTuple
 
 from cube_duck.database.names import fold
@@ -74,11 +74,8 @@ class Resolver:
         resolved = Resolved(bare=[leaf for leaf in term.leaves if not leaf.table])
         pending = list(term.matches)
         for leaves in connected([leaf for leaf in term.leaves if leaf.table], term.edges):
-            matches = [
-                m for m in pending if m.edges and all(e.left.leaf in leaves for e in m.edges)
-            ]
-            pending = [match for match in pending if not any(match is own for own in matches)]
-            piece = replace(within(term, leaves), matches=tuple(matches))
+            piece = within(term, leaves)
+            pending = [m for m in pending if not any(m is own for own in piece.matches)]
             try:
                 resolved.parts.append(self._part(piece, wanted))
             except _REFUSALS as error:
@@ -95,7 +92,7 @@ class Resolver:
     def _part(self, term: Term, wanted: Collection[Column]) -> Part:
         refusals = []
         leaves, edges, restrictions = _everything(term)
-        columns = filtered_columns(restrictions) | set(wanted)
+        columns = chain(filtered_columns(restrictions), wanted)
         for candidate in self.statistics.candidates(leaves, columns, edges):
             try:
                 return self._arrange(candidate, term)

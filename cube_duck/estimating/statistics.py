@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -44,17 +44,19 @@ class Statistics:
         self.root = analysis.query.root
         self.only: Candidate | None = None  # set to have one model answer all parts of a join
         self._analysis = analysis
+        self._texts: dict[tuple[Restriction, ...], str] = {}
         self._selections: dict[Hashable, Selection] = {}
         self._bare_rows: dict[str, float] = {}
 
     def candidates(
-        self, leaves: Sequence[Leaf], columns: Collection[Column], edges: Sequence[Edge] = ()
+        self, leaves: Sequence[Leaf], columns: Iterable[Column], edges: Sequence[Edge] = ()
     ) -> Iterator[Candidate]:
         """Best first: the fewest of these columns missing, the simplest kind, the newest."""
         if self.only:
             yield self.only
             return
         library, caller = self._analysis.call.session.library, self._analysis.call.caller
+        columns = set(columns)
         chosen, names = self._analysis.model, {leaf.name.folded() for leaf in leaves}
         for fresh in False, True:
             entries = library.entries(caller, fresh)
@@ -80,8 +82,9 @@ class Statistics:
         self, candidate: Candidate, leaf: Leaf, restrictions: Sequence[Restriction]
     ) -> Selection:
         """The same object for the same filters, so that their messages are shared."""
-        text = filter_text([restriction.sql for restriction in restrictions])
-        table = candidate.table_of(leaf)
+        if (filters := tuple(restrictions)) not in self._texts:
+            self._texts[filters] = filter_text([restriction.sql for restriction in restrictions])
+        text, table = self._texts[filters], candidate.table_of(leaf)
         if (key := (candidate.entry.model_id, table, text)) not in self._selections:
             self._selections[key] = candidate.loaded.readers[table].read(text, self.evaluator)
         return self._selections[key]
@@ -144,8 +147,8 @@ def filter_text(conditions: Sequence[str]) -> str:
     return f"({') AND ('.join(sorted(conditions))})" if conditions else ""
 
 
-def filtered_columns(restrictions: Sequence[Restriction]) -> set[Column]:
-    return {column for restriction in restrictions for column in columns_in(restriction.value)}
+def filtered_columns(restrictions: Sequence[Restriction]) -> Iterator[Column]:
+    return (column for restriction in restrictions for column in columns_in(restriction.value))
 
 
 def _rank(entry: Entry, columns: Collection[Column]) -> tuple[int, int, float]:

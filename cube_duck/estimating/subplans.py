@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 from itertools import pairwise
 from typing import TypedDict
 
@@ -48,6 +48,7 @@ class Subjoins:
             for own in self._equal
         ]
         self._rows: dict[Subset, float] = {}
+        self.skew = cache(self._skew)
 
     def rows(self, subset: Subset) -> float:
         """Infinite if the relations are not connected, or their join cannot be estimated."""
@@ -55,7 +56,7 @@ class Subjoins:
             self._rows[subset] = self._estimate(subset) if self.is_connected(subset) else math.inf
         return self._rows[subset]
 
-    def skew(self, side: Subset, other: Subset) -> float:
+    def _skew(self, side: Subset, other: Subset) -> float:
         """Judged on the unfiltered tables, by the key that tells the rows apart best."""
         return min(
             max([shares[relation] for relation in side if relation in shares])

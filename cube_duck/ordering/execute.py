@@ -73,11 +73,13 @@ def execute(
 
 
 def _decide(call: Call, sql: str, parameters: Parameters) -> _Decision:
-    require_no_write(sql)
+    script = None
     try:
-        choice = choose_order(call, read_select(sql), parameters)
+        choice = choose_order(call, script := read_select(sql), parameters)
         choice.require_gain()
     except CubeError:
+        if script is None:
+            require_no_write(sql)
         return _Decision(sql, None)
     return _Decision(choice.sql(), choice.premises)
 

@@ -328,9 +328,10 @@ def _renamed(names: Sequence[str], given: Sequence[str]) -> list[str]:
         return list(names) if len(names) == 1 else [ANY_NAME] * len(names)
     renamed: dict[str, str] = {}
     for name in [*given, *names[len(given) :]][: len(names)]:
-        options = (f"{name}_{number}" if number else name for number in count())
-        unique = next(option for option in options if fold(option) not in renamed)
-        renamed[fold(unique)] = unique
+        unique, number = name, 0
+        while (folded := fold(unique)) in renamed:
+            unique = f"{name}_{(number := number + 1)}"
+        renamed[folded] = unique
     return list(renamed.values())
 
 

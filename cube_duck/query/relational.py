@@ -7,9 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
-from cube_duck.database.names import TableName
+from cube_duck.database.names import TableName, fold
 from cube_duck.errors import CubeError
 from cube_duck.query.lexer import Script, Token
 from cube_duck.query.syntax import Predicate
@@ -90,11 +91,11 @@ class Condition:
     def start(self) -> int:
         return self.syntax.tokens[0].start if self.syntax else 0
 
-    @property
+    @cached_property
     def relations(self) -> list[Relation]:
         return list(dict.fromkeys(ref.relation for ref in refs_in(self.expression)))
 
-    @property
+    @cached_property
     def edge(self) -> tuple[Ref, Ref] | None:
         """Its two columns, if it sets those of two relations equal."""
         match self.columns:
@@ -115,6 +116,11 @@ class Relation:
     table: Table | None = None
     is_lateral: bool = False  # it reads the relations before it
 
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """Of the first column of each name, folded."""
+        return {fold(name): place for place, name in reversed([*enumerate(self.names)])}
+
 
 @dataclass(frozen=True, eq=False)
 class Join:
@@ -123,6 +129,10 @@ class Join:
     right: Source
     conditions: Sequence[Condition] = ()
     is_natural: bool = False
+
+    @cached_property
+    def relations(self) -> list[Relation]:
+        return relations_in(self.left) + relations_in(self.right)
 
 
 Source = Relation | Join
@@ -233,7 +243,7 @@ def refs_in(expression: Expression) -> Iterator[Ref]:
 
 def relations_in(source: Source | None) -> list[Relation]:
     if isinstance(source, Join):
-        return relations_in(source.left) + relations_in(source.right)
+        return source.relations.copy()
     return [source] if source else []
 
 

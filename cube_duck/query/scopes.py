@@ -182,9 +182,8 @@ class Scope:
     def _find(self, parts: Sequence[str], text: str) -> Expression:
         *qualifiers, name = parts
         relations = self.named(qualifiers) if qualifiers else []
-        columns = [c for r in relations for c in columns_of(r)] if qualifiers else self.columns
         wanted = fold(name)
-        found = [expression for own, expression in columns if fold(own) == wanted]
+        found = self._called(wanted, relations if qualifiers else None)
         if len(found) > 1 and not qualifiers:
             options = (f"{ref.relation.alias}.{ref.name}" for e in found for ref in refs_in(e))
             error = UnknownColumn(f"Column {name!r} is ambiguous. Write {' or '.join(options)}.")
@@ -204,7 +203,13 @@ class Scope:
                 f"Cannot estimate {excerpt(text)}: it reads a field. Train on a view that has it."
             )
             return (Unknown(error_, ".".join(parts)),)
-        return next((expression for own, expression in columns if own == ANY_NAME), ())
+        return next(iter(self._called(ANY_NAME, relations if qualifiers else None)), ())
+
+    def _called(self, folded: str, relations: Sequence[Relation] | None) -> list[Expression]:
+        """The columns of that name: of these relations, or of those that need no qualifier."""
+        if relations is None:
+            return [expression for own, expression in self.columns if fold(own) == folded]
+        return [(Ref(r, r.places[folded]),) for r in relations if folded in r.places]
 
     def _unresolved(self, error: CubeError, parts: Sequence[str]) -> Expression:
         if isinstance(error, UnknownColumn):
