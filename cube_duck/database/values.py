@@ -47,10 +47,20 @@ class Values:
 
     def ranks(self, marginal: Marginal) -> np.ndarray:
         """For each row, the first rank of the marginal's piece that holds its value."""
-        kept = np.array(marginal.keys, dtype=self.keys.dtype)
-        pieces = np.searchsorted(kept, self.keys) + np.searchsorted(kept, self.keys, side="right")
-        first_ranks = marginal.boundaries[np.append(pieces, 2 * len(kept))]
+        pieces = pieces_among(np.array(marginal.keys, dtype=self.keys.dtype), self.keys)
+        first_ranks = marginal.boundaries[np.append(pieces, 2 * len(marginal.keys))]
         return first_ranks.clip(max=max(marginal.total_rows - 1, 0))[self.codes]
+
+
+def pieces_among(kept: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """For each key, 2n + 1 if it is kept value n, and 2n if it lies in the gap before that.
+
+    Both are sorted and distinct. The kept ones are looked up, as they are usually far fewer.
+    """
+    places = keys.searchsorted(kept)
+    occurs = keys.take(places, mode="clip") == kept if len(keys) else False
+    steps = np.bincount(np.append(places, places + occurs), minlength=len(keys) + 1)
+    return steps.cumsum()[:-1]
 
 
 def keys_as_arrow(keys: Sequence[Key], kind: ColumnType) -> pa.Array:

@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cube_duck.model.description import Description, Recipe, Report, Source
+from cube_duck.model.joins.keys import KeysModel
 from cube_duck.session.loaded import Loaded
 from cube_duck.storage.format import Model
 from cube_duck.workloads.q_error import q_errors
 from cube_duck.workloads.styles import STYLES, in_turn
 
-QUERY_STYLES = in_turn(list(STYLES), 300)
+_QUERY_STYLES = in_turn(list(STYLES), 300)
 _FEWEST_QUERIES = 100
 _MOST_CHECKS = 10**10  # rows times queries, or counting would take most of the training
 _POOR = 4.0  # q-error at the 95th percentile
@@ -22,7 +23,7 @@ _NAMED_COLUMNS = 3
 
 
 def query_styles(rows: int) -> Sequence[str]:
-    return QUERY_STYLES[: max(_MOST_CHECKS // rows, _FEWEST_QUERIES)]
+    return _QUERY_STYLES[: max(_MOST_CHECKS // rows, _FEWEST_QUERIES)]
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class SelfTest:
         if model not in self._errors:
             loaded = Loaded(Description("", self.sources, Recipe(), Report()), model)
             self._errors[model] = q_errors(self.estimate(loaded), self.truths)
+            for table in model.tables if isinstance(model, KeysModel) else ():
+                table.forget_tabulations()
         return self._errors[model]
 
     def warnings(self, model: Model, name: str, remedies: Sequence[str]) -> list[str]:

@@ -11,7 +11,7 @@ from cube_duck.database.names import TableName
 from cube_duck.discovery.found import declared
 from cube_duck.errors import InvalidOption
 from cube_duck.lifecycle.join_plan import JoinRequest
-from cube_duck.lifecycle.self_test import QUERY_STYLES, SelfTest
+from cube_duck.lifecycle.self_test import SelfTest, query_styles
 from cube_duck.lifecycle.train import Fitted, fit_and_store
 from cube_duck.model.description import Recipe
 from cube_duck.model.joins.keys import KeysModel
@@ -28,8 +28,10 @@ from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
 from cube_duck.storage.format import Model
 from cube_duck.workloads.joins import JoinTest, JoinWorkload
+from cube_duck.workloads.styles import STYLES
 
 GLOBAL_SAMPLE_ROWS = 1_000_000
+_JOIN_CHECKS = 10  # what a row costs a test query with joins, where one without costs 1
 
 
 class Earlier(NamedTuple):
@@ -70,6 +72,7 @@ def fit_join(
     from cube_duck.training.joins.keeping import Kept, keep_tables
     from cube_duck.training.joins.keys import fit_keys
     from cube_duck.training.joins.outer import fit_global
+    from cube_duck.training.methods import neural_unless_worse
     from cube_duck.training.run import start_run
     from cube_duck.training.table import Budget
 
@@ -94,7 +97,8 @@ def fit_join(
         )
         job.report("counting test queries")
         workload = JoinWorkload(connection, plan.scans, plan.edges)
-        tests = workload.in_styles(QUERY_STYLES, recipe.seed)
+        styles = query_styles(_JOIN_CHECKS * sum(scan.row_count for scan in plan.scans))
+        tests = workload.in_styles(styles, recipe.seed, per_join=len(STYLES))
         truths = [workload.count(test) for test in tests]
 
     def estimate(loaded: Loaded) -> list[float]:
@@ -112,9 +116,11 @@ def fit_join(
     if is_global:
         model, sampled = fit_global(sample, recipe.sample_rows or GLOBAL_SAMPLE_ROWS, budget, run)
     else:
-        with on_device(run.device):
-            model = fit_keys(sample, budget, run, self_test.errors, kept, bool(recipe.is_automatic))
         sampled = sum(table.size for table in sample.tables)
+        with on_device(run.device):
+            counted, neural = fit_keys(sample, budget, run, kept, bool(recipe.is_automatic))
+            del sample  # scoring needs the room
+            model = neural_unless_worse(counted, neural, self_test.errors)
     notes = (*run.notes, *(note for scan in plan.scans for note in scan.notes))
     return Fitted(model, self_test, sampled, str(run.device), notes, reused=list(kept.tables))
 

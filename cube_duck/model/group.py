@@ -71,9 +71,10 @@ class TabulatedGroup:
 
     def __init__(self, group: Group, weights: np.ndarray, exact_marginals: bool) -> None:
         self._edges = dict(zip(group.columns, group.edges, strict=True))
-        self._cells = dict(zip(group.columns, group.tuples.astype(np.intp), strict=True))
+        self._cells = dict(zip(group.columns, group.tuples, strict=True))
         self._size = len(weights)
-        self._tuples, self.components = np.divmod(group.counts.positions, len(weights))
+        tuples, self.components = np.divmod(group.counts.positions, len(weights))
+        self._tuples = tuples.astype(np.int32)
         rows, smoothing = group.counts.rows.astype(np.float64), group.counts.smoothing
         self.unseen: Unseen | None = None
         if exact_marginals:
@@ -170,14 +171,20 @@ class TabulatedGroup:
 
     def _entry_cells(self, column: int) -> np.ndarray:
         if column not in self._by_entry:
-            self._by_entry[column] = self._cells[column].take(self._tuples)
+            self._by_entry[column] = self._gathered(column)
         return self._by_entry[column]
+
+    def _gathered(self, column: int) -> np.ndarray:
+        return self._cells[column].astype(np.intp).take(self._tuples)
 
     def _index(self, column: int) -> RankIndex:
         if column not in self._by_rank:
-            cells = self._cells[column].take(self._tuples)
             self._by_rank[column] = RankIndex(
-                self._edges[column], cells, self.components, self.shares, self._size
+                self._edges[column],
+                self._gathered(column),
+                self.components,
+                self.shares,
+                self._size,
             )
         return self._by_rank[column]
 
@@ -218,8 +225,7 @@ class TabulatedGroup:
     def _calibrated(self, rows: np.ndarray, weights: np.ndarray, smoothing: float) -> np.ndarray:
         """Scale a sample's counts to the table's. What that leaves over is the unseen rows."""
         margins = [(self.components, weights)] + [
-            (cells.take(self._tuples), np.diff(self._edges[column]))
-            for column, cells in self._cells.items()
+            (self._gathered(column), np.diff(edges)) for column, edges in self._edges.items()
         ]
         if all((np.bincount(cells, rows, len(sums)) == sums).all() for cells, sums in margins):
             return rows

@@ -15,6 +15,7 @@ from cube_duck.model.marginal import Spans
 
 _BLOCK_ENTRIES = 32  # a bit each in one word
 _MOST_REPEATS = 4  # on average
+_MOST_CHECKPOINTS = 128
 
 
 def exactly_summable(rows: np.ndarray, components: np.ndarray) -> np.ndarray:
@@ -37,7 +38,7 @@ class RankIndex:
     """Entries in the order of one column, with every component's CDF at some checkpoints.
 
     A CDF at every cell would take cells times components. This takes memory in proportion to the
-    entries, and a look-up adds fewer entries than there are components to the nearest checkpoint.
+    entries, and a look-up adds only those between its cell and the nearest checkpoint.
     """
 
     def __init__(
@@ -51,8 +52,10 @@ class RankIndex:
         positions, entries = np.unique(cells * size + components, return_inverse=True)
         starts = positions.searchsorted(np.arange(len(edges)) * size)
         self._size = size
-        self._components, self._shares = positions % size, np.bincount(entries, shares)
-        wanted = np.arange(0, len(positions), size // 2 + _BLOCK_ENTRIES)
+        self._components = (positions % size).astype(np.min_scalar_type(size))
+        self._shares = np.bincount(entries, shares)
+        step = max(size // 2 + _BLOCK_ENTRIES, len(positions) // _MOST_CHECKPOINTS)
+        wanted = np.arange(0, len(positions), step)
         checkpoints = np.union1d(starts[starts.searchsorted(wanted)], [len(positions)]).tolist()
         self._cdf = np.zeros((len(checkpoints), size))
         for n in range(1, len(checkpoints)):

@@ -185,6 +185,11 @@ class TableModel:
             )
         return self._group_tables[number]
 
+    def forget_tabulations(self) -> None:
+        """They can take many times the room of the model."""
+        self._axis_tables.clear()
+        self._group_tables.clear()
+
     def _by_group(self, by_column: Mapping[int, T]) -> dict[int, dict[int, T]]:
         grouped: dict[int, dict[int, T]] = {}
         for column, item in by_column.items():

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cube_duck.database.types import TEXTS, ColumnType
-from cube_duck.database.values import Values
+from cube_duck.database.values import Values, pieces_among
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.region import Key
 
@@ -97,8 +97,8 @@ def around_knots(
 ) -> Marginal:
     """The knots, the extremes and NULL were counted; the sample shares out the other rows."""
     sample_keys, sample_rows, _ = sample.tally()
-    gaps = np.searchsorted(keys, sample_keys)
-    inside = (gaps == np.searchsorted(keys, sample_keys, "right")) & (gaps > 0) & (gaps < len(keys))
+    gaps, is_knot = np.divmod(pieces_among(keys, sample_keys), 2)
+    inside = (is_knot == 0) & (gaps > 0) & (gaps < len(keys))
     shares = np.bincount(gaps[inside], sample_rows[inside], len(keys)).astype(np.float64)
     shares[1:] += 1e-9  # a sample too small to reach between its knots shares the rows equally
     remaining = row_count - null_rows - rows.sum()
@@ -116,9 +116,7 @@ def _ranks_around(marginal: Marginal, keys: Sequence[Key]) -> np.ndarray:
 
     Those that fall in one gap are spaced evenly over its values.
     """
-    kept, wanted = np.array([*marginal.keys, None], dtype=object), np.array(keys, dtype=object)
-    places = kept[:-1].searchsorted(wanted)
-    pieces = 2 * places + (kept[places] == wanted)
+    pieces = pieces_among(np.array(marginal.keys, dtype=object), np.array(keys, dtype=object))
     slots = np.column_stack([marginal.gap_values.clip(1), np.ones_like(marginal.rows)])
     slots = np.append(slots, 1)[pieces]
     firsts, ends = pieces.searchsorted(pieces), pieces.searchsorted(pieces, "right")

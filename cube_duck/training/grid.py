@@ -17,7 +17,8 @@ _TAIL_QUANTILES = np.array([1e-4, 3e-4, 1e-3, 2e-3])
 
 def value_edges(marginal: Marginal) -> np.ndarray:
     """A cell for every kept value and every gap."""
-    return np.unique(marginal.boundaries)
+    boundaries = marginal.boundaries
+    return boundaries[np.diff(boundaries, prepend=-1) > 0]
 
 
 def cell_edges(

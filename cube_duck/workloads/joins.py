@@ -69,10 +69,11 @@ class JoinWorkload:
                 tests.append(self._test(shape, drawn, filters))
         return [tests[number] for number in random.permutation(count)]
 
-    def in_styles(self, styles: Sequence[str], seed: int) -> list[JoinTest]:
-        """A query in each of these styles, over a random join."""
+    def in_styles(self, styles: Sequence[str], seed: int, per_join: int = 1) -> list[JoinTest]:
+        """A query in each of these styles, over random joins. Each join costs a scan to draw."""
         random = np.random.default_rng(seed)
-        shapes = [self._shape(random) for _ in styles]
+        joins = [self._shape(random) for _ in styles[::per_join]]
+        shapes = [joins[number // per_join] for number in range(len(styles))]
         tests = {}
         for shape in dict.fromkeys(shapes):
             drawn = self._draw(shape, TEST_ROWS // 2, seed)

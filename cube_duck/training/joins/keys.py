@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.sample import ABSENT, JoinSample
-from cube_duck.model.table import TableModel
 from cube_duck.storage.format import stored_bytes
 from cube_duck.training.joins.keeping import Kept, with_classes, with_kept
-from cube_duck.training.methods import neural_unless_worse
 from cube_duck.training.run import Run
 from cube_duck.training.splitting import split_rows
 from cube_duck.training.table import Budget, JoinRole, TableFit, within_bytes
@@ -27,17 +26,14 @@ _FREQUENCY_WEIGHT = 3.0
 _PRESENCE_WEIGHT = 3.0
 _TEXT_DIMENSIONS = 4
 _DIMENSIONS = 12
+# Networks are fitted only once counts prove inexact. A larger fit is not kept in memory for that.
+_MOST_WAITING_ROWS = 500_000
 
 
 def fit_keys(
-    sample: JoinSample,
-    budget: Budget,
-    run: Run,
-    errors: Callable[[KeysModel], np.ndarray],
-    kept: Kept,
-    can_be_kept: bool,
-) -> KeysModel:
-    """`errors` gives a model's q-errors on test queries."""
+    sample: JoinSample, budget: Budget, run: Run, kept: Kept, can_be_kept: bool
+) -> tuple[KeysModel, Callable[[], KeysModel]]:
+    """The model with counts, and a way to the one with networks."""
     links, places = [], []
     per_table = budget.bytes / len(sample.tables)
     for number, values in enumerate(sample.link_values):
@@ -51,37 +47,38 @@ def fit_keys(
         links.append(Link(classes, count, values, tuple(set(members) & set(sample.filterable))))
         places.append(_means(key_places, classes, count))
 
-    def linked(tables: Sequence[TableModel]) -> KeysModel:
-        holdings = tuple(rows > 0 for rows in sample.key_rows) if can_be_kept else ()
-        return KeysModel(tuple(tables), sample.keys, tuple(links), holdings=holdings)
-
+    holdings = tuple(rows > 0 for rows in sample.key_rows) if can_be_kept else ()
+    linked = partial(KeysModel, keys=sample.keys, links=tuple(links), holdings=holdings)
     # The smallest tables come first, and leave what they do not need to the others.
-    fits: dict[int, TableFit] = {}
-    spare = budget.bytes - stored_bytes(linked([]))
-    reused = dict(kept.tables)
+    spare = budget.bytes - stored_bytes(linked(()))
+    counted = dict(kept.tables)
     for number, table in kept.tables.items():
         own = [n for n, key in enumerate(sample.keys) if key.table == number]
         for hidden_column, key in enumerate(own, start=len(table.columns)):
             count = links[sample.keys[key].link].class_count
-            reused[number] = with_classes(reused[number], hidden_column, count)
+            counted[number] = with_classes(counted[number], hidden_column, count)
         spare -= stored_bytes(table)
-    wanted = [number for number in range(len(sample.tables)) if number not in reused]
-    for number in sorted(wanted, key=lambda n: sample.tables[n].size):
+    neural, fits = dict(counted), dict[int, TableFit]()
+    wanted = [number for number in range(len(sample.tables)) if number not in counted]
+    for done, number in enumerate(sorted(wanted, key=lambda n: sample.tables[n].size)):
         own = [n for n, key in enumerate(sample.keys) if key.table == number]
         hidden = [
             _class_variable(sample, n, links[sample.keys[n].link], places[sample.keys[n].link])
             for n in own
         ]
         role = JoinRole(hidden, importance=_importance(sample, own))
-        left = len(wanted) - len(fits)
-        stage = run.part(f"table {len(fits) + 1} of {len(wanted)}", 1 / left)
+        left = len(wanted) - done
+        stage = run.part(f"table {done + 1} of {len(wanted)}", 1 / left)
         share = Budget(min(max(spare, 0) / left, per_table), budget.components)
         fits[number] = TableFit(sample.tables[number], share, stage, role)
-        spare -= stored_bytes(fits[number].counted)
+        counted[number] = fits[number].counted
+        spare -= stored_bytes(counted[number])
+        if sample.tables[number].size > _MOST_WAITING_ROWS:
+            neural[number] = fits.pop(number).neural
     every = range(len(sample.tables))
-    counted = linked([reused.get(n) or fits[n].counted for n in every])
-    return neural_unless_worse(
-        counted, lambda: linked([reused.get(n) or fits[n].neural for n in every]), errors
+    return (
+        linked(tuple(counted[n] for n in every)),
+        lambda: linked(tuple(neural.get(n) or fits[n].neural for n in every)),
     )
 
 
