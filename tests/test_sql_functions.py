@@ -8,6 +8,7 @@ from tables import TINY_SQL, count, one, python, workload
 import cube_duck
 from cube_duck.session import state
 from cube_duck.storage import store
+from cube_duck.udf import dialogue
 
 pytestmark = pytest.mark.sql
 
@@ -65,6 +66,21 @@ def test_a_statement_trains_at_most_once(con, cube, statement, trainings):
     writes = store.generation
     con.execute(statement).fetchall()
     assert store.generation - writes == trainings
+
+
+@pytest.mark.parametrize(("predicate", "asks"), [("x < 50", False), ("x + 0 < 50", True)])
+def test_a_constant_filter_is_estimated_once(con, tiny, monkeypatch, predicate, asks):
+    tiny.cardinality("t", "x < 1")
+    started, start = [], dialogue.start
+    monkeypatch.setattr(dialogue, "start", lambda *given: started.append(1) or start(*given))
+    query = f"SELECT count(*) FROM range(9000) r(i) WHERE i < cube_cardinality('t', '{predicate}')"
+    assert (one(con, query), len(started)) == (50, asks)
+
+
+def test_a_filter_can_come_from_a_subquery_or_a_lambda(con, tiny):
+    assert one(con, "SELECT cube_cardinality('t', (SELECT 'x + 0 < 7'))") == 7
+    listed = "list_transform(['x < 3', 'x * 2 < 8', NULL], lambda p: cube_cardinality('t', p))"
+    assert one(con, f"SELECT {listed}") == [3, 4, None]
 
 
 def test_a_prepared_estimate_sees_a_retrain(con, tiny):

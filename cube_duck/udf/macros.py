@@ -28,9 +28,9 @@ def _definitions(token: int, name: str, signature: Signature) -> list[str]:
     header = ", ".join([*signature.arguments, *(f"{o} := NULL" for o in signature.options)])
     create = f"{_CREATE} cube_{name}({header}) AS"
     values = "json_array(" + ", ".join(f'"{name}"' for name in signature.parameters) + ")"
-    call = _quick_call(token, name) if signature.is_quick else _call(token, name, values)
     if name in FILTERS:
-        return [f"{create} {call}"]
+        return [f"{create} {_filter_call(token, name, values)}"]
+    call = _quick_call(token, name) if signature.is_quick else _call(token, name, values)
     if signature.returns_rows:
         return [f"{create} TABLE {_unnested(call)}"]
     # As a subquery, a call with constant arguments runs once, not once per row around it.
@@ -51,10 +51,24 @@ def _quick_call(token: int, name: str) -> str:
     values = ", ".join(
         f'"{own}"' + "::BOOLEAN" * (own in FLAGS) for own in FUNCTIONS[name].parameters
     )
-    # With current_database() DuckDB plans a prepared statement anew, so that it sees a retrain.
-    quick = f"cube_duck_quick_{name}({token}, {values}{', current_database()' * (name in FILTERS)})"
+    quick = f"cube_duck_quick_{name}({token}, {values})"
     dialogue = f"cube_duck_start_{name}({token}, {values})"
     return f"coalesce({quick}, cube_duck_{name}(json_serialize_plan({dialogue}::VARCHAR)))"
+
+
+def _filter_call(token: int, name: str, values: str) -> str:
+    """Free of side effects, so that constant arguments are estimated once, not for each row.
+
+    Outside a lambda, DuckDB would then evaluate the dialogue too, whether it is needed or not.
+    """
+    # With current_database() DuckDB plans a prepared statement anew, so that it sees a retrain.
+    quick = f'cube_duck_quick_{name}({token}, "model", "predicate", current_database())'
+    dialogue = f"cube_duck_start_filter({token}, '{name}', cube_duck_values, '')"
+    asked = f"cube_duck_{name}(json_serialize_plan({dialogue}::VARCHAR))"
+    return (
+        f"list_reduce([{values}::VARCHAR], lambda cube_duck_known, cube_duck_values: "
+        f"coalesce(cube_duck_known, {asked}::VARCHAR), {quick}::VARCHAR)::DOUBLE"
+    )
 
 
 def _digests(token: int, name: str, values: str) -> str:

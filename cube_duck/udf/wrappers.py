@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import json
-import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -20,9 +19,6 @@ from cube_duck.session.state import Call
 from cube_duck.udf import connections, dialogue
 from cube_duck.udf.signatures import FILTERS, FLAGS, FUNCTIONS, arrow_type, sql_type
 
-# DuckDB folds both halves of a filter's macro, so the second is told when the first has answered.
-_answered = threading.local()
-
 
 def create_udfs(cursor: Any) -> None:
     def create(name: str, udf: Any, parameters: str, returns: str, **options: Any) -> None:
@@ -32,6 +28,7 @@ def create_udfs(cursor: Any) -> None:
     # Without side effects, EXPLAIN and PREPARE would train.
     started = "INTEGER VARCHAR VARCHAR VARCHAR"
     create("cube_duck_start", _start, started, "VARCHAR", type="arrow", side_effects=True)
+    create("cube_duck_start_filter", _start, started, "VARCHAR", type="arrow")
     create("cube_duck_resume", dialogue.resume, "BIGINT VARCHAR[]", "VARCHAR")
     create("cube_duck_tables", _tables, "INTEGER VARCHAR", "VARCHAR[]")
     create("cube_duck_tables_near", _tables_near, "INTEGER VARCHAR VARCHAR", "VARCHAR[]")
@@ -50,8 +47,7 @@ def create_udfs(cursor: Any) -> None:
             )
         elif signature.is_quick:
             create(f"cube_duck_quick_{name}", _quick(name), kinds, "DOUBLE", side_effects=True)
-        if signature.is_quick:
-            options = {"type": "arrow", "side_effects": name not in FILTERS}
+            options = {"type": "arrow", "side_effects": True}
             create(f"cube_duck_start_{name}", _start_quick(name), kinds, "VARCHAR", **options)
         returns = cursor.sqltype(sql_type(signature.returns))
         create(f"cube_duck_{name}", _result(name), "VARCHAR", returns, type="arrow")
@@ -94,12 +90,8 @@ def _result(name: str) -> Callable[[Any], Any]:
 @cache
 def _start_quick(name: str) -> Callable[..., Any]:
     def start(tokens: Any, *columns: Any) -> Any:
-        token, rows = (
-            tokens[0].as_py(),
-            list(zip(*(own.to_pylist() for own in columns), strict=True)),
-        )
-        if vars(_answered).pop("rows", None) == (token, rows):
-            return pa.nulls(len(rows), pa.string())
+        token = tokens[0].as_py()
+        rows = list(zip(*(own.to_pylist() for own in columns), strict=True))
         queries = dialogue.start(lambda row, answers: _call(token, name, row, answers), rows)
         return pa.array(queries, pa.string())
 
@@ -122,8 +114,6 @@ def _quick_filter(name: str) -> Callable[..., Any]:
         connection, session = connections.find(token)
         call = Call(session, SqlCaller(connection, {}))
         rows = estimate_column(call, *columns, as_share=name == "selectivity")
-        if len(rows) == 1 and rows[0] is not None:
-            _answered.rows = token, list(zip(*columns, strict=True))
         return pa.array(rows, pa.float64())
 
     return estimate
