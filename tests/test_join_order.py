@@ -12,7 +12,7 @@ import cube_duck
 from cube_duck import CubeError
 from cube_duck.database.peeking import plan_sql
 from cube_duck.database.plans import join_tree
-from cube_duck.ordering import execute, optimize, search
+from cube_duck.ordering import blocks, execute, optimize, search
 from cube_duck.ordering.cost import Sizes, plan_seconds
 from cube_duck.query.join_trees import Joined, members
 from cube_duck.session import state
@@ -39,6 +39,26 @@ def small(con, cube):
     con.execute("CREATE VIEW seen AS FROM c WHERE v < 3")
     cube.train_join("j", ["a.k = b.k", "b.k = c.k", "a.a_id = c.c_id"])
     return cube
+
+
+@pytest.mark.parametrize(
+    ("source", "is_planned"),
+    [("a JOIN c ON a_id = c_id", False), ("a JOIN b USING (k)", True)],
+)
+def test_costly_estimates_are_made_only_where_rows_can_multiply(
+    small, eager, monkeypatch, source, is_planned
+):
+    monkeypatch.setattr(optimize, "_SAFE_PLANNING_SECONDS", 0)
+    searches, find = [], blocks.cheapest_plan
+    monkeypatch.setattr(blocks, "cheapest_plan", lambda *given: searches.append(1) or find(*given))
+    small.execute(query := f"SELECT count(*) FROM {source}")
+    assert bool(searches) == is_planned
+    assert (small.explain(query)[0]["reason"] is None) == is_planned
+
+
+def test_a_rollup_is_no_macro(small, eager):
+    query = "SELECT a.v, b.v, count(*) FROM a JOIN b USING (k) GROUP BY ROLLUP (a.v, b.v)"
+    assert small.explain(query)[0]["reason"] is None
 
 
 FROMS = [

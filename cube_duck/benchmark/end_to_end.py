@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -84,11 +83,10 @@ def _planned_afresh(call: Call, query: str) -> Any:
 def _ideal(call: Call, query: str) -> Callable[[], Any]:
     try:
         choice = choose_order(call, read_select(query), None)
-        choice.require_all_ordered()
+        plans = [_best_by_true_counts(call, order) for order in choice.require_all_ordered()]
+        return partial(run, call, choice.sql(plans), None, as_written=True)
     except CubeError:
         return _as_usual(call, query)
-    orders = [replace(order, plan=_best_by_true_counts(call, order)) for order in choice.orders]
-    return partial(run, call, replace(choice, orders=orders).sql(), None, as_written=True)
 
 
 def _best_by_true_counts(call: Call, order: BlockOrder) -> Plan:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cache, reduce
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import TypedDict
 
 from cube_duck.database.names import quote
@@ -63,6 +63,35 @@ class Subjoins:
             for shares in self._skews
             if not side.isdisjoint(shares) and not other.isdisjoint(shares)
         )
+
+    @property
+    def table_rows(self) -> list[int]:
+        return [
+            own.loaded.description.sources[own.table_of(leaf)].row_count
+            for leaf, own in self.candidates.items()
+        ]
+
+    @property
+    def is_grouped(self) -> bool:
+        return any(term.is_grouped for term in self._terms)
+
+    @property
+    def can_multiply(self) -> bool:
+        """Whether two relations meet on one column whose values repeat on both sides.
+
+        A key of several columns, or of a grouping, is taken to be unique.
+        """
+        repeating = [
+            {
+                relation
+                for relation, column in own
+                if not self._terms[relation].is_grouped
+                and self.candidates[column.leaf].marginal_of(column).rows.max(initial=0) > 1
+            }
+            for own in self._equal
+        ]
+        pairs = ({*pair} for own in repeating for pair in combinations(own, 2))
+        return any(sum(pair <= linked for linked in self.classes) == 1 for pair in pairs)
 
     @property
     def most_rows_below_the_top(self) -> float:

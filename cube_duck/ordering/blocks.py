@@ -18,8 +18,15 @@ from cube_duck.estimating import subjects
 from cube_duck.estimating.rules import Rules
 from cube_duck.estimating.subplans import Subjoins
 from cube_duck.model.joins.schema import equivalence_classes
-from cube_duck.ordering.cost import Sizes, hashing_seconds, plan_seconds, scan_seconds
-from cube_duck.ordering.safety import require_like_types, require_reorderable
+from cube_duck.model.synthetic import MOST_ROWS
+from cube_duck.ordering.cost import (
+    Sizes,
+    estimating_seconds,
+    hashing_seconds,
+    plan_seconds,
+    scan_seconds,
+)
+from cube_duck.ordering.safety import require_like_types
 from cube_duck.ordering.search import cheapest_plan
 from cube_duck.query.join_trees import Joined, Plan, members
 from cube_duck.query.relational import Block, Opaque, Ref, Relation, Unknown
@@ -35,7 +42,26 @@ class BlockOrder:
     caller: Caller
     block: Block
     subjoins: Subjoins
-    plan: Plan
+
+    @cached_property
+    def cheapest(self) -> Plan | None:
+        """None if too few of its sub-joins can be estimated."""
+        return cheapest_plan(self.subjoins.relations, self.subjoins.classes, self.sizes)
+
+    @property
+    def plan(self) -> Plan:
+        if self.cheapest is None:
+            raise UnsupportedSQL("The model cannot estimate enough of the query's sub-joins.")
+        return self.cheapest
+
+    @property
+    def planning_seconds(self) -> float:
+        rows = sum(min(own, MOST_ROWS) for own in self.subjoins.table_rows)
+        return estimating_seconds(len(self.subjoins.relations), rows, self.subjoins.is_grouped)
+
+    @property
+    def scan_seconds(self) -> float:
+        return scan_seconds(sum(self.subjoins.table_rows))
 
     @property
     def sizes(self) -> Sizes:
@@ -55,14 +81,11 @@ class BlockOrder:
     @cached_property
     def duckdb_seconds(self) -> float:
         """Infinite if there is no telling."""
-        ours, candidates = self.seconds(self.plan), self.subjoins.candidates
-        scanned = sum(
-            c.loaded.description.sources[c.table_of(leaf)].row_count
-            for leaf, c in candidates.items()
-        )
-        if ours + scan_seconds(scanned) >= _QUICK_SECONDS and self.duckdb_plan is not None:
+        ours = self.seconds(self.plan)
+        is_quick = ours + self.scan_seconds < _QUICK_SECONDS
+        if not is_quick and self.duckdb_plan is not None:
             return self.seconds(self.duckdb_plan)
-        if ours + scan_seconds(scanned) < _QUICK_SECONDS or self._has_no_statistics:
+        if is_quick or self._has_no_statistics:
             # All that can be said without its plan is how large a mistake DuckDB could make.
             return ours + hashing_seconds(self.subjoins.most_rows_below_the_top)
         return math.inf
@@ -75,8 +98,7 @@ class BlockOrder:
 
 
 def order_block(caller: Caller, rules: Rules, block: Block) -> BlockOrder:
-    """Raises the reason why its joins are better left as they are."""
-    require_reorderable(block)
+    """Estimates nothing yet. Raises the reason why its joins are better left as they are."""
     terms = {relation: _term(rules, block, relation) for relation in block.relations}
 
     def column(ref: Ref) -> Column:
@@ -99,10 +121,7 @@ def order_block(caller: Caller, rules: Rules, block: Block) -> BlockOrder:
     subjoins = Subjoins(rules, list(terms.values()), edges)
     if not subjoins.is_connected(frozenset(subjoins.relations)):
         raise UnsupportedSQL("The query holds a cross product.")
-    plan = cheapest_plan(subjoins.relations, subjoins.classes, Sizes(subjoins.rows, subjoins.skew))
-    if plan is None:
-        raise UnsupportedSQL("The model cannot estimate enough of the query's sub-joins.")
-    return BlockOrder(caller, block, subjoins, plan)
+    return BlockOrder(caller, block, subjoins)
 
 
 def _term(rules: Rules, block: Block, relation: Relation) -> Term:

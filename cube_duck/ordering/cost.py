@@ -1,4 +1,4 @@
-"""What a tree of hash joins costs DuckDB."""
+"""What a tree of hash joins costs DuckDB, and what finding one costs us."""
 
 from __future__ import annotations
 
@@ -15,6 +15,9 @@ _OUTPUT = 2e-9
 _CHUNK = 100e-9
 _SCAN = 5e-9
 _VECTOR_ROWS = 2_048
+_SUBJOIN = 250e-6
+_ESTIMATED_ROW = 5e-9
+_GROUPED_ROW = 200e-9
 
 
 class Sizes(NamedTuple):
@@ -45,3 +48,9 @@ def hashing_seconds(rows: float) -> float:
 
 def scan_seconds(rows: float) -> float:
     return _SCAN * rows
+
+
+def estimating_seconds(relations: int, rows: float, is_grouped: bool) -> float:
+    """For all sub-joins, whose models stand on so many rows between them."""
+    per_row = _GROUPED_ROW if is_grouped else _ESTIMATED_ROW
+    return relations * (relations * _SUBJOIN + rows * per_row)

@@ -120,7 +120,7 @@ def explain(call: Call, sql: str, parameters: Parameters) -> list[ExplainRow]:
     orders: Sequence[BlockOrder] = ()
     try:
         choice = choose_order(call, script, parameters, fresh=True)
-        orders = choice.orders
+        orders = [order for order in choice.orders if order.cheapest is not None]
         choice.premises.require_true(choice.analysis.catalog)
         with call.caller.cursor() as cursor:
             if is_locked(cursor):

@@ -15,6 +15,7 @@ from cube_duck.query.relational import Block, Condition, Unknown
 from cube_duck.query.terms import Edge
 
 _LIMITS = words("limit offset fetch")
+_GROUPINGS = words("rollup cube sets")
 _SEE_ROW_ORDER = words("""
     any_value arbitrary array_agg first group_concat last list listagg max_by min_by mode
     reservoir_quantile string_agg""")
@@ -35,8 +36,8 @@ def require_blind_to_order(script: Script) -> None:
     _refuse(_order_obstacles(script.tokens))
 
 
-def require_reorderable(block: Block) -> None:
-    _refuse(_block_obstacles(block))
+def obstacle(block: Block) -> UnsupportedSQL | None:
+    return next(map(_refusal, _block_obstacles(block)), None)
 
 
 def require_like_types(edge: Edge) -> None:
@@ -55,15 +56,23 @@ def plain_stars(block: Block) -> list[Token]:
 
 def functions_called(blocks: Sequence[Block]) -> set[str]:
     """Outside FROM and WHERE, where the order of rows cannot show."""
-    clauses = [
-        own for b in blocks for name, own in b.clauses.items() if name not in ("from", "where")
-    ]
-    return {name for tokens in clauses for name in mentions(tokens).functions}
+    return {
+        function
+        for block in blocks
+        for name, tokens in block.clauses.items()
+        if name not in ("from", "where")
+        for function in mentions(tokens).functions
+        if name != "group" or function not in _GROUPINGS
+    }
 
 
 def _refuse(obstacles: Iterator[str]) -> None:
-    for obstacle in obstacles:
-        raise UnsupportedSQL(f"The joins cannot be reordered safely: {obstacle}.")
+    for reason in obstacles:
+        raise _refusal(reason)
+
+
+def _refusal(reason: str) -> UnsupportedSQL:
+    return UnsupportedSQL(f"The joins cannot be reordered safely: {reason}.")
 
 
 def _order_obstacles(tokens: Sequence[Token]) -> Iterator[str]:
