@@ -60,6 +60,17 @@ def test_marginals_come_from_the_whole_table_and_sorted_rows_bias_no_sample(
         )
 
 
+def test_values_that_were_drawn_twice_by_chance_bend_no_marginal(con, cube, monkeypatch):
+    monkeypatch.setattr(marginals, "MAX_GROUPS", 1000)
+    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 4000)
+    con.execute("""CREATE TABLE s AS SELECT if(i < 100000, i // 10, i) AS k
+                   FROM range(200000) r(i)""")
+    cube.train("s", sample_rows=10000, components=1)
+    assert cube.cardinality("s", "k < 10000") == pytest.approx(100000, rel=0.002)
+    below = cube.cardinality("s", [f"k < {k + 1}" for k in range(9000)])
+    assert list(below) == list(cube.cardinality("s", [f"k <= {k}" for k in range(9000)]))
+
+
 @pytest.mark.parametrize("method", ["data", "paper"])
 def test_constant_null_unique_and_non_finite_columns(con, cube, method):
     con.execute("""CREATE TABLE e AS SELECT i, 7 AS same, NULL::INTEGER AS void, uuid() AS id,

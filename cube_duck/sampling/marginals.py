@@ -96,10 +96,7 @@ def around_knots(
     distinct: int,
 ) -> Marginal:
     """The knots, the extremes and NULL were counted; the sample shares out the other rows."""
-    sample_keys, sample_rows, _ = sample.tally()
-    gaps, is_knot = np.divmod(pieces_among(keys, sample_keys), 2)
-    inside = (is_knot == 0) & (gaps > 0) & (gaps < len(keys))
-    shares = np.bincount(gaps[inside], sample_rows[inside], len(keys)).astype(np.float64)
+    shares = _sampled_in_gaps(keys, rows, sample, row_count)
     shares[1:] += 1e-9  # a sample too small to reach between its knots shares the rows equally
     remaining = row_count - null_rows - rows.sum()
     gap_rows = np.diff(np.rint(shares.cumsum() / shares.sum() * remaining), prepend=0)
@@ -109,6 +106,26 @@ def around_knots(
         room = np.diff(keys.astype(object), prepend=keys[0]) - 1
         gap_values = np.minimum(gap_values, room.astype(np.float64))
     return replace(marginal, gap_values=np.maximum(gap_values, gap_rows > 0).astype(np.int64))
+
+
+def _sampled_in_gaps(
+    keys: np.ndarray, rows: np.ndarray, sample: Values, row_count: int
+) -> np.ndarray:
+    """For each knot, the sample's rows that stand for the gap before it.
+
+    A rare value is a knot only because it was drawn, so its sampled rows stand for others nearby.
+    Without them, the marginals of two columns that rise together would drift apart.
+    """
+    sample_keys, sample_rows, null_rows = sample.tally()
+    gaps, is_knot = np.divmod(pieces_among(keys, sample_keys), 2)
+    inside = (gaps > 0) & (gaps < len(keys))
+    occupied = np.unique(gaps[inside & (is_knot == 0)])  # the others may have no room for a value
+    if not len(occupied):
+        return np.zeros(len(keys))
+    expected = np.append(rows, 0)[gaps] * is_knot * (sample_rows.sum() + null_rows) / row_count
+    counted = inside & (expected < 1)
+    nearest = occupied.take(occupied.searchsorted(gaps[counted]), mode="clip")
+    return np.bincount(nearest, (sample_rows - expected)[counted], len(keys))
 
 
 def _ranks_around(marginal: Marginal, keys: Sequence[Key]) -> np.ndarray:

@@ -26,7 +26,7 @@ from cube_duck.sampling.reader import default_sample_rows, plan_scan
 _FILE_ROWS = 1_000_000
 _FILES = (10, 100)
 _APPENDED = 5  # the last of the larger lake's files
-_QUERIES = 250
+_QUERIES = 1_000  # the 95th percentile of 250 varies by a factor of two
 
 
 def lake(lab: Lab) -> Iterator[Rows]:
