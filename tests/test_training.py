@@ -60,6 +60,15 @@ def test_marginals_come_from_the_whole_table_and_sorted_rows_bias_no_sample(
         )
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_counting_the_values_of_a_small_sample_does_not_use_it_up(con, cube, monkeypatch, seed):
+    monkeypatch.setattr(marginals, "MAX_GROUPS", 1000)
+    con.execute("CREATE TABLE s AS SELECT i, i // 15000 AS day, i % 3 AS k FROM range(60000) r(i)")
+    cube.train("s", sample_rows=20000, components=50, seed=seed)
+    for day in range(4):
+        assert cube.cardinality("s", f"day = {day} AND k = 1") == pytest.approx(5000, rel=0.06)
+
+
 def test_values_that_were_drawn_twice_by_chance_bend_no_marginal(con, cube, monkeypatch):
     monkeypatch.setattr(marginals, "MAX_GROUPS", 1000)
     monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 4000)

@@ -83,7 +83,9 @@ def carried_over(ranks: np.ndarray, part: Marginal, whole: Marginal) -> np.ndarr
 def knots_of(sample: Values, most_kept: int) -> list[Key]:
     """The values to count, of a column that has too many to count them all."""
     keys, rows, _ = sample.tally()
-    return keys[_knots_of_tally(rows, _limit(keys, most_kept))].tolist() if len(keys) else []
+    # The sampled rows that are no knots stand for all that were not counted, so most must remain.
+    limit = min(_limit(keys, most_kept), int(rows.sum()) // 4)
+    return keys[_knots_of_tally(rows, limit)].tolist() if len(keys) else []
 
 
 def around_knots(
