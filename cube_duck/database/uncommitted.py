@@ -14,6 +14,7 @@ from cube_duck.database.peeking import plan_sql
 from cube_duck.errors import TrainingError
 
 _FIRST_UNCOMMITTED_ROWID = 36_028_797_018_960_000
+_STACK_TRACE = '"stack_trace_pointers":"[^"]*"'
 
 
 class Digest(NamedTuple):
@@ -34,7 +35,8 @@ def sign_of_inserts(table: TableName) -> str:
     """An expression that changes with uncommitted rows, which the optimiser takes into account."""
     aggregates = "count(*)", "min(COLUMNS(*)), count(COLUMNS(*))"  # for DuckDB 2.0, and for 1.x
     plans = (plan_sql(f"SELECT {listed} FROM {table.sql}", optimize=True) for listed in aggregates)
-    return f"md5(concat({', '.join(plans)}))"
+    # DuckDB 1.4 cannot write out some of these plans. Its error will do, but for the call stack.
+    return f"md5(regexp_replace(concat({', '.join(plans)}), '{_STACK_TRACE}', '', 'g'))"
 
 
 def stored_tables(cursor: Connection) -> dict[str, int | None]:
