@@ -20,7 +20,7 @@ test-oldest: .venv/dev .venv/tpch.json
 	PYTHONPATH=$(CURDIR)/$(OLDEST) $(PYTEST) -m sql
 
 test-tools: .venv/dev .venv/tools
-	CUBE_DUCK_TOOLS=$(CURDIR)/.venv/clients $(BIN)/pytest tests/test_tools.py
+	CUBE_DUCK_TOOLS=$(CURDIR)/.venv/clients $(PYTEST) tests/test_tools.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
