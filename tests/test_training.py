@@ -76,6 +76,7 @@ def test_values_that_were_drawn_twice_by_chance_bend_no_marginal(con, cube, monk
                    FROM range(200000) r(i)""")
     cube.train("s", sample_rows=10000, components=1)
     assert cube.cardinality("s", "k < 10000") == pytest.approx(100000, rel=0.002)
+    # No rows may lie between two integers. The last gap is left out, since it spans a hole.
     below = cube.cardinality("s", [f"k < {k + 1}" for k in range(9000)])
     assert list(below) == list(cube.cardinality("s", [f"k <= {k}" for k in range(9000)]))
 
