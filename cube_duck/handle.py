@@ -76,8 +76,8 @@ class Cube:
             source: a table's or view's name, a path or glob; or a frame, Arrow table or relation.
             name: by default the source's.
             columns: by default every column of a supported type.
-            components: the size of the mixture; by default up to 4,096.
-            sample_rows: how many rows the joint distribution is learned from.
+            components: the size of the mixture; by default up to 8,192.
+            sample_rows: how many rows the splits are learned from; all rows are counted.
             max_seconds: stop fitting after about this long.
             seed: the same seed and data give the same model.
             device: 'auto', 'cpu', 'cuda', 'cuda:N' or 'mps'.
@@ -164,7 +164,7 @@ class Cube:
         device: str | None = None,
         cluster: Any = None,
     ) -> str:
-        """Train a model again, with its own settings, on what its tables now hold."""
+        """Bring a model up to date with what its tables now hold, keeping its settings."""
         name = options.text("name", name)
         chosen = options.device_name(device or self._device)
         is_chosen = device is not None or chosen != "auto"

@@ -5,11 +5,20 @@ import pytest
 from tables import SHOP_JOINS, SHOP_SQL, TINY_SQL, WEATHER_SQL
 
 import cube_duck
+from cube_duck.training import compressing, methods, table
 
 
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("CUBE_DUCK_CACHE", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def always_networks(monkeypatch):
+    """Groups no columns, and gives networks to all that can have them, however they measure."""
+    monkeypatch.setattr(table, "find_groups", lambda *_: [])
+    monkeypatch.setattr(compressing, "NETWORK_BYTES", 1)
+    monkeypatch.setattr(methods, "_AS_GOOD", 1e300)
 
 
 @pytest.fixture

@@ -54,9 +54,9 @@ def test_a_later_run_fits_only_the_tables_that_changed(con, cube, monkeypatch):
     con.execute("""INSERT INTO sales SELECT 1000 + i, i, 0, 1 FROM range(-3, 43) r(i);
         DELETE FROM log WHERE id = 1;
         CREATE TABLE notes AS SELECT 1 + i % 9 AS item_id FROM range(20) r(i)""")
-    fits, fit = [], keys.TableFit
+    fits, fit = [], keys.fit_table
     monkeypatch.setattr(
-        keys, "TableFit", lambda sample, *rest: fits.append(1) or fit(sample, *rest)
+        keys, "fit_table", lambda sample, *rest: fits.append(1) or fit(sample, *rest)
     )
     rows = cube.analyze()
     assert actions(rows) == {"unused": "failed", "mine": "left alone", "sales_joins": "refreshed"}

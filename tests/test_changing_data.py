@@ -1,5 +1,5 @@
 import pytest
-from tables import count, error_percentiles, one
+from tables import WEATHER_SQL, count, error_percentiles, one, uniform
 
 from cube_duck import CubeWarning, TrainingError
 
@@ -44,6 +44,29 @@ def test_a_refresh_takes_in_new_values_and_is_as_good_as_a_fresh_model(trained):
     cube.train("weather", "fresh", components=100)
     refreshed, fresh = (error_percentiles(cube, "weather", model) for model in ("weather", "fresh"))
     assert (refreshed < 1.25 * fresh).all()
+
+
+def splits_of(cube, name):
+    splits = cube._call.session.library.get(cube._call.caller, name).table.splits
+    return splits.middles.tolist(), splits.thresholds.tolist()
+
+
+@pytest.mark.parametrize("has_networks", [False, True])
+def test_a_refresh_keeps_the_tree_until_the_score_has_worsened(con, cube, request, has_networks):
+    if has_networks:
+        request.getfixturevalue("always_networks")
+    con.execute(WEATHER_SQL)
+    before = splits_of(cube, cube.train("weather", components=100))
+    con.execute(
+        """INSERT INTO weather FROM weather WHERE hash(day) % 9 = 0;
+           UPDATE weather SET pm10 = 999 WHERE rowid = 3"""
+    )
+    assert splits_of(cube, cube.refresh("weather")) == before
+    assert cube.cardinality("weather", ["", "pm10 = 999"]).tolist() == [count(con, "weather"), 1]
+    con.execute(f"""INSERT INTO weather SELECT 50 + u, 300 + u + i % 9, 2000 - u + i % 7, 'gale',
+        DATE '2022-01-01' + u + (i % 5)::INT
+        FROM (SELECT i, (300 * {uniform(9)})::INT AS u FROM range(40000) r(i))""")
+    assert splits_of(cube, cube.refresh("weather")) != before
 
 
 @pytest.mark.parametrize("strategy", ["keys", "global"])

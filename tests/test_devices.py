@@ -9,10 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from cube_duck import CubeWarning, DeviceError, register
-from cube_duck.model.ranges import Ranges, rows_one_by_one, rows_together
-from cube_duck.tensors import batch, device
-from cube_duck.training import networks, run
-from cube_duck.training.gradient import paper, queries
+from cube_duck.training.neural import batch, device, networks, paper, queries
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -39,14 +36,15 @@ class OnMeta(TorchFunctionMode):
 
 
 @pytest.fixture
-def meta(monkeypatch):
+def meta(monkeypatch, always_networks):
     mode = OnMeta()
 
     def choose(_name):
         mode.__enter__()  # on the thread that trains, which ends with the training
         return torch.device("meta")
 
-    monkeypatch.setattr(run, "choose_device", choose)
+    monkeypatch.setattr(device, "choose_device", choose)
+    monkeypatch.setattr(device, "device_notes", lambda _: ())
     # Meta tensors are slow, and a few steps run every line.
     monkeypatch.setattr(networks, "_ROUND_STEPS", 1)
     for module in paper, queries:
@@ -67,7 +65,7 @@ def test_no_tensor_of_a_training_strays_from_the_device(trained, meta, method):
         method=method,
         components=3,
         sample_rows=1100,
-        columns=["pm10", "wind", "day"],
+        columns=["pm10", "temp", "wind"],
         **options,
     )
     assert meta.calls > 100
@@ -82,17 +80,23 @@ def test_nor_of_a_refresh_or_a_join(trained, meta):
     assert not meta.strays
 
 
-def model_and_ranges(cube, size=50):
-    model = cube._call.session.library.get(cube._call.caller, "weather").table
-    ends = np.sort(np.random.default_rng(0).uniform(-2000, 20000, (2, 5, size)).clip(0), axis=0)
-    return model, Ranges(range(5), *ends)
+def program_of(cube, name="weather", size=50):
+    """Random boxes, some with several intervals in a column."""
+    model = cube._call.session.library.get(cube._call.caller, name).table
+    chance, program = np.random.default_rng(0), []
+    for _ in range(size):
+        columns = chance.permutation(len(model.columns))[: chance.integers(1, 5)].tolist()
+        program += 1, model.row_count, len(columns)
+        for column in columns:
+            ranks = np.sort(chance.uniform(0, model.row_count, chance.choice([2, 2, 6])))
+            program += column, len(ranks), *ranks.tolist()
+    return model, program
 
 
-def test_nor_of_a_batch_of_estimates(trained, monkeypatch):
-    model, ranges = model_and_ranges(trained[1])
-    monkeypatch.setattr(batch, "choose_device", lambda _: torch.device("meta"))
+def test_nor_of_a_batch_of_estimates(trained):
+    model, program = program_of(trained[1])
     with OnMeta() as mode:
-        batch.estimate_on_device(model, ranges, "cuda")
+        batch.estimate_on_device(model.layout, program, 50, torch.device("meta"))
     assert mode.calls > 10
     assert not mode.strays
 
@@ -104,12 +108,15 @@ def test_the_check_notices_a_stray_tensor():
 
 
 @pytest.mark.parametrize("name", ["cpu", pytest.param("cuda", marks=needs_gpu)])
-def test_a_batch_in_torch_equals_single_estimates(trained, name):
-    model, ranges = model_and_ranges(trained[1])
-    expected = rows_one_by_one(model, ranges)
+@pytest.mark.parametrize("method", ["data", "paper"])
+def test_a_batch_in_torch_equals_the_kernel(trained, name, method):
+    if method == "paper":
+        trained[1].train("weather", method=method, components=5, sample_rows=500, max_seconds=1)
+    model, program = program_of(trained[1])
+    expected = model.run(program, 50)
     assert expected.sum() > 100
-    np.testing.assert_allclose(rows_together(model, ranges, np.asarray), expected, atol=1e-6)
-    np.testing.assert_allclose(batch.estimate_on_device(model, ranges, name), expected, atol=1e-6)
+    found = batch.estimate_on_device(model.layout, program, 50, torch.device(name))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @needs_gpu
@@ -160,16 +167,17 @@ def test_a_missing_gpu_is_named(tiny):
 def test_running_out_of_memory_retries_with_smaller_chunks_then_explains(
     trained, monkeypatch, room
 ):
-    model, ranges = model_and_ranges(trained[1], size=500)
+    model, program = program_of(trained[1], size=500)
+    rows, given = batch._PlacedLayout.rows, (model.layout, program, 500, torch.device("cpu"))
 
-    def cramped(model, ranges, place):
-        if ranges.lows.shape[1] > room:
+    def cramped(placed, boxes):
+        if len(boxes) > room:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return rows_together(model, ranges, place)
+        return rows(placed, boxes)
 
-    monkeypatch.setattr(batch, "rows_together", cramped)
+    monkeypatch.setattr(batch._PlacedLayout, "rows", cramped)
     if room > 64:
-        assert len(batch.estimate_on_device(model, ranges, "cpu")) == 500
+        assert len(batch.estimate_on_device(*given)) == 500
     else:
         with pytest.raises(DeviceError, match="even with chunks of 64 rows"):
-            batch.estimate_on_device(model, ranges, "cpu")
+            batch.estimate_on_device(*given)

@@ -12,7 +12,8 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from tables import command, count, one, python, uniform
 
 from cube_duck import InvalidOption, TrainingError
-from cube_duck.sampling import marginals, pieces, sources
+from cube_duck.scanning import marginals
+from cube_duck.sources import changes, pieces
 
 FILTERS = ["id < 9000 AND v > 60", "day = 2 AND kind = 'k1'", "id >= 60000", "kind = 'new'"]
 OPTIONS = {"name": "events", "components": 50, "sample_rows": 20000}
@@ -61,7 +62,7 @@ def checksum(con):
 
 @pytest.mark.sql
 def test_a_glob_is_read_twice_and_found_in_queries(con, cube, lake, reads, monkeypatch, tmp_path):
-    monkeypatch.setattr(marginals, "MAX_GROUPS", 5000)
+    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 500)
     con.execute(
         "CALL cube_train(?, name := 'events', components := 50, sample_rows := 20000)", [lake]
     ).fetchall()
@@ -88,7 +89,7 @@ def test_a_refresh_reads_only_the_new_files(con, cube, lake, reads, monkeypatch,
         con.execute(f"CREATE VIEW v AS {view.format(lake)}")
     cube.train("v" if view else lake, **OPTIONS)
     with monkeypatch.context() as patch:
-        patch.setattr(sources, "fingerprint", None)
+        patch.setattr(changes, "fingerprint", None)
         assert cube.models()[0]["stale"] is False
         new = write_day(tmp_path / "lake", 4, 3000, "'new'")
         assert str(new) in cube.models()[0]["stale_reason"]
@@ -203,8 +204,7 @@ print({"dask", "distributed"} & set(sys.modules))
 
 
 def test_a_refresh_keeps_what_ties_columns_of_many_values(con, cube, tmp_path, monkeypatch):
-    monkeypatch.setattr(marginals, "MAX_GROUPS", 5000)
-    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 4000)
+    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 2000)
 
     def write(first, last):
         con.execute(f"""COPY (
@@ -215,9 +215,9 @@ def test_a_refresh_keeps_what_ties_columns_of_many_values(con, cube, tmp_path, m
     write(0, 60000)
     cube.train(lake := f"{tmp_path}/*.parquet", **OPTIONS)
     write(60000, 63000)
-    earlier = cube.cardinality("events", empty := "id < 30000 AND seen > 62000")
+    empty = "id < 30000 AND seen > 62000"
     cube.refresh("events")
-    assert cube.cardinality("events", empty) < 1.5 * earlier < 300
+    assert cube.cardinality("events", empty) == 0
     for text in "id > 61000", "visitor = 'u0'", "visitor = 'u1' AND region = 1":
         rows = count(con, f"'{lake}'", text)
         assert cube.cardinality("events", text) == pytest.approx(rows, rel=0.25), text

@@ -132,7 +132,7 @@ def test_altered_arrays_with_a_matching_checksum_are_refused_or_usable(trained):
     [
         ("keys", "keys/key/0/columns", np.array([], dtype=np.int16)),
         ("global", "global/subsets", np.array([1, 2, 2])),
-        ("sampled", "table/weights", np.array([1e30, 1.0, 1.0])),
+        ("sampled", "table/weights", np.array([10**15, 1, 1])),
     ],
 )
 def test_faults_that_fuzzing_found_are_refused(con, name, path, value):

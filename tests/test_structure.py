@@ -5,7 +5,8 @@ from tables import WEATHER_SQL, count, error_percentiles, one, uniform
 
 from cube_duck import CubeWarning
 from cube_duck.benchmark.figures.ordinary import MEASUREMENTS_SQL
-from cube_duck.sampling import marginals
+from cube_duck.scanning import marginals
+from cube_duck.sources import pieces
 from cube_duck.workloads.q_error import q_errors
 
 IDS = """SELECT (hash(p // 4) % 1000000)::INT org, (hash(p + 50000) % 10000000)::INT project
@@ -72,13 +73,21 @@ def test_an_expression_need_not_be_defined_between_the_values(con, cube, monkeyp
     assert worst_error(con, cube, "t", ["s::INTEGER > '4321'"]) < 1.1
 
 
-def test_ordered_columns_outside_groups_keep_their_networks(con, cube):
-    con.execute(f"""CREATE TABLE t AS SELECT a, a // 7 AS twin, (200 * {uniform(2)})::INT + a AS b,
-                           (300 * {uniform(3)})::INT + a AS c, (300 * {uniform(4)})::INT + b AS d
-                    FROM (SELECT i, (60 * {uniform(1)})::INT AS a FROM range(30000) r(i))""")
-    cube.train("t", components=100)
-    [(groups, networks)] = con.execute("SELECT groups, networks FROM cube_models()").fetchall()
-    assert (groups, networks) == ([["a", "twin"]], ["b", "c", "d"])
+def test_networks_carry_a_column_where_they_measure_as_well_as_its_counts(con, cube):
+    con.execute(f"""CREATE TABLE t AS SELECT a, a // 7 AS twin, (9e5 * {uniform(2)})::INT AS smooth
+                    FROM (SELECT i, (60 * {uniform(1)})::INT AS a FROM range(200000) r(i))""")
+    [model] = cube.models(cube.train("t", components=1, max_bytes=700_000))
+    assert (model["groups"], model["networks"]) == ([["a", "twin"]], ["smooth"])
+    assert worst_error(con, cube, "t", ["smooth < 300000 AND a > 40"]) < 1.02
+
+
+def test_networks_are_cut_to_their_components_and_keep_the_marginal(con, cube, always_networks):
+    con.execute(f"""CREATE TABLE t AS SELECT i % 4 AS a, (i % 4 * 1000 + 600 * {uniform(2)})::INT b,
+                    (i * 7 % 11) AS c FROM range(20000) r(i)""")
+    assert cube.models(cube.train("t", components=40))[0]["networks"] == ["b"]
+    assert cube.cardinality("t", "a = 0 AND b > 2000") == 0
+    parts = cube.cardinality("t", ["b < 1234 AND c < 5", "b < 1234 AND c >= 5"])
+    assert sum(parts) == pytest.approx(count(con, "t", "b < 1234"), rel=1e-10)
 
 
 def test_measurements_that_move_together_closely(con, cube):
@@ -95,13 +104,59 @@ def test_one_more_row_or_column_is_no_cliff(con, cube, rows, width):
     assert error_percentiles(cube, cube.train("t"))[1] < 1.01
 
 
-def test_a_sample_leaves_a_little_for_what_it_did_not_see(con, cube):
-    con.execute("""CREATE TABLE t AS SELECT i % 40 AS a, (a + (i % 5000 = 77)::INT) % 40 AS b
-                   FROM range(100000) r(i)""")
+def test_rows_that_the_sample_missed_are_counted(con, cube):
+    con.execute("""CREATE TABLE t AS SELECT i % 40 AS a, (a + (i % 5000 = 77)::INT) % 40 AS b,
+                   if(i = 4321, 'rare', 'usual') AS s FROM range(100000) r(i)""")
     cube.train("t", sample_rows=500)
-    assert count(con, "t", "a = 37 AND b = 38") == 20
-    assert 0 < cube.cardinality("t", "a = 37 AND b = 38") < 100
-    assert cube.cardinality("t", "a = 5 AND b = 5") == pytest.approx(2500, rel=0.05)
+    rare = ["a = 37 AND b = 38", "a = 5 AND b = 5", "a = 5 AND b = 6", "s = 'rare'", "s = 'none'"]
+    assert cube.cardinality("t", rare).tolist() == [count(con, "t", text) for text in rare]
+
+
+def test_a_rare_hole_stays_empty(con, cube):
+    con.execute("""CREATE TABLE t AS FROM (
+        SELECT hash(i, 1) % 100 AS store, hash(i, 2) % 50 AS week, hash(i, 3) % 90 AS x,
+               x + hash(i, 4) % 30 AS y FROM range(400000) r(i)) WHERE store < 97 OR week > 6""")
+    cube.train("t", sample_rows=100000, components=200)
+    assert cube.cardinality("t", "store >= 97 AND week <= 6") == 0
+
+
+def test_the_model_does_not_depend_on_threads_or_batches(con, cube, monkeypatch):
+    con.execute(WEATHER_SQL)
+    cube.train("weather", "a", sample_rows=3000, max_bytes=60_000)
+    con.execute("SET threads = 1")
+    monkeypatch.setattr(pieces, "_MOST_ROWS", 1500)
+    cube.train("weather", "b", sample_rows=3000, max_bytes=60_000)
+    assert one(con, "SELECT count(DISTINCT checksum) FROM cube_duck.models") == 1
+
+
+@pytest.mark.sql
+@pytest.mark.parametrize("most_kept", [262_144, 3_000])
+def test_numbers_within_text_are_ordered_by_length(con, cube, monkeypatch, most_kept):
+    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", most_kept)
+    con.execute(f"""CREATE TABLE t AS SELECT 'ü-' || n AS s, (u * 50 + 9 * {uniform(2)})::INT AS x
+        FROM (SELECT i, {uniform(1)} AS u, (u ** 3 * 40000)::INT AS n FROM range(60000) r(i))""")
+    cube.train("t", sample_rows=30000)
+    table = cube._call.session.library.get(cube._call.caller, "t").table
+    assert table.columns[0].marginal.by_length
+    texts = ["s < 'ü-25'", "s LIKE 'ü-17%'", "s NOT IN ('ü-0', 'ü-1')", "s LIKE '%7'", "s = 'ü-3'"]
+    limit = 1.001 if table.columns[0].marginal.is_complete else 1.2
+    assert worst_error(con, cube, "t", texts) < limit
+    assert worst_error(con, cube, "t", [f"{text} AND x < 30" for text in texts]) < 1.25
+
+
+def test_joins_stay_sharp_when_keys_share_classes(con, cube):
+    con.execute("""
+        CREATE TABLE o AS SELECT md5(i::VARCHAR)::UUID id, (hash(i) % 30)::INT tenant,
+            DATE '2025-01-01' + (hash(-i) % 40)::INT AS day FROM range(40000) r(i);
+        CREATE TABLE p AS SELECT id order_id, tenant, day FROM o WHERE hash(id) % 25 > 0""")
+    cube.train_join("j", ["p.order_id = o.id"], max_bytes=400_000, sample_rows=20000)
+    joined = "FROM o JOIN p ON order_id = id WHERE "
+    for query in (
+        joined + "o.tenant = 15 AND p.tenant = 15",
+        joined + "o.day = '2025-02-01' AND p.day = '2025-02-01'",
+        "FROM o WHERE tenant = 15 AND NOT EXISTS (FROM p WHERE order_id = id AND p.tenant = 15)",
+    ):
+        assert cube.estimate(query) == pytest.approx(count(con, f"({query})"), rel=0.2)
 
 
 @pytest.mark.filterwarnings("ignore:Model .* is poor")

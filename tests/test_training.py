@@ -12,7 +12,7 @@ from cube_duck import (
     UnknownModel,
     UnknownTable,
 )
-from cube_duck.sampling import marginals
+from cube_duck.scanning import marginals
 from cube_duck.workloads.q_error import q_errors
 
 
@@ -44,11 +44,13 @@ def test_the_seed_fixes_the_model_and_the_callers_torch_is_untouched(con, weathe
     assert torch.tensor(1e-40).item() > 0
 
 
-@pytest.mark.parametrize("most_groups", [marginals.MAX_GROUPS, 1000], ids=["grouped", "from knots"])
+@pytest.mark.parametrize(
+    "most_kept", [marginals.MAX_KEPT_VALUES, 1000], ids=["all kept", "with gaps"]
+)
 def test_marginals_come_from_the_whole_table_and_sorted_rows_bias_no_sample(
-    con, cube, monkeypatch, most_groups
+    con, cube, monkeypatch, most_kept
 ):
-    monkeypatch.setattr(marginals, "MAX_GROUPS", most_groups)
+    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", most_kept)
     con.execute(f"""CREATE TABLE s AS SELECT i, 'k' || i // 3 AS k,
         (i / 1000 + 20 * {uniform(1)})::INTEGER AS y FROM range(100000) r(i)""")
     cube.train("s", sample_rows=4000, components=40)
@@ -62,7 +64,7 @@ def test_marginals_come_from_the_whole_table_and_sorted_rows_bias_no_sample(
 
 @pytest.mark.parametrize("seed", range(3))
 def test_counting_the_values_of_a_small_sample_does_not_use_it_up(con, cube, monkeypatch, seed):
-    monkeypatch.setattr(marginals, "MAX_GROUPS", 1000)
+    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 1000)
     con.execute("CREATE TABLE s AS SELECT i, i // 15000 AS day, i % 3 AS k FROM range(60000) r(i)")
     cube.train("s", sample_rows=20000, components=50, seed=seed)
     for day in range(4):
@@ -70,7 +72,6 @@ def test_counting_the_values_of_a_small_sample_does_not_use_it_up(con, cube, mon
 
 
 def test_values_that_were_drawn_twice_by_chance_bend_no_marginal(con, cube, monkeypatch):
-    monkeypatch.setattr(marginals, "MAX_GROUPS", 1000)
     monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 4000)
     con.execute("""CREATE TABLE s AS SELECT if(i < 100000, i // 10, i) AS k
                    FROM range(200000) r(i)""")
@@ -128,7 +129,7 @@ def test_progress_shows_on_a_terminal_only(weather, capsys, monkeypatch, is_term
         ({"columns": ["xx"]}, UnknownColumn, "Nearest: x"),
         ({"columns": []}, InvalidOption, "columns must be"),
         ({"components": 0}, InvalidOption, "components must be"),
-        ({"components": 4097}, InvalidOption, "4,096"),
+        ({"components": 65537}, InvalidOption, "65,536"),
         ({"max_seconds": float("nan")}, InvalidOption, "max_seconds must be"),
         ({"max_bytes": 0}, InvalidOption, "max_bytes must be"),
         ({"seed": 1.5}, InvalidOption, "seed must be"),

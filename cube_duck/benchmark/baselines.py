@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from uuid import uuid4
 
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.benchmark.cases import Case, Cases
 from cube_duck.database.connection import scalar
-from cube_duck.database.names import TableName, quote
+from cube_duck.database.names import TableName, quote, quote_text
 from cube_duck.database.plans import planned_rows
 from cube_duck.estimating.analysis import analyse
 from cube_duck.estimating.estimate import estimate_text, plain_terms
@@ -25,10 +27,11 @@ from cube_duck.model.region import Box
 from cube_duck.model.table import Column
 from cube_duck.query.restricting import OPEN_SHARE
 from cube_duck.query.terms import Term
-from cube_duck.sampling import reader
 from cube_duck.session.state import Call
+from cube_duck.sources import tables as reader
 
-_PILOT_ROWS = 1_000
+_PILOT_ROWS = 100_000
+_SIZING_ROUNDS, _SIZING_TOLERANCE = 6, 0.02
 
 
 @dataclass(frozen=True)
@@ -74,28 +77,24 @@ def histograms(call: Call, model: str | None) -> Estimator:
 def sample(
     connection: Connection, cases: Cases, name: str, share: float, seed: int
 ) -> Iterator[Estimator]:
-    """The same share of each table, as TEMP tables, with counts scaled up."""
+    """Draw the same share of each table into TEMP tables, and scale their counts up."""
     copies: dict[TableName, str] = {}
     scales, size = {}, 0
     try:
         for number, table in enumerate(cases.columns):
             scan = _scan(connection, cases, table)
-            wanted = max(round(share * scan.row_count), 1)
-            names = list(map(quote, scan.types))
+            wanted = min(max(round(share * scan.row_count), 1), scan.row_count)
             copies[table] = f"cube_duck_{uuid4().hex}"
-            luck = f"hash(hash(row_number() OVER (), {seed + number}))"
-            connection.execute(
-                f"CREATE TEMP TABLE {copies[table]} AS "
-                f"SELECT {', '.join(names)} FROM {table.sql} ORDER BY {luck} LIMIT {wanted}"
-            )
-            scales[table] = scan.row_count / min(wanted, scan.row_count)
-            size += round(_table_bytes(connection, cases, table) / scales[table])
+            rows = _random_rows(scan, wanted, seed + number)
+            connection.execute(f"CREATE TEMP TABLE {copies[table]} AS {rows}")
+            scales[table] = scan.row_count / wanted
+            size += _parquet_bytes(connection, f"FROM {copies[table]}")
 
-        def rows(case: Case) -> float:
+        def rows_of(case: Case) -> float:
             matches = scalar(connection, case.sql("count(*)", copies.__getitem__))
             return matches * math.prod(scales[table] for table in case.relations.values())
 
-        yield Estimator(name, rows, size)
+        yield Estimator(name, rows_of, size)
     finally:
         for copy in copies.values():
             connection.execute(f"DROP TABLE IF EXISTS {copy}")
@@ -104,18 +103,46 @@ def sample(
 def equal_sample(
     connection: Connection, cases: Cases, seed: int
 ) -> AbstractContextManager[Estimator]:
-    """A sample that takes as many bytes as the models do."""
+    """Draw a sample that takes as many bytes as the models do, as Parquet under zstd.
+
+    Like a model, it holds only the columns that are needed, and is compressed as well as can be.
+    """
     model_bytes = sum(entry.size_bytes for entry in cases.entries)
-    data_bytes = sum(_table_bytes(connection, cases, table) for table in cases.columns)
-    share = min(model_bytes / max(data_bytes, 1), 1)
+    scans = [_scan(connection, cases, table) for table in cases.columns]
+    share = min(_PILOT_ROWS / max(scan.row_count for scan in scans), 1)
+    for _ in range(_SIZING_ROUNDS):  # the more rows, the fewer bytes each takes
+        size = sum(
+            _parquet_bytes(connection, _random_rows(scan, round(share * scan.row_count), seed + n))
+            for n, scan in enumerate(scans)
+        )
+        earlier, share = share, min(share * model_bytes / size, 1)
+        if abs(share / earlier - 1) < _SIZING_TOLERANCE:
+            break
     return sample(connection, cases, "sample of CUBE's size", share, seed)
 
 
-def _table_bytes(connection: Connection, cases: Cases, table: TableName) -> float:
-    """The uncompressed size of the columns that the workload uses."""
-    scan = _scan(connection, cases, table)
-    pilot = reader.read_rows(connection, scan, list(map(quote, scan.types)), _PILOT_ROWS, 0)
-    return pilot.nbytes / max(len(pilot), 1) * scan.row_count
+def _random_rows(scan: reader.TableScan, rows: int, seed: int) -> str:
+    """Write a query of so many random rows, which keep the table's order."""
+    names = ", ".join(map(quote, scan.types))
+    numbered = f"SELECT {names}, row_number() OVER () AS cube_duck_row FROM {scan.sql}"
+    drawn = f"FROM ({numbered}) ORDER BY hash(hash(cube_duck_row, {seed})) LIMIT {max(rows, 1)}"
+    return f"SELECT {names} FROM ({drawn}) ORDER BY cube_duck_row"
+
+
+def _parquet_bytes(connection: Connection, query: str) -> int:
+    """Return the size of the smaller file: of the rows as they are, or sorted."""
+    sizes = []
+    for order in "", "ORDER BY ALL":
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "sample.parquet")
+            options = (
+                "COMPRESSION zstd, COMPRESSION_LEVEL 9, ROW_GROUP_SIZE 10000000, PARQUET_VERSION v2"
+            )
+            connection.execute(
+                f"COPY (FROM ({query}) {order}) TO {quote_text(str(path))} ({options})"
+            )
+            sizes.append(path.stat().st_size)
+    return min(sizes)
 
 
 def _scan(connection: Connection, cases: Cases, table: TableName) -> reader.TableScan:

@@ -9,11 +9,11 @@ from cube_duck.database.names import TableName
 from cube_duck.errors import UnknownModel, UnknownTable
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.model.description import Recipe
-from cube_duck.sampling import reader
-from cube_duck.sampling.reader import exact_counts
-from cube_duck.sampling.sources import source_table
 from cube_duck.session.background import Job, run_job
 from cube_duck.session.state import Call
+from cube_duck.sources import tables as reader
+from cube_duck.sources.changes import source_table
+from cube_duck.sources.tables import exact_counts
 from cube_duck.workloads.files import Workload
 from cube_duck.workloads.joins import JoinWorkload
 from cube_duck.workloads.recipe import table_predicates

@@ -16,7 +16,7 @@ from cube_duck.cli.output import format_option, print_records
 from cube_duck.cli.tables import printable, tell
 from cube_duck.lifecycle.analyze import AnalyzeRow
 from cube_duck.lifecycle.models import ModelRow
-from cube_duck.sampling.cluster import connect
+from cube_duck.scanning.cluster import connect
 from cube_duck.session.options import METHODS, STRATEGIES
 from cube_duck.workloads.files import read_queries
 
@@ -61,7 +61,7 @@ def _training_options(command: F) -> F:
         device_option,
         click.option("--seed", type=int, help="The same seed gives the same model."),
         click.option("--max-seconds", type=float, help="Stop fitting after about this long."),
-        click.option("--sample-rows", type=int, help="Rows to learn the joint distribution from."),
+        click.option("--sample-rows", type=int, help="Rows to learn the splits from."),
         click.option("--components", type=int, help="The size of the mixture."),
         click.option("--columns", callback=_listed, metavar="A,B", help="By default, all."),
     ]:

@@ -56,6 +56,10 @@ class Caller(ABC):
         Unless `rows`, only their names and expressions matter, and not what their tables hold.
         """
 
+    def snapshot(self, *queries: str) -> AbstractContextManager[Connection]:
+        """Return a `reader` for long work: one that sees a single state of the data, if one can."""
+        return self.reader(*queries)
+
     def ask(self, expressions: Sequence[str]) -> list[str]:
         if missing := [sql for sql in dict.fromkeys(expressions) if sql not in self._answers]:
             self._answers.update(zip(missing, self._ask(missing), strict=True))
@@ -166,13 +170,21 @@ class PythonCaller(Caller):
             return is_in_transaction(self._connection)
         return True
 
+    def reader(self, *queries: str, rows: bool = True) -> AbstractContextManager[Connection]:
+        # In a transaction, an error of ours on the caller's connection would end it.
+        return (
+            self.snapshot(*queries, rows=rows)
+            if not rows or self.in_transaction
+            else self.borrowed()
+        )
+
     @contextmanager
-    def reader(self, *queries: str, rows: bool = True) -> Iterator[Connection]:
-        if not rows or self.in_transaction:  # where an error of ours would end the transaction
-            with self.mirror(*queries) as (cursor, difference):
-                if not difference and not (rows and self._may_have_changed(cursor, queries)):
-                    yield cursor
-                    return
+    def snapshot(self, *queries: str, rows: bool = True) -> Iterator[Connection]:
+        with self.mirror(*queries) as (cursor, difference):
+            may_differ = rows and self.in_transaction and not difference
+            if not difference and not (may_differ and self._may_have_changed(cursor, queries)):
+                yield cursor
+                return
         with self.borrowed() as connection:
             yield connection
 

@@ -20,11 +20,15 @@ def scalar(connection: Connection, sql: str, parameters: Any = None) -> Any:
     return connection.execute(sql, parameters).fetchall()[0][0]
 
 
-def batches(connection: Connection, query: str) -> Iterator[Any]:
+def thread_count(connection: Connection) -> int:
+    return int(scalar(connection, "SELECT current_setting('threads')"))
+
+
+def batches(connection: Connection, query: str, rows: int = 1_000_000) -> Iterator[Any]:
     """The query's rows as Arrow record batches."""
     relation: Any = connection.sql(query)
     is_recent = "to_arrow_reader" in dir(relation)
-    yield from (relation.to_arrow_reader if is_recent else relation.fetch_arrow_reader)()
+    yield from (relation.to_arrow_reader if is_recent else relation.fetch_arrow_reader)(rows)
 
 
 @contextmanager

@@ -50,8 +50,10 @@ def error_in(plan: str) -> str | None:
 
 
 def are_alike(plan: str, other: str) -> bool:
-    """Two errors count as alike: running the query will give the better message."""
-    return plan == other or None not in (error_in(plan), error_in(other))
+    """Two errors of one type count as alike: running the query will give the better message."""
+    if None in (error_in(plan), error_in(other)):
+        return plan == other
+    return bool(json.loads(plan)["error_type"] == json.loads(other)["error_type"])
 
 
 def tables_in(plan: str) -> set[TableName]:

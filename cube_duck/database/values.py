@@ -9,7 +9,7 @@ import numpy as np
 
 from cube_duck.database.types import TEXTS, ColumnType, Family, float_keys
 from cube_duck.lazy import pa, pc
-from cube_duck.model.marginal import Marginal
+from cube_duck.model.marginal import Marginal, key_array, length_first
 from cube_duck.model.region import Key
 
 
@@ -24,11 +24,8 @@ class Values:
         present = column.drop_null()
         if kind.family in TEXTS or kind.is_wide:
             keys, places = _sort_objects(present, wide_integers=kind.is_wide)
-        elif kind.family is Family.FLOAT:
-            keys, places = np.unique(float_keys(present.to_numpy()), return_inverse=True)
         else:
-            steps = present.cast(pa.int32() if kind.family is Family.DATE else pa.int64())
-            keys, places = np.unique(steps.to_numpy().astype(np.int64), return_inverse=True)
+            keys, places = np.unique(as_numbers(present, kind), return_inverse=True)
         codes = np.full(len(column), len(keys), dtype=np.int32)
         codes[pc.is_valid(column).to_numpy()] = places
         return cls(keys, codes)
@@ -45,11 +42,33 @@ class Values:
         occurs = rows[:-1] > 0
         return self.keys[occurs], rows[:-1][occurs], int(rows[-1])
 
+    def by_length(self) -> Values:
+        """Return the same texts with the keys of a marginal that is ordered by length."""
+        keys = np.array(list(map(length_first, self.keys)), object)
+        order = np.argsort([ord(key[0]) for key in keys], kind="stable")
+        return Values(keys[order], np.append(np.argsort(order), len(keys)).astype("i4")[self.codes])
+
     def ranks(self, marginal: Marginal) -> np.ndarray:
         """For each row, the first rank of the marginal's piece that holds its value."""
-        pieces = pieces_among(np.array(marginal.keys, dtype=self.keys.dtype), self.keys)
+        pieces = pieces_among(key_array(marginal.keys), self.keys)
         first_ranks = marginal.boundaries[np.append(pieces, 2 * len(marginal.keys))]
         return first_ranks.clip(max=max(marginal.total_rows - 1, 0))[self.codes]
+
+
+def as_numbers(present: pa.Array | pa.ChunkedArray, kind: ColumnType) -> np.ndarray:
+    """Return the keys of exported values that are neither NULL, text nor wide integers."""
+    if kind.family is Family.FLOAT:
+        return float_keys(present.to_numpy())
+    steps = present.cast(pa.int32() if kind.family is Family.DATE else pa.int64())
+    return steps.to_numpy().astype(np.int64)
+
+
+def mixed(numbers: np.ndarray) -> np.ndarray:
+    """Hash numbers one to one, with the finaliser of Steele, Lea and Flood's SplitMix64."""
+    numbers = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        numbers = (numbers ^ (numbers >> np.uint64(shift))) * np.uint64(factor)
+    return numbers ^ (numbers >> np.uint64(31))
 
 
 def pieces_among(kept: np.ndarray, keys: np.ndarray) -> np.ndarray:

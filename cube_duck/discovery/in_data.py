@@ -19,7 +19,7 @@ from cube_duck.database.names import TableName, quote
 from cube_duck.discovery import naming
 from cube_duck.discovery.found import Found
 from cube_duck.discovery.profiles import Profile, is_unique
-from cube_duck.sampling.reader import TableScan
+from cube_duck.sources.tables import TableScan
 
 _CONTAINED = 0.9  # of a column's values, where nothing else speaks for a join
 _OVERLAPPING = 0.5  # of either column's values, where their names do

@@ -14,7 +14,7 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, quote
 from cube_duck.database.types import ColumnType, Family
 from cube_duck.discovery.naming import words_of
-from cube_duck.sampling.reader import TableScan
+from cube_duck.sources.tables import TableScan
 
 _SAMPLED_VALUES = 256
 _NEARLY_ALL = 0.99  # of the rows; a key may have a few duplicates by mistake

@@ -16,9 +16,9 @@ from cube_duck.query.grammar import require_one_select
 from cube_duck.query.lexer import Script, tokenize, walk
 from cube_duck.query.parameters import Parameters, bind_parameters
 from cube_duck.query.relational import Query, Table
-from cube_duck.sampling.sources import source_table
 from cube_duck.session import options
 from cube_duck.session.state import Call
+from cube_duck.sources.changes import source_table
 
 
 @dataclass(frozen=True)

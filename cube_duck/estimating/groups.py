@@ -9,6 +9,7 @@ import numpy as np
 
 from cube_duck.database.names import quote
 from cube_duck.database.types import column_type
+from cube_duck.database.values import mixed
 from cube_duck.errors import CubeError, InvalidSQL, UnknownColumn, UnsupportedSQL
 from cube_duck.estimating.bags import Bag
 from cube_duck.estimating.counting import Counter, any_passing
@@ -16,7 +17,7 @@ from cube_duck.estimating.frames import Frame, PartFrame
 from cube_duck.estimating.resolving import Part, Resolver
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.query.collations import has_lookalikes
-from cube_duck.query.drawn import DrawnColumn, combined, hashes, mixed, null_hash
+from cube_duck.query.drawn import DrawnColumn, combined, hashes, null_hash
 from cube_duck.query.terms import (
     NULL,
     Blank,

@@ -119,7 +119,8 @@ def _bounds_in_model(rules: Rules, subject: Block, condition: Condition) -> dict
     column, *others = columns_in(restriction.value)
     candidate = next(statistics.candidates([column.leaf], [column]))
     place, table = candidate.place_of(column), candidate.table_of(column.leaf)
-    kind = find_type(candidate.loaded.columns[table][place].type)
+    modelled = candidate.loaded.columns[table][place]
+    kind = None if modelled.marginal.by_length else find_type(modelled.type)
     if others or not kind or column.name not in subject.relations[0].names:
         return {}
     boxes = statistics.selection(candidate, column.leaf, [restriction]).boxes

@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-import ctypes
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from functools import cache
 from itertools import islice
 
 import numpy as np
 
 from cube_duck.database.callers import Question
-from cube_duck.model.ranges import Ranges, rows_one_by_one
+from cube_duck.gpu import may_use_gpu
 from cube_duck.model.table import Selection, TableModel
-from cube_duck.query.batches import read_batch
 from cube_duck.session import options
 from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
 
 GPU_BATCH = 20_000  # fewer predicates than this do not repay the trip to a GPU
 _CHUNK = 65_536  # predicates in memory at a time
-_FEWEST_TOGETHER = 32
 
 
 def estimate_one(call: Call, model: str, predicate: str, as_share: bool) -> float:
@@ -74,31 +70,24 @@ def read_selection(call: Call, loaded: Loaded, predicate: str) -> Selection:
 
 def _rows(call: Call, loaded: Loaded, texts: Sequence[str], device: str) -> np.ndarray:
     table, rows = loaded.table, np.full(len(texts), np.nan)
-    # Format 1's ties work on values, not on ranks.
-    if len(texts) >= _FEWEST_TOGETHER and type(table) is TableModel:
-        uses_gpu = len(texts) >= GPU_BATCH and device != "cpu" and (device != "auto" or _has_cuda())
-        for places, ranges in read_batch(loaded.readers[0], texts):
-            rows[places] = (
-                _on_gpu(table, ranges, device) if uses_gpu else rows_one_by_one(table, ranges)
-            )
-    for place in np.flatnonzero(np.isnan(rows)).tolist():
+    places, program = [], list[float]()
+    for place, text in enumerate(texts):
         with suppress(Question):
-            rows[place] = table.selected_rows(read_selection(call, loaded, texts[place]))
+            selection = read_selection(call, loaded, text)
+            if selection.weights:
+                rows[place] = table.selected_rows(selection)
+            else:
+                places.append(place)
+                program += table.program(selection.boxes)
+    rows[places] = _run(table, program, len(places), device)
     return rows
 
 
-def _on_gpu(table: TableModel, ranges: Ranges, device: str) -> np.ndarray:
-    from cube_duck.tensors.batch import estimate_on_device  # torch is slow to import
+def _run(table: TableModel, program: list[float], queries: int, device: str) -> np.ndarray:
+    if queries >= GPU_BATCH and may_use_gpu(device) and type(table) is TableModel:
+        from cube_duck.training.neural import batch  # torch is slow to import
+        from cube_duck.training.neural.device import choose_device
 
-    return estimate_on_device(table, ranges, device)
-
-
-@cache
-def _has_cuda() -> bool:
-    """Asked without torch, whose import costs more than thousands of estimates."""
-    for library in "libcuda.so.1", "nvcuda.dll":
-        try:
-            return bool(ctypes.CDLL(library).cuInit(0) == 0)
-        except OSError:
-            continue
-    return False
+        if (chosen := choose_device(device)).type != "cpu":
+            return batch.estimate_on_device(table.layout, program, queries, chosen)
+    return table.run(program, queries)

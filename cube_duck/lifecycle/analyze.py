@@ -21,12 +21,12 @@ from cube_duck.lifecycle.surveying import Need
 from cube_duck.lifecycle.train import fit, fit_and_store
 from cube_duck.lifecycle.train_join import Earlier, fit_join
 from cube_duck.model.description import Recipe
-from cube_duck.sampling.reader import resolve_columns
-from cube_duck.sampling.sources import source_table
 from cube_duck.session import options
 from cube_duck.session.background import run_job
 from cube_duck.session.staleness import source_change
 from cube_duck.session.state import Call
+from cube_duck.sources.changes import source_table
+from cube_duck.sources.tables import resolve_columns
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
 
@@ -181,9 +181,8 @@ class _Analyzer:
         call, catalog, home = self.call, self.catalog, self._home
         library = call.session.library
         if not recipe.joins:
-            known = (
-                library.load(call.caller, old) if old and old.described().sources[0].lake else None
-            )
+            is_alike = old and old.described().recipe.max_bytes == recipe.max_bytes
+            known = library.load(call.caller, old) if old and is_alike else None
             work = partial(
                 fit, call, catalog=catalog, table=tables[0], home=home, recipe=recipe, earlier=known
             )

@@ -19,9 +19,9 @@ from cube_duck.query.binding import bind
 from cube_duck.query.expanding import Expander
 from cube_duck.query.reading import ColumnIndex, PredicateReader
 from cube_duck.query.relational import Table
-from cube_duck.sampling.reader import TableScan, resolve_columns
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
+from cube_duck.sources.tables import TableScan, resolve_columns
 
 MAX_WORKLOAD_ROWS = 100_000
 

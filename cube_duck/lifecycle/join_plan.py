@@ -14,9 +14,9 @@ from cube_duck.model.description import Recipe
 from cube_duck.query import syntax
 from cube_duck.query.lexer import tokenize
 from cube_duck.query.predicates import parse_predicate
-from cube_duck.sampling import reader
-from cube_duck.sampling.join_keys import Equality, merge_composites
-from cube_duck.sampling.reader import TableScan
+from cube_duck.sources import tables as reader
+from cube_duck.sources.join_keys import Equality, merge_composites
+from cube_duck.sources.tables import TableScan
 
 TableColumn = tuple[TableName, str]
 

@@ -10,10 +10,10 @@ from cube_duck.errors import DamagedModel, DeviceError, InvalidOption, TrainingE
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.lifecycle.train import Fitted, fit, fit_and_store
 from cube_duck.lifecycle.train_join import fit_join
-from cube_duck.sampling.cluster import require_client
-from cube_duck.sampling.sources import source_table
+from cube_duck.scanning.cluster import require_client
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
+from cube_duck.sources.changes import source_table
 
 
 def refresh(
@@ -38,7 +38,7 @@ def refresh(
     if cluster and recipe.strategy:
         raise InvalidOption("A cluster scans for the model of one table. Leave it out for a join.")
     earlier = None
-    if description.sources[0].lake and not recipe.strategy and not max_bytes:
+    if not recipe.strategy and not max_bytes:
         with suppress(DamagedModel):  # a full pass mends it
             earlier = call.session.library.load(call.caller, entry)
 
@@ -53,7 +53,9 @@ def refresh(
 
 def _device_like(earlier: str) -> str:
     """The GPU that a model was trained on may be another machine's."""
-    from cube_duck.tensors.device import choose_device
+    if earlier in ("auto", "cpu"):
+        return earlier
+    from cube_duck.training.neural.device import choose_device
 
     try:
         choose_device(earlier)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from cube_duck.session.loaded import Loaded
 from cube_duck.storage.format import Model
 from cube_duck.workloads.q_error import q_errors
 from cube_duck.workloads.styles import STYLES, in_turn
+
+M = TypeVar("M", bound=Model)
 
 _QUERY_STYLES = in_turn(list(STYLES), 300)
 _FEWEST_QUERIES = 100
@@ -39,8 +42,13 @@ class SelfTest:
             loaded = Loaded(Description("", self.sources, Recipe(), Report()), model)
             self._errors[model] = q_errors(self.estimate(loaded), self.truths)
             for table in model.tables if isinstance(model, KeysModel) else ():
-                table.forget_tabulations()
+                table.forget_layout()
         return self._errors[model]
+
+    def scored_alike(self, model: M, same: M) -> M:
+        """Return `same`, which gives the answers of a model that has been scored."""
+        self._errors[same] = self.errors(model)
+        return same
 
     def warnings(self, model: Model, name: str, remedies: Sequence[str]) -> list[str]:
         errors = self.errors(model)

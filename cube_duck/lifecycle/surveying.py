@@ -17,10 +17,10 @@ from cube_duck.discovery.in_queries import Usage
 from cube_duck.discovery.profiles import is_collated, profile_table
 from cube_duck.errors import CubeError, first_line
 from cube_duck.model.joins.schema import equivalence_classes
-from cube_duck.sampling.join_keys import are_comparable
-from cube_duck.sampling.reader import TableScan, default_sample_rows, plan_scan
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
+from cube_duck.sources.join_keys import are_comparable
+from cube_duck.sources.tables import TableScan, default_sample_rows, plan_scan
 from cube_duck.storage.store import SCHEMA
 
 _FIXED_WORK = 50_000  # what even a tiny table costs, in values

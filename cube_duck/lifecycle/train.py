@@ -16,18 +16,17 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.callers import PythonCaller
 from cube_duck.database.catalog import Catalog
-from cube_duck.database.connection import registered
+from cube_duck.database.connection import registered, thread_count
 from cube_duck.database.names import FILES, TEMPORARY, TableName, quote
 from cube_duck.errors import CubeWarning, InvalidOption
-from cube_duck.estimating.selectivity import read_selection
 from cube_duck.lazy import pa
 from cube_duck.lifecycle.examples import ExampleReader, read_workload
-from cube_duck.lifecycle.reading import read_source
 from cube_duck.lifecycle.self_test import SelfTest
 from cube_duck.model.description import Description, Recipe, Report
+from cube_duck.model.region import Box
 from cube_duck.model.structure import describe_structure
-from cube_duck.sampling.cluster import ClusterScanner, require_client
-from cube_duck.sampling.pieces import LocalScanner
+from cube_duck.model.table import Column
+from cube_duck.scanning.cluster import require_client
 from cube_duck.session import options
 from cube_duck.session.background import Job, run_job
 from cube_duck.session.loaded import Loaded
@@ -89,35 +88,27 @@ def fit(
     cluster: Any = None,
     earlier: Loaded | None = None,
 ) -> Fitted:
-    """With an `earlier` model of the same files, only those added since are read."""
-    # Only training needs torch, and importing it takes seconds.
-    from cube_duck.tensors.device import on_device
-    from cube_duck.training.methods import fit_by_method
+    """With an `earlier` model of the same table, its tree of splits is kept if it holds up."""
+    # Only training needs these, which take a while to import.
+    from cube_duck.lifecycle.fitting import TableFitter
     from cube_duck.training.run import start_run
 
-    run = start_run(recipe, job.report)
     workload = catalog.readable(recipe.workload) if recipe.workload is not None else None
     call, tables = call.detached(), filter(None, [table if data is None else None, workload])
+    notes: list[str] = []
     with job.reader(*tables) as connection, _readable(connection, table, data) as table_sql:
+        run = start_run(recipe, job.report, thread_count(connection))
         counted = read_workload(connection, workload) if workload else []
-        scanner = (
-            ClusterScanner(cluster, job.report) if cluster else LocalScanner(connection, job.report)
-        )
-        read = read_source(connection, table, table_sql, home, recipe, scanner, earlier)
-    scan, sample = read.scan, read.sample
-    example_reader = ExampleReader(
-        call, call.catalog() if workload else catalog, table, scan, sample.columns
-    )
-    examples, notes = example_reader.read(counted, job) if workload else ([], [])
-    predicates, truths, filtered = zip(*read.tests, strict=True)
+        fitter = TableFitter(call, connection, table, table_sql, home, recipe, run, cluster)
 
-    def estimate(loaded: Loaded) -> list[float]:
-        return [loaded.table.selected_rows(read_selection(call, loaded, sql)) for sql in predicates]
+        def read_examples(columns: Sequence[Column]) -> list[tuple[list[Box], int]]:
+            reader = ExampleReader(call, call.catalog(), table, fitter.scan, columns)
+            examples, notes[:] = reader.read(counted, job)
+            return examples
 
-    test = SelfTest((read.source,), truths, filtered, estimate)
-    with on_device(run.device):
-        model = fit_by_method(sample, examples, recipe, run, test.errors, read.components)
-    return Fitted(model, test, sample.size, str(run.device), (*run.notes, *scan.notes, *notes))
+        model = fitter.fit(earlier, read_examples)
+    every_note = *run.notes, *fitter.scan.notes, *notes
+    return Fitted(model, fitter.test, fitter.sample_rows, str(run.device), every_note)
 
 
 def fit_and_store(

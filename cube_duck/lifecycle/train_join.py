@@ -6,26 +6,29 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from duckdb import DuckDBPyConnection as Connection
+
 from cube_duck.database.callers import PythonCaller
+from cube_duck.database.connection import thread_count
 from cube_duck.database.names import TableName
 from cube_duck.discovery.found import declared
 from cube_duck.errors import InvalidOption
-from cube_duck.lifecycle.join_plan import JoinRequest
+from cube_duck.lifecycle.join_plan import JoinPlan, JoinRequest
 from cube_duck.lifecycle.self_test import SelfTest, query_styles
 from cube_duck.lifecycle.train import Fitted, fit_and_store
-from cube_duck.model.description import Recipe
+from cube_duck.model.description import Recipe, Source
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.outer_join import require_tree
-from cube_duck.sampling import reader
-from cube_duck.sampling.join_keys import build_schema
-from cube_duck.sampling.join_reader import read_join
-from cube_duck.sampling.lakes import find_lake
-from cube_duck.sampling.sources import record_source
+from cube_duck.scanning.scanners import LocalScanner
 from cube_duck.session import options
 from cube_duck.session.background import Job
 from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
+from cube_duck.sources.changes import record_source
+from cube_duck.sources.join_keys import build_schema
+from cube_duck.sources.lakes import find_lake
+from cube_duck.sources.tables import default_sample_rows
 from cube_duck.storage.format import Model
 from cube_duck.workloads.joins import JoinTest, JoinWorkload
 from cube_duck.workloads.styles import STYLES
@@ -68,61 +71,74 @@ def fit_join(
     recipe: Recipe,
     earlier: Earlier | None = None,
 ) -> Fitted:
-    from cube_duck.tensors.device import on_device
+    from cube_duck.scanning.join_reader import JoinReader
+    from cube_duck.training.budget import Budget
+    from cube_duck.training.compressing import with_networks
     from cube_duck.training.joins.keeping import Kept, keep_tables
     from cube_duck.training.joins.keys import fit_keys
     from cube_duck.training.joins.outer import fit_global
-    from cube_duck.training.methods import neural_unless_worse
+    from cube_duck.training.methods import neural_if_as_good
     from cube_duck.training.run import start_run
-    from cube_duck.training.table import Budget
 
-    run = start_run(recipe, job.report)
     is_global, call = recipe.strategy == "global", call.detached()
+    budget, kept = Budget(recipe.bytes_for(len(request.tables)), recipe.components), Kept()
+    model: KeysModel | GlobalModel
     with job.reader(*request.tables) as connection:
+        run = start_run(recipe, job.report, thread_count(connection))
         plan = request.plan(connection)
         schema = build_schema(connection, plan.scans, plan.edges)
         if is_global:
             require_tree(schema.keys, len(plan.scans))
         rows = [
-            scan.row_count if is_global else recipe.sample_rows or reader.default_sample_rows(scan)
+            scan.row_count if is_global else recipe.sample_rows or default_sample_rows(scan)
             for scan in plan.scans
         ]
         lakes = [find_lake(connection, table) for table in plan.tables]
-        sample, fingerprints = read_join(connection, schema, rows, recipe.seed)
-        sources = tuple(
-            record_source(scan, table, home, held, lake)
-            for scan, table, held, lake in zip(
-                plan.scans, plan.tables, fingerprints, lakes, strict=True
-            )
+        reader = JoinReader(
+            connection, LocalScanner(connection, job.report), schema, rows, recipe.seed
         )
+        if earlier and isinstance(earlier.model, KeysModel):
+            unchanged = [n for n, table in enumerate(plan.tables) if table in earlier.unchanged]
+            places = {n: earlier.tables.index(plan.tables[n]) for n in unchanged}
+            kept = keep_tables(earlier.model, places, reader.sample)
+        if is_global:
+            wanted = recipe.sample_rows or GLOBAL_SAMPLE_ROWS
+            model, sampled = fit_global(reader.sample, wanted, budget, run)
+            for table in reader.tables:
+                table.count_tests()
+        else:
+            sampled = sum(table.size for table in reader.sample.tables)
+            model = fit_keys(reader, budget, run, kept, bool(recipe.is_automatic))
+        sources = tuple(
+            record_source(own.scan, table, home, own.fingerprint, lake)
+            for own, table, lake in zip(reader.tables, plan.tables, lakes, strict=True)
+        )
+        del reader  # scoring needs the room
         job.report("counting test queries")
-        workload = JoinWorkload(connection, plan.scans, plan.edges)
-        styles = query_styles(_JOIN_CHECKS * sum(scan.row_count for scan in plan.scans))
-        tests = workload.in_styles(styles, recipe.seed, per_join=len(STYLES))
-        truths = [workload.count(test) for test in tests]
+        self_test = _self_test(call, connection, plan, sources, recipe.seed)
+    if isinstance(model, KeysModel):
+        tables = tuple(
+            table if number in kept.tables else with_networks(table, run)
+            for number, table in enumerate(model.tables)
+        )
+        neural = model if tables == model.tables else replace(model, tables=tables)
+        model = neural_if_as_good(model, neural, self_test.errors)
+    notes = (*run.notes, *(note for scan in plan.scans for note in scan.notes))
+    return Fitted(model, self_test, sampled, str(run.device), notes, reused=list(kept.tables))
+
+
+def _self_test(
+    call: Call, connection: Connection, plan: JoinPlan, sources: tuple[Source, ...], seed: int
+) -> SelfTest:
+    workload = JoinWorkload(connection, plan.scans, plan.edges)
+    styles = query_styles(_JOIN_CHECKS * sum(scan.row_count for scan in plan.scans))
+    tests = workload.in_styles(styles, seed, per_join=len(STYLES))
+    truths = [workload.count(test) for test in tests]
 
     def estimate(loaded: Loaded) -> list[float]:
         return [_estimate(call, loaded, test) for test in tests]
 
-    self_test = SelfTest(sources, truths, [test.columns for test in tests], estimate)
-    budget = Budget(recipe.bytes_for(len(sources)), recipe.components)
-    model: KeysModel | GlobalModel
-    kept = Kept()
-    if earlier and isinstance(earlier.model, KeysModel):
-        places = {
-            n: earlier.tables.index(t) for n, t in enumerate(plan.tables) if t in earlier.unchanged
-        }
-        kept = keep_tables(earlier.model, places, sample)
-    if is_global:
-        model, sampled = fit_global(sample, recipe.sample_rows or GLOBAL_SAMPLE_ROWS, budget, run)
-    else:
-        sampled = sum(table.size for table in sample.tables)
-        with on_device(run.device):
-            counted, neural = fit_keys(sample, budget, run, kept, bool(recipe.is_automatic))
-            del sample  # scoring needs the room
-            model = neural_unless_worse(counted, neural, self_test.errors)
-    notes = (*run.notes, *(note for scan in plan.scans for note in scan.notes))
-    return Fitted(model, self_test, sampled, str(run.device), notes, reused=list(kept.tables))
+    return SelfTest(sources, truths, [test.columns for test in tests], estimate)
 
 
 def _estimate(call: Call, loaded: Loaded, test: JoinTest) -> float:

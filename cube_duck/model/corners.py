@@ -25,6 +25,6 @@ def rows_by_corners(model: TableModel, box: Box) -> float:
         below = {
             column: (regions.BOTTOM, cut) for column, (cut, _) in zip(box, corner, strict=True)
         }
-        cdf = model.component_shares([below]) @ model.tree.weights
+        cdf = model.component_shares([below]) @ model.mixture.weights
         total += prod(sign for _, sign in corner) * float(cdf)
     return total

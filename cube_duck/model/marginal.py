@@ -20,6 +20,7 @@ from cube_duck.model.region import Cut, Key, Region
 
 Spans = list[float]  # sorted ranks, read in pairs as intervals
 
+LONGEST_LENGTH = 63  # in bytes; longer texts sort as if they had this
 _INTERPOLATED_CHARACTERS = 12
 
 
@@ -31,26 +32,31 @@ class Marginal:
     greatest value are always kept.
     """
 
-    keys: list[Key]
+    keys: Sequence[Key]
     rows: np.ndarray
     gap_rows: np.ndarray  # rows strictly between a kept value and the one before it
     gap_values: np.ndarray  # distinct values among those rows
     null_rows: int
+    # If set, the keys are texts in the order of their lengths. See `length_first`.
+    by_length: bool = False
+
+    @cached_property
+    def values(self) -> Sequence[Key]:
+        """The kept values as the table has them."""
+        return [key[1:] for key in self.keys] if self.by_length else self.keys
 
     @cached_property
     def boundaries(self) -> np.ndarray:
-        """Ranks that delimit the *pieces*: gap 0, value 0, gap 1, value 1, ..., NULL."""
-        pieces = np.column_stack([self.gap_rows, self.rows]).ravel()
-        return np.concatenate([[0], pieces, [self.null_rows]]).cumsum(dtype=np.int64)
+        """The ranks that delimit the *pieces*: gap 0, value 0, gap 1, value 1, ..., NULL."""
+        boundaries = np.zeros(2 * len(self.keys) + 2, np.int64)
+        boundaries[1:-1:2], boundaries[2::2] = self.gap_rows, self.rows
+        boundaries[-1] = self.null_rows
+        return boundaries.cumsum(out=boundaries)
 
     @cached_property
-    def _packed(self) -> tuple[Sequence[Key], Sequence[int]]:
-        """Keys and boundaries for `rank`: numpy is slow to index, and lists miss the cache."""
-        boundaries = array("q", self.boundaries.tolist())
-        try:
-            return array("q", self.keys), boundaries
-        except (OverflowError, TypeError):  # wide integers, or text
-            return self.keys, boundaries
+    def _ranks(self) -> Sequence[int]:
+        """The boundaries for single look-ups, at which numpy is slow."""
+        return self.boundaries.data.cast("B").cast("q")
 
     @property
     def total_rows(self) -> int:
@@ -70,7 +76,7 @@ class Marginal:
 
     def rank(self, cut: Cut) -> float:
         """The number of rows below a cut."""
-        keys, boundaries = self._packed
+        keys, boundaries = self.keys, self._ranks
         if len(cut) == 1:
             return 0 if cut == regions.BOTTOM else boundaries[-2 if cut == regions.TOP else -1]
         _, key, side = cut
@@ -102,6 +108,18 @@ class Marginal:
             else:
                 spans += low, high
         return spans
+
+    def of_values(self, region: Region) -> Region:
+        """Turn a region of values into one of keys. By length, an interval has a part in each."""
+        if not self.by_length:
+            return region
+        parts = [regions.NULL] if regions.includes_null(region) else []
+        for low, high in regions.intervals(regions.intersection(region, regions.NOT_NULL)):
+            is_one_value = len(low) > 1 and low[:2] == high[:2]
+            ends = [length_first(low[1])] * 2 if is_one_value else [self.keys[0], self.keys[-1]]
+            for length in range(ord(ends[0][0]), ord(ends[1][0]) + 1):
+                parts.append(regions.between(_with_length(low, length), _with_length(high, length)))
+        return regions.union(parts)
 
     def region_of(self, matches: np.ndarray, null_matches: bool) -> Region:
         """The region that holds the kept values flagged in `matches`.
@@ -148,5 +166,51 @@ class Marginal:
         return "".join(sorted(set("".join(self.keys))))
 
 
+def as_keys(keys: np.ndarray) -> Sequence[Key]:
+    """Keep integers packed: a list of them takes five times the room, and misses the cache."""
+    return keys.tolist() if keys.dtype == object else array("q", keys.astype(np.int64).tobytes())
+
+
+def key_array(keys: Sequence[Key]) -> np.ndarray:
+    return np.asarray(keys, np.int64 if isinstance(keys, array) else object)
+
+
+def length_first(text: str) -> str:
+    """Return a key that sorts texts by their length, and then by the alphabet.
+
+    Numbers within text, as in 'user-917', then sort as numbers, and neighbours are alike.
+    """
+    return chr(min(len(text.encode()), LONGEST_LENGTH)) + text
+
+
+def _with_length(cut: Cut, length: int) -> Cut:
+    if len(cut) == 1:
+        return regions.before(chr(length + (cut == regions.TOP)))
+    key = chr(length) + cut[1]
+    return (1, key, cut[2]) if key == length_first(cut[1]) else regions.before(key)
+
+
 def span_rows(spans: Spans) -> float:
     return sum(spans[1::2]) - sum(spans[::2])
+
+
+def covered_ranks(limits: np.ndarray, spans: Spans) -> np.ndarray:
+    """Return, for each limit, how many of the ranks below it lie in the spans."""
+    if not spans:
+        return np.zeros(len(limits))
+    if len(spans) == 2:
+        return limits.clip(spans[0], spans[1]) - float(spans[0])
+    steps = np.diff(spans, prepend=spans[0])
+    steps[::2] = 0
+    return np.interp(limits, spans, steps.cumsum())
+
+
+def coverage(edges: np.ndarray, spans: Spans) -> np.ndarray:
+    """Return the fraction of each cell that lies in the spans."""
+    return np.diff(covered_ranks(edges, spans)) / np.diff(edges)
+
+
+def rank_coverage(marginal: Marginal, region: Region) -> np.ndarray:
+    """Return the fraction of each single rank that lies in the region."""
+    limits = np.arange(marginal.total_rows + 1, dtype=np.float64)
+    return np.diff(covered_ranks(limits, marginal.spans(region)))

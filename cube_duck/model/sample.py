@@ -1,4 +1,4 @@
-"""What training learns from: exact marginals, and some rows encoded by rank."""
+"""What training learns from: some rows of a table, encoded by rank."""
 
 from __future__ import annotations
 
@@ -14,16 +14,19 @@ ABSENT = -1  # in place of a rank, row or key: the row of an outer join has none
 
 @dataclass(frozen=True, eq=False)
 class TableSample:
+    """Until the whole table has been counted, the marginals are those of the sample."""
+
     columns: tuple[Column, ...]
     ranks: tuple[np.ndarray, ...]  # for each column, a rank per sampled row
+    row_count: int  # of the table
 
     @property
     def size(self) -> int:
         return len(self.ranks[0])
 
     @property
-    def row_count(self) -> int:
-        return self.columns[0].marginal.total_rows
+    def is_whole(self) -> bool:
+        return self.size >= self.row_count
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,7 +34,7 @@ def describe_structure(
         for group in table.groups
     ]
     return Structure(
-        max(len(table.tree.weights) for table, _ in named),
+        max(len(table.mixture.weights) for table, _ in named),
         tuple(group for group in groups if len(group) > 1),
         tuple(own[column] for table, own in named for column in table.network_columns),
     )

@@ -11,12 +11,11 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from cube_duck.caching import BoundedCache
-from cube_duck.model.group import EntryWeights
 from cube_duck.model.joins.keys import Link
+from cube_duck.model.mixture import ROOT
 from cube_duck.model.region import Box
 from cube_duck.model.sample import ABSENT
-from cube_duck.model.table import RowWeights, TableModel
-from cube_duck.model.tree import ROOT
+from cube_duck.model.table import EntryWeights, RowWeights, TableModel
 
 MOST_ROWS = 2_000_000
 _CACHED_COLUMNS = 16
@@ -28,7 +27,7 @@ class SyntheticRows:
         self.weight = model.row_count / self.size  # the table's rows that each stands for
         self._model = model
         self._drawn: BoundedCache[Hashable, np.ndarray] = BoundedCache(_CACHED_COLUMNS * MOST_ROWS)
-        ends = model.tree.weights.cumsum()
+        ends = model.mixture.weights.cumsum()
         places = (np.arange(self.size) + 0.5) * ends[-1] / self.size
         self.components = ends.searchsorted(places).astype(np.int32)
         self._counts = np.bincount(self.components, minlength=len(ends))
@@ -72,7 +71,7 @@ class SyntheticRows:
         means = np.bincount(self.components, passing, len(self._counts)) / self._counts.clip(1)
         means[self._counts == 0] = passing.mean()
         numbers = sorted({self._model.group_of[c] for c in columns if c in self._model.group_of})
-        owners = [self._model.group(number).components for number in numbers]
+        owners = list(map(self._model.layout.entry_components, numbers))
         sizes = [np.bincount(own, minlength=len(means)) for own in owners]
         homes = np.argmax([np.ones(len(means)), *sizes], axis=0)
         by_group = {}
@@ -89,30 +88,26 @@ class SyntheticRows:
         """Each row's cell, and the cells' edges."""
         model = self._model
         if column in model.axes:
-            axis, masses = model.axes[column], model.tabulated(column).masses
-            return self._draw(masses, self._node_components(axis.node), (1, column)), axis.edges
-        number = model.group_of[column]
-        group = model.group(number)
-        cells = group.cells_of(column, self._entries(number))
-        if group.unseen:
-            is_unseen = _random(2, number).random(self.size) < group.unseen.shares[self.components]
-            spread = group.unseen.spreads[column]
-            cells[is_unseen] = _random(3, column).choice(len(spread), is_unseen.sum(), p=spread)
-        return cells, model.groups[number].edges[model.groups[number].columns.index(column)]
+            axis = model.axes[column]
+            components = self._node_components(axis.node)
+            return self._draw(axis.masses(), components, (1, column)), axis.edges
+        entries = self._entries(model.group_of[column])
+        return model.layout.entry_cells(column).take(entries), model.edges_of(column)
 
     def _entries(self, number: int) -> np.ndarray:
         def draw() -> np.ndarray:
-            group = self._model.group(number)
-            order = np.argsort(group.components, kind="stable")
+            layout = self._model.layout
+            sizes = layout.sizes[number, layout.entry_components(number)]
+            ends = (layout.rows[layout.entries(number)] / sizes).cumsum()
             places = self.components + self._strata((4, number))
-            return order.take(group.shares[order].cumsum().searchsorted(places), mode="clip")
+            return ends.searchsorted(places).clip(max=len(ends) - 1)
 
         return self._cached(("entries", number), draw)
 
     def _node_components(self, node: int) -> np.ndarray:
         if node == ROOT:
             return self.components
-        parent, mixing = self._model.tree.mixings[node - 1]
+        parent, mixing = self._model.mixture.branches[node - 1]
         return self._draw(mixing, self._node_components(parent), (5, node))
 
     def _draw(
@@ -120,18 +115,18 @@ class SyntheticRows:
     ) -> np.ndarray:
         """A cell for each row, from its component's column of [cells, components]."""
         is_root = components is self.components
-        levels = self._strata(seed) if is_root else _random(*seed).random(self.size)
+        levels = self._strata(seed) if is_root else seeded(*seed).random(self.size)
         places = masses.T.cumsum().searchsorted(components + levels)
         return (places - components.astype(np.int64) * len(masses)).clip(0, len(masses) - 1)
 
     def _strata(self, seed: tuple[int, int]) -> np.ndarray:
         """Numbers from 0 to 1, evenly spaced within each component, in a random order."""
-        random = _random(*seed)
+        random = seeded(*seed)
         return np.concatenate([(random.permutation(n) + 0.5) / n for n in self._counts if n])
 
     def _spread(self, cells: np.ndarray, edges: np.ndarray, column: int) -> np.ndarray:
         """A rank for each row within its cell; no two the same, where the cell has room."""
-        levels = _random(6, column).random(self.size)
+        levels = seeded(6, column).random(self.size)
         order = np.argsort(cells + levels)
         cells, counts = cells[order], np.bincount(cells, minlength=len(edges) - 1)
         room, drawn = np.diff(edges)[cells], counts[cells]
@@ -147,5 +142,5 @@ class SyntheticRows:
         return drawn
 
 
-def _random(*seed: int) -> np.random.Generator:
+def seeded(*seed: int) -> np.random.Generator:
     return np.random.default_rng(seed)

@@ -1,23 +1,33 @@
-"""The joint distribution of one table, and the rows it expects in a box."""
+"""The joint distribution of one table, and the rows that it expects in a box."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cube_duck.model.axis import Axis, TabulatedAxis
-from cube_duck.model.calibration import calibrate
-from cube_duck.model.group import CellWeights, EntryWeights, Group, TabulatedGroup
+from cube_duck.lazy import LazyModule
+from cube_duck.model.axis import Axis, Networks
+from cube_duck.model.group import Group
+from cube_duck.model.layout import Layout, lay_out
 from cube_duck.model.marginal import Marginal, Spans, span_rows
-from cube_duck.model.masses import Networks
+from cube_duck.model.mixture import Mixture
 from cube_duck.model.region import Box
-from cube_duck.model.tree import ROOT, Tree, contract
+from cube_duck.model.splits import Splits
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from cube_duck.model import kernel, synthetic
+else:
+    synthetic = LazyModule("cube_duck.model.synthetic")
+    kernel = LazyModule("cube_duck.model.kernel")  # importing numba takes a quarter of a second
+
+CellWeights = Mapping[int, np.ndarray]  # for some hidden columns, what a row of each cell weighs
+Located = Mapping[int, Spans]  # a box, as ranks of each filtered column
+
+_NOTHING = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +36,11 @@ class Column:
     type: str
     collation: str
     marginal: Marginal
+
+
+class EntryWeights(NamedTuple):
+    by_entry: np.ndarray  # in the layout's order
+    by_component: np.ndarray  # their mean
 
 
 class RowWeights(NamedTuple):
@@ -45,19 +60,17 @@ class Selection(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    """A mixture of products. Each column has an axis of its own, or belongs to one group.
+    """A mixture of products. Each column belongs to one group, or has an axis of its own.
 
     Groups can also hold *hidden* columns, numbered after the table's own: a join key's class.
     """
 
     columns: tuple[Column, ...]
-    axes: Mapping[int, Axis]  # by column
-    tree: Tree
+    mixture: Mixture
     groups: tuple[Group, ...] = ()
+    axes: Mapping[int, Axis] = field(default_factory=dict)  # by column
     exact_marginals: bool = True
-    # Built on first use, so a wide model costs only the columns that are asked about.
-    _axis_tables: dict[int, TabulatedAxis] = field(default_factory=dict, init=False, repr=False)
-    _group_tables: dict[int, TabulatedGroup] = field(default_factory=dict, init=False, repr=False)
+    splits: Splits | None = None  # present if every row of the table was counted
 
     @cached_property
     def row_count(self) -> int:
@@ -67,31 +80,51 @@ class TableModel:
     def group_of(self) -> dict[int, int]:
         return {column: n for n, group in enumerate(self.groups) for column in group.columns}
 
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.mixture, self.groups, self.axes, len(self.columns))
+
     @property
     def network_columns(self) -> list[int]:
-        networks = (n for n, axis in self.axes.items() if isinstance(axis.masses, Networks))
+        networks = (n for n, axis in self.axes.items() if isinstance(axis.form, Networks))
         return [column for column in networks if column < len(self.columns)]
 
-    def rows(self, boxes: Sequence[Box]) -> float:
-        """The expected rows in a union of disjoint boxes."""
-        total = 0.0
-        for box in boxes:
-            spans, ceiling = self.locate(box)
-            if ceiling and box and (len(box) > 1 or not self.exact_marginals):
-                rows = float(self.shares_in(spans).dot(self.tree.weights))
-                # With exact marginals the ceiling only cuts off rounding.
-                ceiling = min(rows, ceiling) if self.exact_marginals else rows
-            total += ceiling
-        return min(total, float(self.row_count))
+    def edges_of(self, column: int) -> np.ndarray:
+        """Return the edges of a column's cells, as ranks."""
+        if column in self.axes:
+            return self.axes[column].edges
+        return self.groups[self.group_of[column]].edges_of(column)
 
-    def component_shares(self, boxes: Sequence[Box]) -> np.ndarray:
-        """The share of each root component that lies in a union of disjoint boxes."""
-        shares = np.zeros(len(self.tree.weights))
+    def synthetic_rows(self) -> synthetic.SyntheticRows:
+        return synthetic.SyntheticRows(self)
+
+    def forget_layout(self) -> None:
+        """Free the arrays that estimates read, which take many times the room of the model."""
+        vars(self).pop("layout", None)
+
+    def rows(self, boxes: Sequence[Box]) -> float:
+        """Return the expected rows in a union of disjoint boxes."""
+        return float(self.run(self.program(boxes), 1)[0])
+
+    def program(self, boxes: Sequence[Box]) -> list[float]:
+        """Write a union of disjoint boxes as one query of the kernel."""
+        program: list[float] = [len(boxes)]
         for box in boxes:
             spans, ceiling = self.locate(box)
-            if ceiling:
-                shares += self.shares_in(spans)
-        return shares
+            if not ceiling or len(spans) <= self.exact_marginals:
+                program += ceiling, 0
+                continue
+            # With exact marginals, the ceiling cuts off nothing but rounding.
+            program += ceiling if self.exact_marginals else self.row_count, len(spans)
+            for column, ranks in spans.items():
+                program += column, len(ranks), *ranks
+        return program
+
+    def run(self, program: Sequence[float], queries: int) -> np.ndarray:
+        """Return the rows of each of so many queries, whose programs follow one another."""
+        found = np.empty(queries)
+        kernel.estimate(self.layout, np.array(program, np.float64), found)
+        return np.minimum(found, self.row_count, out=found)
 
     def selected_rows(self, selection: Selection) -> float:
         if selection.weights is None:
@@ -100,52 +133,21 @@ class TableModel:
         for box in selection.boxes:
             spans, ceiling = self.locate(box)
             if ceiling:
-                shares = self._weighted_shares(spans, {}, selection.weights)
-                total += min(float(shares.dot(self.tree.weights)), ceiling)
+                shares = self.shares_in(spans, {}, selection.weights)
+                total += min(float(shares.dot(self.mixture.weights)), ceiling)
         return total
 
-    def rows_by_cell(
-        self, hidden: int, box: Box, weights: CellWeights, kept: RowWeights | None, power: int = 1
-    ) -> np.ndarray | float:
-        """A box's rows in each cell of a hidden column, weighted by their other hidden cells.
-
-        Each row counts for this power of its chance to pass.
-        """
-        spans, ceiling = self.locate(box)
-        if not ceiling:
-            return 0.0
-        home = self.group_of[hidden]
-        is_local = not kept and all(self.group_of.get(c) == home for c in (*spans, *weights))
-        return self.group(home).spread(
-            None if is_local else self._weighted_shares(spans, weights, kept, home),
-            hidden,
-            self._by_group(spans).get(home, {}),
-            self._by_group(weights).get(home, {}),
-            kept.by_group.get(home) if kept else None,
-            power,
-        )
-
-    def _weighted_shares(
-        self,
-        spans: Mapping[int, Spans],
-        weights: CellWeights,
-        kept: RowWeights | None,
-        without: int = -1,
-    ) -> np.ndarray:
-        """Like `shares_in`, with weights, and with one group left out."""
-        weighted, grouped = self._by_group(weights), self._by_group(spans)
-        entries = kept.by_group if kept else {}
-        apart = {*weighted, *entries} - {without}
-        gone = {column for number in (*apart, without) for column in grouped.get(number, ())}
-        shares = self.shares_in({c: own for c, own in spans.items() if c not in gone})
-        for number in sorted(apart):
-            shares = shares * self.group(number).weighted_leaf(
-                grouped.get(number, {}), weighted.get(number, {}), entries.get(number)
-            )
-        return shares * kept.by_component if kept else shares
+    def component_shares(self, boxes: Sequence[Box]) -> np.ndarray:
+        """Return the share of each root component that lies in a union of disjoint boxes."""
+        shares = np.zeros(len(self.mixture.weights))
+        for box in boxes:
+            spans, ceiling = self.locate(box)
+            if ceiling:
+                shares += self.shares_in(spans)
+        return shares
 
     def locate(self, box: Box) -> tuple[dict[int, Spans], float]:
-        """A box as ranks of each filtered column, and the most rows that the marginals allow it."""
+        """Return a box as ranks of each column, and the most rows that the marginals allow it."""
         located: dict[int, Spans] = {}
         ceiling: float = self.row_count
         for column in sorted(box):  # a fixed order of products repeats bit for bit
@@ -155,44 +157,53 @@ class TableModel:
                 ceiling = rows
         return located, ceiling
 
-    def shares_in(self, spans: Mapping[int, Spans]) -> np.ndarray:
-        """The share of each root component in a box that `locate` has turned into ranks."""
-        leaves, axes = [], self.axes
+    def shares_in(
+        self, spans: Located, weights: CellWeights | None = None, kept: RowWeights | None = None
+    ) -> np.ndarray:
+        """Return each root component's share in a box, with its rows weighted."""
+        return self._apply(spans, weights or {}, kept, -1, 1, _NOTHING)
+
+    def add_rows_by_cell(
+        self,
+        by_cell: np.ndarray,
+        hidden: int,
+        spans: Located,
+        weights: CellWeights,
+        kept: RowWeights | None,
+        power: int = 1,
+    ) -> None:
+        """Add a box's weighted rows to `by_cell`, by their cell of a hidden column.
+
+        Each row counts for this power, 1 or 2, of its chance to pass.
+        """
+        self._apply(spans, weights, kept, hidden, power, by_cell)
+
+    def _apply(
+        self,
+        spans: Located,
+        weights: CellWeights,
+        kept: RowWeights | None,
+        hidden: int,
+        power: int,
+        by_cell: np.ndarray,
+    ) -> np.ndarray:
+        layout, components = self.layout, len(self.mixture.weights)
+        tables = [(column, -1, table) for column, table in sorted(weights.items())]
+        for group, own in kept.by_group.items() if kept else ():
+            tables.append((self.groups[group].columns[0], -2, own.by_entry))
+        program: list[float] = [0, len(spans) + len(tables)]
         for column, ranks in spans.items():
-            if column in axes:
-                leaves.append((axes[column].node, self.tabulated(column).leaf(ranks)))
-        if len(leaves) < len(spans):
-            for number, own in self._by_group(spans).items():
-                leaves.append((ROOT, self.group(number).leaf(own)))
-        return contract(leaves, self.tree.mixings) if leaves else np.ones(len(self.tree.weights))
-
-    def tabulated(self, column: int) -> TabulatedAxis:
-        if column not in self._axis_tables:
-            axis = self.axes[column]
-            masses = axis.masses.tabulate(axis.cell_rows / axis.cell_rows.sum())
-            if self.exact_marginals:
-                masses = calibrate(masses, self._axis_weights(column), axis.cell_rows)
-            self._axis_tables[column] = TabulatedAxis(axis.edges, masses)
-        return self._axis_tables[column]
-
-    def _axis_weights(self, column: int) -> np.ndarray:
-        return self.tree.node_weights(self.axes[column].node)
-
-    def group(self, number: int) -> TabulatedGroup:
-        if number not in self._group_tables:
-            self._group_tables[number] = TabulatedGroup(
-                self.groups[number], self.tree.weights, self.exact_marginals
-            )
-        return self._group_tables[number]
-
-    def forget_tabulations(self) -> None:
-        """They can take many times the room of the model."""
-        self._axis_tables.clear()
-        self._group_tables.clear()
-
-    def _by_group(self, by_column: Mapping[int, T]) -> dict[int, dict[int, T]]:
-        grouped: dict[int, dict[int, T]] = {}
-        for column, item in by_column.items():
-            if column in self.group_of:
-                grouped.setdefault(self.group_of[column], {})[column] = item
-        return grouped
+            program += column, len(ranks), *ranks
+        start = 0
+        for column, kind, table in tables:
+            program += column, kind, start
+            start += len(table)
+        arrays = [table for *_, table in tables] or [_NOTHING]
+        joined = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+        shares = np.ones((len(layout.parents) + 1, len(layout.weights)))
+        if kept:
+            shares[0, :components] = kept.by_component
+        kernel.apply_box(
+            layout, np.array(program, np.float64), 0, joined, shares, hidden, power, by_cell
+        )
+        return shares[0, :components]

@@ -28,9 +28,9 @@ from cube_duck.query.join_trees import Plan
 from cube_duck.query.lexer import Script
 from cube_duck.query.parameters import Parameters, bind_parameters, number_parameters
 from cube_duck.query.relational import Block, Opaque, Table, blocks_of
-from cube_duck.sampling.sources import column_change, row_count_change
 from cube_duck.session.staleness import stale_message
 from cube_duck.session.state import Call
+from cube_duck.sources.changes import column_change, row_count_change
 from cube_duck.storage.store import Entry
 
 LEAST_GAIN_SECONDS = 0.002  # about what taking over costs

@@ -14,24 +14,24 @@ from cube_duck.model.marginal import Marginal
 
 LAST_CHARACTER = chr(0x10FFFF)
 
-_folded: WeakKeyDictionary[Marginal, tuple[list[str], bool]] = WeakKeyDictionary()
+_folded: WeakKeyDictionary[Marginal, tuple[list[str], list[str], bool]] = WeakKeyDictionary()
 
 
 def matches_alike(marginal: Marginal, text: str, as_prefix: bool = False) -> bool:
     """Whether a text matches no more of the kept values once case and accents are ignored."""
-    folded, _ = _folded_keys(marginal)
+    texts, folded, _ = _folded_keys(marginal)
     end = LAST_CHARACTER if as_prefix else "\0"
-    return _matches(marginal.keys, text, end) == _matches(folded, _fold(text), end)
+    return _matches(texts, text, end) == _matches(folded, _fold(text), end)
 
 
 def has_lookalikes(marginal: Marginal) -> bool:
-    return _folded_keys(marginal)[1]
+    return _folded_keys(marginal)[2]
 
 
-def _folded_keys(marginal: Marginal) -> tuple[list[str], bool]:
+def _folded_keys(marginal: Marginal) -> tuple[list[str], list[str], bool]:
     if marginal not in _folded:
-        folded = sorted(map(_fold, marginal.keys))
-        _folded[marginal] = folded, len(set(folded)) < len(folded)
+        folded = sorted(map(_fold, marginal.values))
+        _folded[marginal] = sorted(marginal.values), folded, len(set(folded)) < len(folded)
     return _folded[marginal]
 
 

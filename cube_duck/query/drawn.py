@@ -11,11 +11,10 @@ import numpy as np
 
 from cube_duck.caching import BoundedCache
 from cube_duck.database.types import INSTANTS, NANOSECONDS, ColumnType, Family, column_type
-from cube_duck.database.values import Values, keys_as_arrow
+from cube_duck.database.values import Values, keys_as_arrow, mixed
 from cube_duck.lazy import pa
 from cube_duck.model.joins.keys import Link
 from cube_duck.model.marginal import Marginal
-from cube_duck.model.synthetic import SyntheticRows
 from cube_duck.model.table import Column, RowWeights, TableModel
 
 _CACHED_NUMBERS = 32_000_000
@@ -39,7 +38,7 @@ class DrawnTable:
     """`keys` has the hidden column and the link of each column that is a join key on its own."""
 
     def __init__(self, model: TableModel, keys: dict[int, tuple[int, Link]]) -> None:
-        self.rows = SyntheticRows(model)
+        self.rows = model.synthetic_rows()
         self.weights: BoundedCache[Hashable, RowWeights] = BoundedCache(_CACHED_NUMBERS // 4)
         self._model = model
         self._keys = keys
@@ -84,14 +83,6 @@ def null_hash() -> np.uint64:
     return np.uint64(mixed(np.array([_NULL_CODE]))[0])
 
 
-def mixed(numbers: np.ndarray) -> np.ndarray:
-    """The finaliser of Steele, Lea and Flood's SplitMix64."""
-    numbers = numbers.astype(np.uint64) + _NULL_CODE
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        numbers = (numbers ^ (numbers >> np.uint64(shift))) * np.uint64(factor)
-    return numbers ^ (numbers >> np.uint64(31))
-
-
 def combined(parts: Sequence[np.ndarray], size: int) -> np.ndarray:
     """One number for each row of several columns of numbers."""
     numbers = np.zeros(size, np.uint64)
@@ -107,7 +98,7 @@ def _number_hashes(numbers: np.ndarray) -> np.ndarray:
 def _values_at(marginal: Marginal, ranks: np.ndarray, kind: ColumnType) -> Values:
     """A rank between two kept values gets a value of its own between them."""
     is_plain = not kind.is_wide and not (marginal.keys and isinstance(marginal.keys[0], str))
-    kept = np.array(marginal.keys, np.int64 if is_plain else object)
+    kept = np.array(marginal.values, np.int64 if is_plain else object)
     pieces = (marginal.boundaries.searchsorted(ranks, "right") - 1).clip(max=2 * len(kept))
     codes = (pieces // 2).astype(np.int32)
     in_gap = np.flatnonzero((pieces % 2 == 0) & (codes < len(kept)))

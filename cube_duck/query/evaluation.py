@@ -230,7 +230,7 @@ def _region(
 
 def _matching_values(cursor: Connection, column: Column, condition: str) -> Region:
     kind = column_type(column.type)
-    keys = column.marginal.keys
+    keys = column.marginal.values
     values = keys_as_arrow(keys, kind)
     values = pa.concat_arrays([values, pa.nulls(1, values.type)])
     kept = pa.table({"v": values, "i": np.arange(len(values))})

@@ -61,7 +61,8 @@ class FilterReader:
         if isinstance(predicate, Test):
             region = self.exact_region(predicate, truth)
             if region is not None:
-                return boxes.single(self._locate(predicate.column), region)
+                place = self._locate(predicate.column)
+                return boxes.single(place, self._columns[place].marginal.of_values(region))
         return self._evaluate(predicate.tokens, truth)
 
     def exact_region(self, test: Test, truth: bool = True) -> Region | None:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cube_duck.database.types import Family, column_type
-from cube_duck.model.marginal import Marginal
+from cube_duck.model.marginal import Marginal, length_first
 from cube_duck.model.region import Key
 from cube_duck.model.table import Column
 from cube_duck.query.lexer import Token
@@ -30,7 +30,8 @@ def literal_keys(column: Column, tokens: Sequence[Token]) -> list[Key]:
         return []
     is_zoned = kind.family is Family.TIMESTAMPTZ  # reading it as UTC is near enough
     read = literal_reader(column_type("TIMESTAMP") if is_zoned else kind, "")
-    return sorted({found[0][1] for text in _literals(tokens) if (found := read(text))})
+    keys = {found[0][1] for text in _literals(tokens) if (found := read(text))}
+    return sorted(map(length_first, keys) if column.marginal.by_length else keys)
 
 
 def with_probes(marginal: Marginal, literals: Sequence[Key]) -> Marginal:
@@ -47,7 +48,7 @@ def with_probes(marginal: Marginal, literals: Sequence[Key]) -> Marginal:
         if merged[place := bisect_left(merged, key)] == key:
             rows[place] = marginal.total_rows  # a literal stands for itself alone
     gaps = np.insert(marginal.gap_rows, places, 1)
-    return Marginal(merged, rows, gaps, gaps, marginal.null_rows)
+    return Marginal(merged, rows, gaps, gaps, marginal.null_rows, marginal.by_length)
 
 
 def _literals(tokens: Sequence[Token]) -> Iterator[str]:

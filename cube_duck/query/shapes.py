@@ -129,7 +129,7 @@ class _Compiler:
         column, first = self._columns[self._locate(test.column)], len(self.literals)
         written = [constant.literal for constant in test.constants if constant.literal]
         kind = column_type(column.type)
-        if column.collation or len(written) < len(test.constants):
+        if column.collation or column.marginal.by_length or len(written) < len(test.constants):
             raise _NoShape
         if kind.family in _TEXTS and test.operator not in ("=", "in", "is", "like"):
             raise _NoShape  # any range depends on the default collation

@@ -44,7 +44,7 @@ class Job:
     @contextmanager
     def reader(self, *tables: TableName) -> Iterator[Connection]:
         self.report("reading")
-        with self._caller.reader(*(f"FROM {table.sql}" for table in tables)) as self._reading:
+        with self._caller.snapshot(*(f"FROM {table.sql}" for table in tables)) as self._reading:
             try:
                 yield self._reading
             except duckdb.Error as error:

@@ -12,8 +12,8 @@ from cube_duck.database.callers import Caller
 from cube_duck.database.connection import transaction
 from cube_duck.database.names import fold, split_name
 from cube_duck.errors import UnknownModel, suggest
-from cube_duck.sampling.sources import source_table
 from cube_duck.session.loaded import Loaded
+from cube_duck.sources.changes import source_table
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
 

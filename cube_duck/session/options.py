@@ -10,11 +10,11 @@ from typing import Any
 
 from cube_duck.errors import InvalidOption
 from cube_duck.model.description import Recipe
+from cube_duck.model.mixture import MAX_COMPONENTS
 
 METHODS = ("data", "query", "hybrid", "paper")
 WORKLOAD_METHODS = ("query", "hybrid")
 STRATEGIES = ("keys", "global")
-MAX_COMPONENTS = 4_096
 MAX_NAME_CHARACTERS = 255
 _DEVICE = re.compile(r"auto|cpu|mps|cuda(:(0|[1-9][0-9]?))?")
 _CONTROL_OR_SURROGATE = re.compile("[\0-\x1f\ud800-\udfff]")

@@ -9,8 +9,8 @@ from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import TEMPORARY, quote_text
 from cube_duck.errors import CubeWarning, UnsupportedSQL
 from cube_duck.model.description import Source
-from cube_duck.sampling.sources import find_change, source_table
 from cube_duck.session.state import Call
+from cube_duck.sources.changes import find_change, source_table
 from cube_duck.storage.store import Entry
 
 

@@ -28,7 +28,7 @@ _LIST_OF = {dtype: name for name, dtype in _LISTS.items()}
 # IMPORT DATABASE reads CSV, and refuses a line over 2 MB.
 _CHUNK_NUMBERS = 32_768
 _CHUNK_CHARACTERS = 200_000
-_FEWEST_PACKED = 256  # a shorter array of integers stays a list, which SQL can read
+_FEWEST_PACKED = 256  # a shorter array of integers or texts stays a list, which SQL can read
 
 
 def to_rows(arrays: Arrays) -> pa.Table:
@@ -87,7 +87,7 @@ def size_in_bytes(arrays: Arrays) -> int:
 
 
 def _column_for(array: np.ndarray) -> str:
-    is_packed = array.dtype.kind == "i" and array.size >= _FEWEST_PACKED
+    is_packed = array.dtype.kind in "iO" and array.size >= _FEWEST_PACKED
     return "packed" if is_packed else _LIST_OF[array.dtype.name]
 
 

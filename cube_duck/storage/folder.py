@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cube_duck.storage.arrays import Arrays
+from cube_duck.storage.packing import narrowest
 
 
 class Folder:
@@ -33,9 +34,7 @@ class Folder:
     def put_integers(self, name: str, values: Any) -> None:
         """In the narrowest type that holds them."""
         array = np.array(values, dtype=np.int64, ndmin=1)
-        largest = max(-int(array.min(initial=0)), int(array.max(initial=0)))
-        narrowest = np.int16 if largest < 2**15 else np.int32 if largest < 2**31 else np.int64
-        self._arrays[self._prefix + name] = array.astype(narrowest)
+        self._arrays[self._prefix + name] = array.astype(narrowest(array))
 
     def put_reals(self, name: str, values: Any) -> None:
         array = np.array(values, ndmin=1)

@@ -2,18 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from cube_duck.lazy import LazyModule
+from cube_duck.model.axis import Axis
+from cube_duck.model.counts import Counts
 from cube_duck.model.group import Group
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
+from cube_duck.model.splits import Splits
 from cube_duck.model.table import Column, TableModel
 from cube_duck.storage import join_format, table_format
 from cube_duck.storage.arrays import Arrays, size_in_bytes
 from cube_duck.storage.folder import Folder
-from cube_duck.storage.format_1 import reading as format_1
+from cube_duck.storage.packing import forecast_packed
 
-FORMAT_VERSION = 2
+if TYPE_CHECKING:
+    from cube_duck.storage.legacy import reading as legacy
+else:
+    legacy = LazyModule("cube_duck.storage.legacy.reading")
+
+FORMAT_VERSION = 3
 
 Model = TableModel | KeysModel | GlobalModel
+
+_WRITERS: dict[type, Callable[[Folder, Any], None]] = {
+    Column: table_format.write_column,
+    Axis: table_format.write_axis,
+    Group: table_format.write_group,
+    Splits: table_format.write_splits,
+}
 
 
 def encode(model: Model) -> Arrays:
@@ -29,20 +48,25 @@ def encode(model: Model) -> Arrays:
 
 def decode(arrays: Arrays, version: int = FORMAT_VERSION) -> Model:
     root = Folder(arrays)
+    read_table = table_format.read_table if version == FORMAT_VERSION else legacy.read_table
+    if "keys/table/0/weights" in root and version == 1:
+        return legacy.read_keys_model(root / "keys")
     if "keys/table/0/weights" in root:
-        return (format_1 if version == 1 else join_format).read_keys_model(root / "keys")
+        return join_format.read_keys_model(root / "keys", read_table)
     if "global/subsets" in root:
-        return join_format.read_global_model(root / "global")
-    return (format_1 if version == 1 else table_format).read_table(root / "table")
+        return join_format.read_global_model(root / "global", read_table)
+    return read_table(root / "table")
 
 
-def stored_bytes(part: Model | Column | Group) -> int:
-    """What a model, or a part of one, adds to `size_bytes`."""
+def forecast_bytes(counts: Counts) -> float:
+    """Return about the `stored_bytes` of some counts, from a few runs of them."""
+    return sum(map(forecast_packed, [*counts.tuples, counts.places, counts.rows]))
+
+
+def stored_bytes(part: Model | Column | Axis | Group | Splits) -> int:
+    """Return what a model, or a part of one, adds to `size_bytes`."""
+    if isinstance(part, Model):
+        return size_in_bytes(encode(part))
     arrays: Arrays = {}
-    if isinstance(part, Column):
-        table_format.write_column(Folder(arrays), part)
-    elif isinstance(part, Group):
-        table_format.write_group(Folder(arrays), part)
-    else:
-        arrays = encode(part)
+    _WRITERS[type(part)](Folder(arrays), part)
     return size_in_bytes(arrays)

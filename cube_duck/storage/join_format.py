@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,9 @@ from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.outer_join import MAX_GLOBAL_TABLES, connected_table_sets
 from cube_duck.model.joins.schema import Key
+from cube_duck.model.table import TableModel
 from cube_duck.storage.folder import Folder, require
-from cube_duck.storage.table_format import read_column, read_table, write_column, write_table
+from cube_duck.storage.table_format import read_column, write_column, write_table
 
 _MOST_UNUSED_CLASSES = 1_000_000  # whose keys have gone since an earlier training
 
@@ -25,9 +26,11 @@ def write_keys_model(folder: Folder, model: KeysModel) -> None:
         _write_link(folder / "link" / number, link)
     for number, held in enumerate(model.holdings):
         (folder / "key" / number).put_integers("held", np.packbits(held))
+    for number, rows in enumerate(model.most_rows):
+        (folder / "key" / number).put_integers("most_rows", rows)
 
 
-def read_keys_model(folder: Folder) -> KeysModel:
+def read_keys_model(folder: Folder, read_table: Callable[[Folder], TableModel]) -> KeysModel:
     tables = tuple(map(read_table, folder.numbered("table", "weights")))
     links = tuple(map(read_link, folder.numbered("link", "groups")))
     model = KeysModel(tables, read_keys(folder, [len(table.columns) for table in tables]), links)
@@ -43,7 +46,12 @@ def read_keys_model(folder: Folder) -> KeysModel:
         for link in [links[key.link]]
     )
     require(len(holdings) in (0, len(model.keys)), "holdings do not add up")
-    return replace(model, holdings=tuple(held > 0 for held in holdings))
+    most_rows = tuple(
+        place.integers("most_rows", 0 if links[key.link].is_plain else links[key.link].class_count)
+        for place, key in zip(folder.numbered("key", "most_rows"), model.keys, strict=False)
+    )
+    require(len(most_rows) in (0, len(model.keys)), "rows of keys do not add up")
+    return replace(model, holdings=tuple(held > 0 for held in holdings), most_rows=most_rows)
 
 
 def write_global_model(folder: Folder, model: GlobalModel) -> None:
@@ -54,14 +62,14 @@ def write_global_model(folder: Folder, model: GlobalModel) -> None:
     folder.put_reals("subset_rows", list(model.subset_rows.values()))
 
 
-def read_global_model(folder: Folder) -> GlobalModel:
+def read_global_model(folder: Folder, read_table: Callable[[Folder], TableModel]) -> GlobalModel:
     joined = read_table(folder / "joined")
     counts = folder.integers("column_counts", None, least=1).tolist()
     require(sum(counts) == len(joined.columns), "columns do not add up")
     require(len(counts) <= MAX_GLOBAL_TABLES, "too many tables")
     keys, subsets = read_keys(folder, counts), folder.integers("subsets", None).tolist()
     require(subsets == connected_table_sets(keys, len(counts)), "sub-joins do not add up")
-    rows = folder.reals("subset_rows", len(subsets), len(joined.tree.weights))
+    rows = folder.reals("subset_rows", len(subsets), len(joined.mixture.weights))
     subset_rows = dict(zip(subsets, rows, strict=True))
     return GlobalModel(joined, tuple(counts), keys, subset_rows)
 

@@ -9,25 +9,29 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
+from cube_duck.model.counts import extrapolated, number_tuples, pair_codes, tally
 from cube_duck.training.run import Run
-from cube_duck.training.tallies import pair_codes, renumbered, tally
 from cube_duck.training.variables import Variable
 
 Members = tuple[int, ...]  # a group's variables
 Levels = dict[int, int]  # a group's variables, and the grid of each
 
-# Components can hold a dependence of less than this many nats a row, and keep the networks.
+# Components can hold a dependence of less than this many nats a row.
 _LEAST_GAIN = 0.5
-_MOST_UNSEEN = 0.02  # of the table's rows, in tuples that the sample missed
+_FEWEST_CELLS = 64  # a grid with no more is not coarsened to make a group
 _PAIRED_ROWS = 30_000_000  # pilot rows times pairs of columns, which bounds the search's time
 _PILOT_ROWS = (8_000, 400_000)
 _TUPLE_COST = 2.0  # nats: twice Akaike's penalty, since a tuple also takes room and time
+_KEY_PRIORITY = 8  # every join asks about a key, but only some filters about any other column
+_FEW = 0.02  # added tuples, as a share
+_BYTES_PER_TUPLE = 40  # of the budget: a tuple takes about 10, and a table has several groups
+_BYTES_PER_RECURRING_TUPLE = 120
+_BYTES_PER_ENTRY = 1.5
 _LEAST_REPEATS = 1.5  # rows per tuple
 
 
@@ -35,25 +39,23 @@ _LEAST_REPEATS = 1.5  # rows per tuple
 class Room:
     """How many tuples a group may have."""
 
-    most_tuples: int
-    sample_rows: int
-    sampled_share: float  # of the table's rows
+    bytes: float
+    columns: int
+    rows: int  # of the table, all of which are counted
 
-    def holds(self, tuple_rows: np.ndarray, pilot_rows: int) -> bool:
-        """Judged by the rows of each tuple in so many of the sample's rows."""
-        tuples, lone = self.extrapolate(tuple_rows, pilot_rows)
-        return tuples <= self.most_tuples and self.misses_little(lone)
+    @property
+    def most_tuples(self) -> float:
+        return self.bytes / _BYTES_PER_TUPLE
 
-    def misses_little(self, lone_tuples: float) -> bool:
-        """Good and Turing: as many rows are in unseen tuples as in those seen once."""
-        return lone_tuples / self.sample_rows * (1 - self.sampled_share) <= _MOST_UNSEEN
+    def most_multiplied(self, columns: int) -> float:
+        """Return the limit for a merge that multiplies tuples, into a group of so many columns.
 
-    def extrapolate(self, tuple_rows: np.ndarray, pilot_rows: int) -> tuple[float, float]:
-        """The whole sample's tuples, and those of them with one row (Shen, Chao and Lin, 2003)."""
-        once, twice = np.count_nonzero(tuple_rows == 1), np.count_nonzero(tuple_rows == 2)
-        more, rate = self.sample_rows / pilot_rows - 1, (2 * twice + 1) / (once + 1)
-        stays_rare = math.exp(-rate * more)
-        return len(tuple_rows) + once / rate * (1 - stays_rare), once * (more + 1) * stays_rare
+        Unless there is room for an entry for each row, the entries of a tuple in its many
+        components take far more than the tuple itself.
+        """
+        share = self.bytes * min(2 * columns / self.columns, 1)
+        has_room = _BYTES_PER_ENTRY * self.rows <= share
+        return self.most_tuples if has_room else share / _BYTES_PER_RECURRING_TUPLE
 
 
 class _Option(NamedTuple):
@@ -75,7 +77,7 @@ class _Merge(NamedTuple):
 def find_groups(variables: Sequence[Variable], room: Room, run: Run) -> list[Levels]:
     """`variables` has its rows in random order. One that joins no group is left out."""
     pairs = max(math.comb(len(variables), 2), 1)
-    rows = min(int(np.clip(_PAIRED_ROWS // pairs, *_PILOT_ROWS)), room.sample_rows)
+    rows = min(int(np.clip(_PAIRED_ROWS // pairs, *_PILOT_ROWS)), len(variables[0].pieces))
     search = _Search([variable.take(slice(rows)) for variable in variables], room)
     alive: dict[Members, list[_Option]] = {
         (n,): search.options({n: 0}) for n in range(len(variables))
@@ -100,24 +102,11 @@ def find_groups(variables: Sequence[Variable], room: Room, run: Run) -> list[Lev
         alive[members] = options
 
 
-def tuples_of(variables: Sequence[Variable], levels: Levels) -> np.ndarray:
-    """Each row's tuple, numbered in sorted order."""
-
-    def extended(tuples: np.ndarray, number: int) -> np.ndarray:
-        size = variables[number].size(levels[number]) + 1
-        if (int(tuples.max()) + 1) * size >= 2**62:
-            tuples = renumbered(tuples)
-        return pair_codes(tuples, variables[number].cells_at(levels[number]), size)
-
-    first, *others = levels
-    return renumbered(reduce(extended, others, variables[first].cells_at(levels[first])))
-
-
 class _Search:
     def __init__(self, variables: Sequence[Variable], room: Room) -> None:
         self._variables = variables
         self._room = room
-        self._rows = len(variables[0].cells)
+        self._rows = len(variables[0].pieces)
         self._entropies = [
             [self._entropy(tally(v.cells_at(level))[1]) for level in range(len(v.grids))]
             for v in variables
@@ -127,12 +116,12 @@ class _Search:
         """The group on these grids, and then with its finest ones coarsened, step by step."""
         options = []
         while True:
-            tuples = tuples_of(self._variables, levels)
+            tuples, _ = number_tuples([self._variables[n].cells_at(v) for n, v in levels.items()])
             rows = np.bincount(tuples)
             entropy = self._entropy(rows)
             options.append(_Option(levels, tuples, len(rows), entropy, self._shared(levels, rows)))
             sizes = {
-                n: self._variables[n].size(level)
+                n: self._variables[n].sizes[level]
                 for n, level in levels.items()
                 if self._can_coarsen(n, level)
             }
@@ -148,39 +137,52 @@ class _Search:
         has_key = any(self._variables[n].is_key for n in (*firsts[0].levels, *seconds[0].levels))
         # Were most rows a tuple of their own, any two columns would seem to share everything.
         # With a join key that costs little: a join reads about an entry per row in any case.
-        most = math.inf if has_key else self._room.sample_rows / _LEAST_REPEATS
-        best, finest, priority = None, 0, 0.0
+        most = math.inf if has_key else self._room.rows / _LEAST_REPEATS
+        best, priority = None, 0.0
+
+        def fits(first: _Option, second: _Option) -> bool:
+            nonlocal best, priority
+            possible = first.shared + second.shared + min(first.entropy, second.entropy)
+            if possible - before <= (best.gain if best else 0):
+                return True
+            _, rows = tally(pair_codes(first.tuples, second.tuples, second.size))
+            added, levels = (
+                len(rows) / max(first.size, second.size) - 1,
+                first.levels | second.levels,
+            )
+            limit = self._room.most_tuples
+            if added > _FEW:
+                limit = min(most, self._room.most_multiplied(len(levels)))
+            if extrapolated(rows, self._room.rows / self._rows) > limit:
+                return False
+            gain = self._shared(levels, rows) - before
+            priority = max(priority, gain / len(rows))
+            if gain > max(_LEAST_GAIN * min(added, 1), best.gain if best else 1e-3):
+                best = _Merge(gain, priority, levels)
+            return True
+
+        finest = 0  # of the second's options, that may still fit
         for first in reversed(firsts):
-            for place in reversed(range(finest, len(seconds))):
-                second = seconds[place]
-                possible = first.shared + second.shared + min(first.entropy, second.entropy)
-                if possible - before <= (best.gain if best else 0):
-                    continue
-                _, rows = tally(pair_codes(first.tuples, second.tuples, second.size))
-                added = len(rows) / max(first.size, second.size) - 1
-                is_repeated = self._room.extrapolate(rows, self._rows)[0] <= most or not added
-                if not (is_repeated and self._room.holds(rows, self._rows)):
-                    finest = place + 1
-                    break
-                levels = first.levels | second.levels
-                gain = self._shared(levels, rows) - before
-                priority = max(priority, gain / len(rows))
-                if gain > max(_LEAST_GAIN * min(added, 1), best.gain if best else 1e-3):
-                    best = _Merge(gain, priority, levels)
-        return best and best._replace(priority=priority)
+            unfit = (
+                n for n in reversed(range(finest, len(seconds))) if not fits(first, seconds[n])
+            )
+            finest = next(unfit, finest - 1) + 1
+        if finest:  # one group may determine the other, though its coarser grids do not
+            fits(firsts[0], seconds[0])
+        return best and best._replace(priority=priority * (_KEY_PRIORITY if has_key else 1))
 
     def _can_coarsen(self, number: int, level: int) -> bool:
         """Merging texts by the alphabet loses what they say, so it is a last resort."""
         variable = self._variables[number]
-        is_last = level + 1 == len(variable.grids)
+        is_last = variable.sizes[level] <= _FEWEST_CELLS or level + 1 == len(variable.grids)
         return not is_last and (
-            variable.is_ordered or variable.size(level) > self._room.most_tuples / 16
+            variable.is_ordered or variable.sizes[level] > self._room.most_tuples / 16
         )
 
     def _shared(self, levels: Levels, tuple_rows: np.ndarray) -> float:
         """In nats a row, less the cost of the tuples beyond those of the largest grid."""
         apart = sum(self._entropies[n][level] for n, level in levels.items())
-        given = max(self._variables[n].size(level) for n, level in levels.items())
+        given = max(self._variables[n].sizes[level] for n, level in levels.items())
         cost = _TUPLE_COST * max(len(tuple_rows) - given, 0) / self._rows
         return apart - self._entropy(tuple_rows) - cost
 

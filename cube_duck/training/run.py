@@ -8,17 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
+from cube_duck.gpu import may_use_gpu
 from cube_duck.model.description import Recipe
-from cube_duck.tensors.device import choose_device, device_notes
 
 
 @dataclass(frozen=True)
 class Run:
-    device: torch.device
+    device: str
     random: np.random.Generator  # numpy's, so torch's global state is neither used nor changed
     report: Callable[[str], None]  # shows progress, and raises if the user has interrupted
+    threads: int = 1
     deadline: float = math.inf
     label: str = ""
     notes: tuple[str, ...] = ()
@@ -38,7 +38,11 @@ class Run:
         )
 
 
-def start_run(recipe: Recipe, report: Callable[[str], None]) -> Run:
+def start_run(recipe: Recipe, report: Callable[[str], None], threads: int) -> Run:
     deadline = time.monotonic() + (recipe.max_seconds or math.inf)
-    device, random = choose_device(recipe.device), np.random.default_rng(recipe.seed)
-    return Run(device, random, report, deadline, notes=device_notes(recipe.device))
+    run = Run("cpu", np.random.default_rng(recipe.seed), report, threads, deadline)
+    if not may_use_gpu(recipe.device):
+        return run
+    from cube_duck.training.neural.device import choose_device, device_notes
+
+    return replace(run, device=str(choose_device(recipe.device)), notes=device_notes(recipe.device))

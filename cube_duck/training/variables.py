@@ -1,94 +1,108 @@
-"""A column as the trainer sees it: each row's cell, on a ladder of ever coarser grids."""
+"""A column as the trainer sees it: each row's piece of the marginal, and ever coarser grids."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cube_duck.model.marginal import Marginal
 from cube_duck.model.sample import ABSENT
 from cube_duck.model.table import Column
+from cube_duck.scanning.routing import cells_in
 from cube_duck.training import grid
 
-_LADDER = (8_192, 2_048, 512, grid.CELLS, 48)  # cells, below a cell per value
-# Places, in standard deviations of an ordered column.
-_NULL_PLACE = -4.0
-_CATEGORY_PLACE = 1.2
+_GRID_SIZES = (32_768, 8_192, 2_048, 512, grid.CELLS, 48, 12)  # cells, below a cell per piece
+_NULL_POSITION = -4  # in standard deviations
 _LOGISTIC_DEVIATION = np.pi / np.sqrt(3)
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """*Level* 0 is the finest grid. A row of an outer join that lacks the column has, on every
-    grid, the cell after the last."""
+    """*Level* 0 is the finest grid, and each grid's edges are among those of the one before."""
 
-    cells: np.ndarray  # of each row, at level 0
-    grids: tuple[np.ndarray, ...]  # edges by level; each grid's are among those of the one before
-    places: np.ndarray  # [cells, k]: where each cell of level 0 lies, for splitting components
-    is_ordered: bool = False
+    pieces: np.ndarray  # of each row
+    grids: tuple[np.ndarray, ...]  # by level, the pieces at which cells start, and their number
+    sizes: tuple[int, ...]  # by level, the cells that have rows
+    positions: np.ndarray  # of each piece, for splits
+    is_ordered: bool = False  # whether neighbouring values are alike
     is_key: bool = False
     table: int = 0  # only variables of one table can form a group
 
-    def size(self, level: int) -> int:
-        return len(self.grids[level]) - 1
-
     def cells_at(self, level: int) -> np.ndarray:
-        if not level:
-            return self.cells
-        coarser = np.searchsorted(self.grids[level], self.grids[0], side="right") - 1
-        return coarser.astype(np.int32).take(self.cells)
+        return cells_in(self.grids[level], self.pieces)
 
-    def level_of(self, cells: int) -> int:
-        """The level whose size is nearest to this, by ratio."""
-        return int(np.argmin([abs(np.log(len(edges) / cells)) for edges in self.grids]))
+    def rows_by_piece(self) -> np.ndarray:
+        return np.bincount(self.pieces, minlength=self.grids[0][-1])
+
+    def level_of(self, cells: float) -> int:
+        """Return the level whose size is nearest to this, by ratio."""
+        return int(np.argmin([abs(np.log(size / cells)) for size in self.sizes]))
 
     def take(self, rows: np.ndarray | slice) -> Variable:
-        return replace(self, cells=self.cells[rows])
+        return replace(self, pieces=self.pieces[rows])
 
 
 def column_variable(
-    column: Column, ranks: np.ndarray, dimensions: int, random: np.random.Generator
+    column: Column, ranks: np.ndarray, finest: np.ndarray | None = None
 ) -> Variable:
-    """`dimensions` is the most that the places of a text column may have."""
+    """`finest` is the grid of level 0; by default, each piece is a cell."""
     marginal = column.marginal
-    edges = grid.value_edges(marginal)
-    cells = _cells_of(edges, ranks)
-    # A value that the sample missed shares a neighbour's cell, and so its spread.
-    is_seen = np.bincount(cells, minlength=len(edges))[:-1] > 0
-    value_cells = len(is_seen) - bool(marginal.null_rows)
-    starts = np.flatnonzero(is_seen[:value_cells])[1:]
-    kept = np.unique(np.concatenate([[0], starts, [value_cells, len(edges) - 1]]))
-    cells = (np.searchsorted(kept, np.arange(len(edges)), side="right") - 1).astype("i4")[cells]
-    grids = [edges[kept]]
-    for size in _LADDER:
-        coarser = grid.cell_edges(marginal, size, grids[-1])
-        if len(coarser) < len(grids[-1]) and (len(grids) > 1 or len(grids[0]) > 1.5 * size):
-            grids.append(coarser)
-    if grid.is_text(column):
-        return Variable(cells, tuple(grids), _scattered(len(kept) - 1, dimensions, random))
-    places = _in_order(grids[0], marginal.total_rows - marginal.null_rows)
-    return Variable(cells, tuple(grids), places, is_ordered=True)
+    boundaries = marginal.boundaries
+    count = len(boundaries) - 1
+    grids = [np.arange(count + 1) if finest is None else finest]
+    edges = np.unique(boundaries[grids[0]])
+    sizes = [len(edges) - 1]
+    for size in _GRID_SIZES:
+        coarser = grid.cell_edges(marginal, size, edges)
+        if len(coarser) < len(edges):
+            # An empty cell joins the one after it, but NULL always has a cell to itself.
+            starts = grids[-1][boundaries[grids[-1]].searchsorted(edges := coarser)]
+            grids.append(np.union1d(starts, [count - 1, count]))
+            sizes.append(len(edges) - 1)
+    pieces, positions = pieces_at(marginal, ranks), positions_of(boundaries)
+    return Variable(pieces, tuple(grids), tuple(sizes), positions, not grid.is_text(column))
 
 
-def _cells_of(edges: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    distinct, rows = np.unique(ranks, return_inverse=True)  # searching in order is far faster
-    cells = np.searchsorted(edges, distinct, side="right") - 1
-    return np.where(distinct == ABSENT, len(edges) - 1, cells)[rows]
+def hidden_variable(pieces: np.ndarray, count: int) -> Variable:
+    """Make a variable of join keys' classes, which must each keep a cell to themselves."""
+    rows = np.bincount(pieces, minlength=count)
+    positions, sizes = positions_of(np.append(0, rows.cumsum())), (int(np.count_nonzero(rows)),)
+    return Variable(pieces, (np.arange(count + 1),), sizes, positions, is_key=True)
 
 
-def _in_order(edges: np.ndarray, present: int) -> np.ndarray:
-    """The logit of each cell's rank, which sets the tails apart. Then NULL, and an absent row."""
-    middles = (edges[1:] + edges[:-1])[edges[1:] <= present] / (2 * max(present, 1))
-    places = np.log(middles / (1 - middles)) / _LOGISTIC_DEVIATION
-    nulls = [_NULL_PLACE] * (len(edges) - 1 - len(places))
-    return np.concatenate([places, nulls, [0]], dtype=np.float32)[:, None]
+def with_absent_rows(variable: Variable, table: int) -> Variable:
+    """Give the rows of an outer join that lack the table one more piece, with its own cell."""
+    count = variable.grids[0][-1]
+    return replace(
+        variable,
+        pieces=np.where(variable.pieces == ABSENT, count, variable.pieces).astype(np.int32),
+        grids=tuple(np.append(edges, count + 1) for edges in variable.grids),
+        positions=np.append(variable.positions, np.float32(0)),
+        table=table,
+    )
 
 
-def _scattered(cells: int, dimensions: int, random: np.random.Generator) -> np.ndarray:
-    """Cells in no order, all about equally far apart. An absent row lies at the origin."""
-    if cells <= dimensions:
-        places = np.eye(cells)
-    else:
-        places = random.normal(size=(cells, dimensions))
-        places /= np.linalg.norm(places, axis=1, keepdims=True)
-    return np.vstack([_CATEGORY_PLACE * places, np.zeros(places.shape[1])], dtype=np.float32)
+def pieces_at(marginal: Marginal, ranks: np.ndarray) -> np.ndarray:
+    """Return the piece that holds each rank; ABSENT stays as it is."""
+    rows = np.diff(marginal.boundaries)
+    if marginal.total_rows > 8 * len(ranks):
+        return marginal.boundaries.searchsorted(ranks, "right").astype(np.int32) - 1
+    return np.append(np.arange(len(rows), dtype=np.int32).repeat(rows), np.int32(ABSENT))[ranks]
+
+
+def positions_of(boundaries: np.ndarray) -> np.ndarray:
+    """Return the logit of each piece's rank, which sets the tails apart. NULL lies far below."""
+    boundaries = boundaries[:-1]
+    shares = ((boundaries[1:] + boundaries[:-1]) / 2 + 0.5) / (boundaries[-1] + 1)
+    deviations = np.append(np.log(shares / (1 - shares)) / _LOGISTIC_DEVIATION, _NULL_POSITION)
+    return deviations.astype(np.float32)
+
+
+def shuffled(variables: Sequence[Variable], random: np.random.Generator) -> np.ndarray:
+    """Return a random order of the rows, which does not depend on the order they were read in."""
+    signatures = np.zeros(len(variables[0].pieces), dtype=np.int64)
+    for variable in variables:
+        signatures += variable.pieces * random.integers(2**62)
+    return np.argsort(signatures)[random.permutation(len(signatures))]

@@ -13,11 +13,10 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
 from cube_duck.database.types import ColumnType
 from cube_duck.lazy import pa
-from cube_duck.sampling.join_keys import Equality
-from cube_duck.sampling.reader import TableScan
-from cube_duck.sampling.samples import TEST_ROWS
+from cube_duck.sources.join_keys import Equality
+from cube_duck.sources.tables import TEST_ROWS, TableScan
 from cube_duck.workloads.recipe import decode_cells, random_filters
-from cube_duck.workloads.styles import DrawnColumn, styled_filters
+from cube_duck.workloads.styles import NamedColumn, written_filters
 
 Edge = tuple[Equality, ...]  # from a table already joined to the next
 Drawn = list[tuple[int, tuple[str, ColumnType, "pa.ChunkedArray"]]]  # columns, with their tables
@@ -77,9 +76,9 @@ class JoinWorkload:
         tests = {}
         for shape in dict.fromkeys(shapes):
             drawn = self._draw(shape, TEST_ROWS // 2, seed)
-            columns = [DrawnColumn(*column) for _, column in drawn]
+            columns = [NamedColumn(*column) for _, column in drawn]
             for number in (n for n, own in enumerate(shapes) if own == shape):
-                filters = styled_filters(columns, styles[number], random)
+                filters = written_filters(columns, styles[number], random)
                 tests[number] = self._test(shape, drawn, filters)
         return [tests[number] for number in range(len(styles))]
 

@@ -13,7 +13,7 @@ from cube_duck.database.types import TEXTS, ColumnType, Family, key_as_float
 from cube_duck.database.values import Values
 from cube_duck.lazy import pa
 from cube_duck.model.region import Key
-from cube_duck.sampling.reader import TableScan, read_rows
+from cube_duck.sources.tables import TableScan, read_rows
 
 Cell = tuple[str, ColumnType, Key | None]  # a column's SQL, its type, and its value in one row
 

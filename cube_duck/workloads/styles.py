@@ -15,8 +15,7 @@ from cube_duck.database.names import quote
 from cube_duck.database.types import TEXTS, ColumnType
 from cube_duck.database.values import Values
 from cube_duck.lazy import pa
-from cube_duck.sampling.reader import TableScan, read_rows
-from cube_duck.sampling.samples import TEST_ROWS
+from cube_duck.sources.tables import TEST_ROWS, TableScan, read_rows
 from cube_duck.workloads.recipe import literal_sql
 
 # The fewest and the most filters of each.
@@ -34,42 +33,63 @@ _WINDOW_SHARES = (0.001, 0.1)
 
 
 class Filter(NamedTuple):
+    """A range of a column's codes, with both ends in it."""
+
     column: int
-    sql: str
+    operator: str
+    low: int
+    high: int
 
 
 class DrawnColumn:
     """A column's values in some random rows, and the filters that they suggest."""
 
-    def __init__(self, name: str, kind: ColumnType, exported: pa.ChunkedArray) -> None:
-        self._name = quote(name)
-        self._kind = kind
-        values = Values.decode(exported, kind)
-        self._keys, self.codes = values.keys.tolist(), values.codes
-        self._sorted = np.sort(self.codes[self.codes < len(self._keys)])
-        self.is_ordered = kind.family not in TEXTS and len(self._keys) > _MOST_UNORDERED_VALUES
+    def __init__(self, codes: np.ndarray, null: int, has_order: bool) -> None:
+        """`codes` numbers the values in order, and `null` is the code after the last of them."""
+        self.codes = codes
+        self._null = int(null)
+        self._sorted = np.sort(codes[codes < null])
+        self.is_ordered = has_order and len(np.unique(self._sorted)) > _MOST_UNORDERED_VALUES
 
-    def filter(self, style: str, row: int, random: np.random.Generator) -> str:
-        code, is_upper = self.codes[row], random.random() < 0.5
+    def filter(self, style: str, row: int, random: np.random.Generator) -> tuple[str, int, int]:
+        code, is_upper = int(self.codes[row]), random.random() < 0.5
         if style == "tails" and self.is_ordered:
             share = random.choice(_TAIL_SHARES)
             code = self._quantile(1 - share if is_upper else share)
-        if code == len(self._keys):
-            return f"{self._name} IS NULL"
+        if code >= self._null:
+            return "IS NULL", code, code
         if style == "lookups" or not self.is_ordered:
-            return f"{self._name} = {self._literal(code)}"
+            return "=", code, code
         if style == "windows":
             middle = self._sorted.searchsorted([code, code + 1]).mean() / len(self._sorted)
             reach = np.exp(random.uniform(*np.log(_WINDOW_SHARES))) / 2
-            low, high = self._quantile(middle - reach), self._quantile(middle + reach)
-            return f"{self._name} BETWEEN {self._literal(low)} AND {self._literal(high)}"
-        return f"{self._name} {'>=' if is_upper else '<='} {self._literal(code)}"
+            return "BETWEEN", self._quantile(middle - reach), self._quantile(middle + reach)
+        return (">=", code, self._null - 1) if is_upper else ("<=", 0, code)
 
     def _quantile(self, share: float) -> int:
         return int(self._sorted.take(int(share * len(self._sorted)), mode="clip"))
 
-    def _literal(self, code: int) -> str:
-        return literal_sql(self._kind, self._keys[code])
+
+class WrittenFilter(NamedTuple):
+    column: int
+    sql: str
+
+
+class NamedColumn(DrawnColumn):
+    """A drawn column of a table, whose filters can be written as SQL."""
+
+    def __init__(self, name: str, kind: ColumnType, exported: pa.ChunkedArray) -> None:
+        values = Values.decode(exported, kind)
+        super().__init__(values.codes, len(values.keys), kind.family not in TEXTS)
+        self._name, self._kind, self._keys = quote(name), kind, values.keys.tolist()
+
+    def written(self, own: Filter) -> WrittenFilter:
+        codes = {"IS NULL": [], "BETWEEN": [own.low, own.high], "<=": [own.high]}
+        literals = [
+            literal_sql(self._kind, self._keys[c]) for c in codes.get(own.operator, [own.low])
+        ]
+        sql = f"{self._name} {own.operator} {' AND '.join(literals)}"
+        return WrittenFilter(own.column, sql.rstrip())
 
 
 def in_turn(styles: Sequence[str], count: int) -> list[str]:
@@ -89,13 +109,19 @@ def styled_filters(
     filters, row = [], int(random.integers(rows))
     for number in chosen[: random.integers(fewest, most + 1)]:
         row = int(random.integers(rows)) if style == "crossed" else row
-        filters.append(Filter(number, columns[number].filter(style, row, random)))
+        filters.append(Filter(number, *columns[number].filter(style, row, random)))
     return filters
+
+
+def written_filters(
+    columns: Sequence[NamedColumn], style: str, random: np.random.Generator
+) -> list[WrittenFilter]:
+    return [columns[own.column].written(own) for own in styled_filters(columns, style, random)]
 
 
 def table_filters(
     connection: Connection, scan: TableScan, styles: Sequence[str], seed: int
-) -> list[list[Filter]]:
+) -> list[list[WrittenFilter]]:
     """A query in each of these styles."""
     exports = [kind.export_sql(quote(name)) for name, kind in scan.types.items()]
     # Another seed than the training sample's, or a small sample would be tested on its own rows.
@@ -105,11 +131,11 @@ def table_filters(
 
 def filters_from(
     scan: TableScan, rows: pa.Table, styles: Sequence[str], seed: int
-) -> list[list[Filter]]:
-    columns = list(map(DrawnColumn, scan.types, scan.types.values(), rows.columns))
+) -> list[list[WrittenFilter]]:
+    columns = list(map(NamedColumn, scan.types, scan.types.values(), rows.columns))
     random = np.random.default_rng(seed)
-    return [styled_filters(columns, style, random) for style in styles]
+    return [written_filters(columns, style, random) for style in styles]
 
 
-def conjunction(filters: Sequence[Filter]) -> str:
+def conjunction(filters: Sequence[WrittenFilter]) -> str:
     return " AND ".join(item.sql for item in filters) or "true"

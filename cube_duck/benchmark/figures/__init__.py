@@ -9,6 +9,7 @@ from cube_duck.benchmark.figures import (
     accuracy,
     join_order,
     lake,
+    large,
     ordinary,
     scale,
     speed,
@@ -18,6 +19,8 @@ from cube_duck.benchmark.figures import (
 from cube_duck.benchmark.figures.lab import Lab, Rows, open_lab
 
 EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
+    "large": large.accuracy,
+    "classes": large.shared_classes,
     "ordinary": ordinary.published,
     "generated": ordinary.generated,
     "accuracy": accuracy.defaults,
@@ -36,7 +39,7 @@ EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
     "lake": lake.lake,
     "cluster": lake.cluster,
 }
-_NEED_NO_DATA = ("generated", "tpch", "columns", "rows", "lake", "cluster")
+_NEED_NO_DATA = ("classes", "generated", "tpch", "columns", "rows", "lake", "cluster")
 
 
 def run_experiments(

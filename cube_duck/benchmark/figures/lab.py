@@ -6,7 +6,7 @@ import multiprocessing
 import re
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -102,11 +102,19 @@ class Lab:
 
     def trained(self, setup: Setup) -> dict[str, Any]:
         """What the training cost. Its database has the setup's name."""
-        if setup.name not in self._trained:
+
+        def load_and_train() -> dict[str, Any]:
             self.load(setup.name, self.folder / setup.folder)
             options = {**setup.options, **({"name": setup.name} if setup.table else {})}
-            self._trained[setup.name] = self.train(setup.name, setup.table or setup.name, **options)
-        return self._trained[setup.name]
+            return self.train(setup.name, setup.table or setup.name, **options)
+
+        return self.once(setup.name, load_and_train)
+
+    def once(self, name: str, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """Do work that several experiments need, unless it has been done under this name."""
+        if name not in self._trained:
+            self._trained[name] = work()
+        return self._trained[name]
 
     def train(self, database: str, subject: str, **options: Any) -> dict[str, Any]:
         """In a process of its own, so that the peak memory is this training's."""

@@ -17,11 +17,11 @@ from cube_duck.benchmark.figures.scale import TALL_SQL
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.names import file_table, quote_text
 from cube_duck.handle import call_of
-from cube_duck.sampling.cluster import ClusterScanner
-from cube_duck.sampling.lakes import find_lake
-from cube_duck.sampling.passes import Drawing
-from cube_duck.sampling.pieces import file_pieces
-from cube_duck.sampling.reader import default_sample_rows, plan_scan
+from cube_duck.scanning.cluster import ClusterScanner
+from cube_duck.scanning.drawing import Drawing
+from cube_duck.sources.lakes import find_lake
+from cube_duck.sources.pieces import file_pieces
+from cube_duck.sources.tables import default_sample_rows, plan_scan
 
 _FILE_ROWS = 1_000_000
 _FILES = (10, 100)

@@ -58,7 +58,7 @@ def published(lab: Lab) -> Iterator[Rows]:
     rows = []
     for setup in SETUPS.values():
         cost, [name] = lab.trained(setup), setup.workloads
-        errors = _beside_sample(lab, setup.name, setup.name, lab.workload(setup, name))
+        errors = beside_sample(lab, setup.name, setup.name, lab.workload(setup, name))
         rows.append({"workload": name} | errors | cost)
     yield rows
 
@@ -77,11 +77,11 @@ def generated(lab: Lab) -> Iterator[Rows]:
         cost = lab.train("anywhere", table, name=name, columns=columns)
         with lab.connect("anywhere") as (_, cube):
             workload = generate_workload(call_of(cube), name, _QUERIES, False, lab.seed + 1, "all")
-        rows.append({"model": name} | _beside_sample(lab, "anywhere", name, workload) | cost)
+        rows.append({"model": name} | beside_sample(lab, "anywhere", name, workload) | cost)
     yield rows
 
 
-def _beside_sample(lab: Lab, database: str, model: str, workload: Workload) -> dict[str, Any]:
+def beside_sample(lab: Lab, database: str, model: str, workload: Workload) -> dict[str, Any]:
     with lab.connect(database) as (connection, cube):
         cases = read_cases(call_of(cube), workload.queries, model)
         with equal_sample(connection, cases, lab.seed) as sample:

@@ -16,7 +16,7 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.benchmark.figures import ordinary
 from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, Rows, Setup
 from cube_duck.database.connection import registered
-from cube_duck.sampling.reader import plan_scan
+from cube_duck.sources.tables import plan_scan
 from cube_duck.workloads.recipe import table_predicates
 
 _ROUNDS = 7

@@ -18,7 +18,7 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
 from cube_duck.database.plans import planned_rows
 from cube_duck.database.types import NUMBERS
-from cube_duck.sampling.reader import plan_scan
+from cube_duck.sources.tables import plan_scan
 from cube_duck.workloads.files import read_queries
 from cube_duck.workloads.q_error import percentiles
 from cube_duck.workloads.styles import conjunction, table_filters

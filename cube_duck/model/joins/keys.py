@@ -9,15 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cube_duck.model import region as regions
-from cube_duck.model.axis import rank_coverage
 from cube_duck.model.joins.schema import JoinQuery, Key, Meeting, take_filter
+from cube_duck.model.marginal import rank_coverage
 from cube_duck.model.region import Box, Region
 from cube_duck.model.table import Column, Selection, TableModel
 
@@ -77,6 +76,9 @@ class KeysModel:
     links: tuple[Link, ...]
     # For each key, which of its link's values its table has. Only a later training reads this.
     holdings: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
+    # For each key, the most rows that its table has with one value of each class; empty for a link
+    # whose classes have one value each. Models of older formats lack it, and give no bounds.
+    most_rows: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
 
     @property
     def table_columns(self) -> list[tuple[Column, ...]]:
@@ -106,10 +108,10 @@ class KeysModel:
             self.hidden_columns[other]: np.append(m.by_class(self.link_of(other)), m.null)
             for other, m in received.items()
         }
-        hidden, kept = self.hidden_columns[key], selection.weights
-        each = [table.rows_by_cell(hidden, box, weights, kept, power) for box in selection.boxes]
-        found = [rows for rows in each if isinstance(rows, np.ndarray)]
-        rows = reduce(add, found) if found else np.zeros(link.class_count + 1)
+        rows, hidden = np.zeros(link.class_count + 1), self.hidden_columns[key]
+        for spans, ceiling in map(table.locate, selection.boxes):
+            if ceiling:
+                table.add_rows_by_cell(rows, hidden, spans, weights, selection.weights, power)
         return Message(rows[:-1] if link.is_plain else rows[:-1] / link.class_sizes, null=rows[-1])
 
     def match_chances(

@@ -26,7 +26,7 @@ class Kept:
 def keep_tables(model: KeysModel, places: Mapping[int, int], sample: JoinSample) -> Kept:
     """`places` has each unchanged table's place in the model, by its place in the sample."""
     kept, old_links = Kept(), dict[int, int]()
-    for table, place in places.items() if model.holdings else ():
+    for table, place in places.items() if model.holdings and model.most_rows else ():
         new = [n for n, key in enumerate(sample.keys) if key.table == table]
         old = [n for n, key in enumerate(model.keys) if key.table == place]
         names = [
@@ -70,10 +70,10 @@ def with_classes(table: TableModel, hidden: int, count: int) -> TableModel:
     number = table.group_of[hidden]
     group = table.groups[number]
     place = group.columns.index(hidden)
-    edges, tuples = list(group.edges), group.tuples.astype(np.int32)
+    edges, tuples = list(group.edges), group.counts.tuples.copy()
     null = len(edges[place]) - 2
     edges[place] = np.insert(edges[place], null, np.full(count - null, edges[place][null]))
     tuples[place, tuples[place] == null] = count
     groups = list(table.groups)
-    groups[number] = replace(group, edges=tuple(edges), tuples=tuples)
+    groups[number] = replace(group, edges=tuple(edges), counts=group.counts._replace(tuples=tuples))
     return replace(table, groups=tuple(groups))

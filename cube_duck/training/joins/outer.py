@@ -6,12 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from cube_duck.model.counts import Counts
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.outer_join import OuterJoin, connected_table_sets
-from cube_duck.model.sample import ABSENT, JoinSample, TableSample
+from cube_duck.model.mixture import Mixture
+from cube_duck.model.sample import ABSENT, JoinSample
+from cube_duck.model.table import Column, TableModel
+from cube_duck.scanning.ladders import Ladder, Stepped
+from cube_duck.storage.format import stored_bytes
+from cube_duck.training.budget import MARGINALS_SHARE, Budget, Tallies, within_bytes
 from cube_duck.training.run import Run
-from cube_duck.training.table import COMPONENTS, Budget, JoinRole, TableFit
-from cube_duck.training.variables import Variable
+from cube_duck.training.table import COMPONENTS, count_sample, learn_structure
+from cube_duck.training.variables import Variable, column_variable, with_absent_rows
 
 _ABSENT_PLACE = -2.0  # on a scale of doublings of the fan-out
 _SUBSET_BYTES = 8  # per component
@@ -32,36 +38,55 @@ def fit_global(sample: JoinSample, rows: int, budget: Budget, run: Run) -> tuple
     for subset, size in sizes.items():
         run.step("weighting the join's rows")
         importance += join.row_weights(subset, picks, fan_outs) / max(size, 1)
-    role = JoinRole(
-        # Corollary 2 needs each component's rows to weigh alike.
-        guides=[
-            _fan_out_variable(fan_out, picks[key.table])
-            for key, fan_out in zip(sample.keys, fan_outs, strict=True)
-        ],
-        importance=importance / importance.mean(),
-        tables=[number for number, table in enumerate(sample.tables) for _ in table.columns],
-        row_count=join.size,
-    )
-    fit = TableFit(_joined(sample, picks), _table_budget(budget, len(subsets)), run, role)
-    joined = fit.counted  # a join repeats rows, which makes spikes too sharp for a network
-
-    labels, subset_rows = fit.labels(joined), {}
+    budget = _table_budget(budget, len(subsets))
+    every = [column for table in sample.tables for column in table.columns]
+    columns = within_bytes(every, MARGINALS_SHARE * budget.bytes)
+    variables = _variables(sample, columns, picks)
+    # Corollary 2 needs each component's rows to weigh alike, so the splits see the fan-outs too.
+    for number, (key, fan_out) in enumerate(zip(sample.keys, fan_outs, strict=True)):
+        variables.append(replace(_fan_out_variable(fan_out, picks[key.table]), table=~number))
+    structure = learn_structure(variables, 1, budget, run, importance / importance.mean())
+    tallies = count_sample(structure, 1, budget.bytes - sum(map(stored_bytes, columns)), run)
+    joined = _joined(columns, tallies, join.size)
+    labels, subset_rows = np.empty(len(importance), np.int32), {}
+    labels[structure.order] = structure.pruned(tallies.splits.components).labels
     for subset, size in sizes.items():
         totals = np.bincount(labels, join.row_weights(subset, picks, fan_outs))
-        spread = totals if totals.any() else joined.tree.weights
+        spread = totals if totals.any() else joined.mixture.weights
         subset_rows[subset] = spread * (size / spread.sum())
     counts = tuple(len(table.columns) for table in sample.tables)
     return GlobalModel(joined, counts, sample.keys, subset_rows), len(labels)
 
 
-def _joined(sample: JoinSample, picks: list[np.ndarray]) -> TableSample:
-    ranks = [
-        np.append(column, ABSENT).astype(column.dtype)[pick]
-        for table, pick in zip(sample.tables, picks, strict=True)
-        for column in table.ranks
+def _variables(
+    sample: JoinSample, columns: tuple[Column, ...], picks: list[np.ndarray]
+) -> list[Variable]:
+    owners = [(n, ranks) for n, table in enumerate(sample.tables) for ranks in table.ranks]
+    return [
+        with_absent_rows(column_variable(column, np.append(ranks, ABSENT)[picks[table]]), table)
+        for column, (table, ranks) in zip(columns, owners, strict=True)
     ]
-    columns = tuple(column for table in sample.tables for column in table.columns)
-    return TableSample(columns, tuple(ranks))
+
+
+def _joined(columns: tuple[Column, ...], tallies: Tallies, rows: int) -> TableModel:
+    """Make the model of the outer join. A table's groups count only the rows that have it."""
+
+    def present(ladder: Ladder, counted: Stepped) -> Stepped:
+        tuples, places, counts, components = counted.counts
+        kept = np.count_nonzero(tuples[0] < len(ladder.steps[counted.step][0]) - 2)
+        entries = slice(places.searchsorted(kept * components))
+        return Stepped(
+            counted.step, Counts(tuples[:, :kept], places[entries], counts[entries], components)
+        )
+
+    weights = tallies.weights()
+    pairs = [pair for pair in zip(*tallies[1:], strict=True) if pair[0].columns[0] < len(columns)]
+    own = Tallies(
+        tallies.splits, [ladder for ladder, _ in pairs], [present(*pair) for pair in pairs]
+    )
+    by_piece = [np.append(np.diff(column.marginal.boundaries), 0) for column in columns]
+    mixture = Mixture(weights * (rows / weights.sum()))
+    return TableModel(columns, mixture, own.groups(by_piece, len(columns)), exact_marginals=False)
 
 
 def _table_budget(budget: Budget, subsets: int) -> Budget:
@@ -69,10 +94,11 @@ def _table_budget(budget: Budget, subsets: int) -> Budget:
     wanted = budget.components or COMPONENTS
     components = min(wanted, int(_SUBSETS_SHARE * budget.bytes / _SUBSET_BYTES / subsets) + 1)
     budget = replace(budget, bytes=budget.bytes - _SUBSET_BYTES * subsets * components)
-    return replace(budget, components=components) if components < wanted else budget
+    return replace(budget, components=components)
 
 
 def _fan_out_variable(fan_outs: np.ndarray, picks: np.ndarray) -> Variable:
     distinct, cells = np.unique(np.where(picks == ABSENT, 0, fan_outs), return_inverse=True)
     places = np.where(distinct > 0, np.log2(distinct.clip(1)), _ABSENT_PLACE)
-    return Variable(cells.astype(np.int32), (), places.astype(np.float32)[:, None])
+    grids, positions = (np.arange(len(distinct) + 1),), places.astype(np.float32)
+    return Variable(cells.astype(np.int32), grids, (len(distinct),), positions, is_key=True)

@@ -1,0 +1,201 @@
+"""Fitting the model of one table: afresh, or by counting with the tree of an earlier model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.names import FILES, TableName
+from cube_duck.errors import CubeError, InvalidOption, TrainingError
+from cube_duck.estimating.selectivity import read_selection
+from cube_duck.lazy import pa
+from cube_duck.lifecycle.self_test import SelfTest, query_styles
+from cube_duck.model.counts import number_tuples
+from cube_duck.model.description import Recipe
+from cube_duck.model.table import TableModel
+from cube_duck.query.lexer import tokenize, walk
+from cube_duck.query.mentions import mentions
+from cube_duck.scanning.cluster import ClusterScanner
+from cube_duck.scanning.reader import TableReader
+from cube_duck.scanning.scanners import LocalScanner, Scanner
+from cube_duck.session.loaded import Loaded
+from cube_duck.session.state import Call
+from cube_duck.sources.changes import record_source
+from cube_duck.sources.fingerprints import Fingerprint
+from cube_duck.sources.lakes import Lake, disagreement, find_lake
+from cube_duck.sources.tables import TableScan, default_sample_rows, plan_scan
+from cube_duck.training.budget import Budget
+from cube_duck.training.methods import ReadExamples, finished, fit_by_method
+from cube_duck.training.refreshing import count_again, count_appended
+from cube_duck.training.run import Run
+from cube_duck.training.table import component_count
+from cube_duck.workloads.styles import conjunction, filters_from
+
+# A refresh splits again when the mean logarithm of the test queries' q-errors has grown by both.
+_WORSE_FACTOR, _WORSE_MARGIN = 1.25, 0.01
+
+
+@dataclass
+class TableFitter:
+    """After `fit`, it has the model's self-test, its table's scan and the size of its sample."""
+
+    call: Call
+    connection: Connection
+    table: TableName
+    table_sql: str
+    home: str
+    recipe: Recipe
+    run: Run
+    cluster: Any = None
+
+    def __post_init__(self) -> None:
+        connection, report = self.connection, self.run.report
+        self._scanner: Scanner = (
+            ClusterScanner(self.cluster, report)
+            if self.cluster
+            else LocalScanner(connection, report)
+        )
+        self._lake = _lake(connection, self.table, is_remote=bool(self.cluster))
+        self.scan = plan_scan(
+            connection, self.table_sql, self.table.name, self.recipe.columns, lake=self._lake
+        )
+        self._sample_rows = self.recipe.sample_rows or default_sample_rows(self.scan)
+        self._budget = Budget(self.recipe.bytes_for(1), self.recipe.components)
+        self._filtered: Sequence[Sequence[str]] = ()  # the columns of each test query
+        self._test: SelfTest | None = None
+
+    def fit(self, earlier: Loaded | None, read_examples: ReadExamples) -> TableModel:
+        old = earlier.model if earlier and self.recipe.method == "data" else None
+        old = old if isinstance(old, TableModel) and old.splits else None
+        if earlier and old and (appended := self._appended(earlier, old)):
+            if self._holds_up(appended, old):
+                return appended
+            old = None
+        self._read(self.scan, self._sample_rows, self._new_tests, old)
+        self.scan = self._reader.scan
+        if old and self._can_count_again(old):
+            counted = count_again(old, self._reader, self._budget, self.run)
+            if self._holds_up(counted, old):
+                return finished(counted, self._reader, self.run, self._errors)
+        model = fit_by_method(self._reader, read_examples, self.recipe, self.run, self._errors)
+        if not model.splits:
+            return model
+        error = float(np.log(self._errors(model)).mean())
+        return self.test.scored_alike(
+            model, replace(model, splits=replace(model.splits, error=error))
+        )
+
+    @property
+    def sample_rows(self) -> int:
+        return self._reader.sample.size
+
+    @property
+    def test(self) -> SelfTest:
+        """The self-test, whose counts are known once the second pass has run."""
+        if self._test is None:
+            self._test = self._self_test(self._reader.test_counts, self._reader.fingerprint)
+        return self._test
+
+    def _read(
+        self,
+        scan: TableScan,
+        rows: float,
+        make_tests: Callable[[TableScan, pa.Table], Sequence[str]],
+        old: TableModel | None,
+    ) -> None:
+        by_length = {c.name for c in old.columns if c.marginal.by_length} if old else None
+        given = self.connection, self._scanner, scan, rows, self.recipe.seed
+        self._reader, self._test = TableReader(*given, make_tests, by_length=by_length), None
+
+    def _new_tests(self, scan: TableScan, drawn: pa.Table) -> list[str]:
+        queries = filters_from(scan, drawn, query_styles(scan.row_count), self.recipe.seed)
+        names = list(scan.types)
+        self._filtered = [[names[own.column] for own in query] for query in queries]
+        return list(map(conjunction, queries))
+
+    def _self_test(self, truths: Sequence[int], fingerprint: Fingerprint) -> SelfTest:
+        call, predicates = self.call, self._reader.tests
+        tests = list(zip(predicates, truths, self._filtered, strict=True))
+        lake = self._lake and replace(self._lake, tests=tests)
+        source = record_source(self.scan, self.table, self.home, fingerprint, lake)
+
+        def estimate(loaded: Loaded) -> list[float]:
+            selections = (read_selection(call, loaded, sql) for sql in predicates)
+            return list(map(loaded.table.selected_rows, selections))
+
+        return SelfTest((source,), truths, self._filtered, estimate)
+
+    def _errors(self, model: TableModel) -> np.ndarray:
+        return self.test.errors(model)
+
+    def _holds_up(self, model: TableModel, old: TableModel) -> bool:
+        assert old.splits
+        return (
+            np.log(self._errors(model)).mean() <= _WORSE_FACTOR * old.splits.error + _WORSE_MARGIN
+        )
+
+    def _can_count_again(self, old: TableModel) -> bool:
+        """Tell whether the columns are as they were, and no new tree would make the model exact."""
+        sample = self._reader.sample
+        if [(c.name, c.type) for c in sample.columns] != [(c.name, c.type) for c in old.columns]:
+            return False
+        distinct = number_tuples(sample.ranks)[1].shape[1] if sample.is_whole else np.inf
+        return distinct > component_count(sample.size, 1, self._budget)
+
+    def _appended(self, earlier: Loaded, old: TableModel) -> TableModel | None:
+        """Count the new files alone, if they are all that has changed."""
+        [source], scan = earlier.description.sources, self.scan
+        then = Lake.from_json(source.lake)
+        is_usable = then and then.tests and all(_is_plain(sql) for sql, *_ in then.tests)
+        files = then.appended(self._lake) if then and is_usable and self._lake else []
+        rows = sum(sum(file.group_rows) for file in files)
+        types = {name: scan.types[name] for name in source.modelled if name in scan.types}
+        is_alike = (scan.column_names, tuple(kind.sql for kind in types.values())) == (
+            source.column_names,
+            source.types,
+        )
+        if not (then and rows and is_alike) or old.axes:
+            return None
+        predicates, counts, self._filtered = zip(*then.tests, strict=True)
+        new = replace(scan, row_count=rows, files=files, types=types)
+        share = self._sample_rows / scan.row_count
+        self._read(
+            new, max(share * rows, min(self._sample_rows, 1_000)), lambda *_: predicates, old
+        )
+        if self._reader.scan.types != types:
+            return None
+        model = count_appended(old, self._reader, self._budget, self.run)
+        before, added = Fingerprint.read(source.fingerprint), self._reader.fingerprint
+        both = before.merged(added) if before.version == added.version else Fingerprint("", 0)
+        self.scan = replace(scan, types=types)
+        self._test = self._self_test(np.add(counts, self._reader.test_counts).tolist(), both)
+        return model
+
+
+def _lake(connection: Connection, table: TableName, is_remote: bool) -> Lake | None:
+    lake = find_lake(connection, table)
+    if lake and (problem := disagreement(connection, lake)):
+        if is_remote or table.database == FILES:
+            raise TrainingError(problem)
+        return None  # DuckDB may still read the view, by casting
+    if is_remote and not lake:
+        raise InvalidOption(
+            f"A cluster scans Parquet files, or a view that only selects their columns, and "
+            f"{table.name!r} is neither. Leave out the cluster."
+        )
+    return lake
+
+
+def _is_plain(predicate: str) -> bool:
+    """A stored test query is data, so it may hold nothing but columns and literals."""
+    try:
+        script = tokenize(predicate)
+    except CubeError:
+        return False
+    found = mentions(script.tokens)
+    is_whole = script.text == predicate and all(token.word != ";" for token in walk(script.tokens))
+    return is_whole and not found.subqueries and found.functions <= {"chr"}

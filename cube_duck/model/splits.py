@@ -1,0 +1,64 @@
+"""The tree of splits, which finds any row's component.
+
+Components are numbered from left to right, so each node of the tree is a run of them. A split
+either divides one column's values into two sets, or is *slanted*: it compares a weighted sum of
+the columns' positions with a threshold. The sets are not stored, since the counts on
+either side show them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+SLANTED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Splits:
+    """Each array has an item for each split, in the order in which they were made."""
+
+    middles: np.ndarray  # the first component to its right
+    columns: np.ndarray  # the one whose values it divides, or SLANTED
+    slopes: np.ndarray  # [splits, columns]
+    thresholds: np.ndarray
+    # The model's mean log q-error on its test queries when they were made. A refresh compares.
+    error: float = 0.0
+
+    @property
+    def components(self) -> int:
+        return len(self.middles) + 1
+
+    def pruned(self, components: int) -> tuple[Splits, np.ndarray]:
+        """Undo the latest splits. Also returns each component's number in the smaller tree."""
+        kept = slice(components - 1)
+        merged = np.bincount(self.middles[kept], minlength=self.components).cumsum()
+        return Splits(
+            merged[self.middles[kept]],
+            self.columns[kept],
+            self.slopes[kept],
+            self.thresholds[kept],
+            self.error,
+        ), merged
+
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each split's run of components, and its two children, both as [splits, 2].
+
+        A child is another split's number, or the bitwise complement of a component's.
+        """
+        middles, count = self.middles.tolist(), len(self.middles)
+        made = np.zeros(count + 2, int)
+        made[self.middles] = np.arange(1, count + 1)
+        before, after = list(range(-1, count + 1)), list(range(1, count + 3))
+        runs = []
+        for middle in reversed(middles):  # undoing them in turn leaves each between its ends
+            low, high = before[middle], after[middle]
+            runs.append((low, high))
+            after[low], before[high] = high, low
+        ends = np.array(runs[::-1], int).reshape(-1, 2)
+        children = ~np.column_stack([self.middles - 1, self.middles])
+        is_left = made[ends[:, 1]] > made[ends[:, 0]]  # its parent made the later of its two ends
+        parents = made[ends].max(1, initial=0) - 1
+        children[parents[1:], np.where(is_left, 0, 1)[1:]] = np.arange(1, count)
+        return ends, children

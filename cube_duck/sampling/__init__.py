@@ -1,1 +1,0 @@
-"""Reading tables for training: marginals, samples, join keys and fingerprints."""

@@ -1,0 +1,73 @@
+"""Sending rows down the tree of splits, to their components.
+
+Any way of doing so gives true counts and bounds. A good one keeps the model accurate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cube_duck.model.counts import Counts
+from cube_duck.model.splits import SLANTED, Splits
+from cube_duck.scanning import loops
+
+
+class Router:
+    """A piece goes the way of most of its counted rows. One without any follows its neighbour."""
+
+    def __init__(
+        self, splits: Splits, counts_of: Callable[[int], Counts], positions: Sequence[np.ndarray]
+    ) -> None:
+        """`counts_of` gives a column's rows by piece, and `positions` each piece's position."""
+        self.components = splits.components
+        runs, children = splits.nodes()
+        cuts = [np.zeros(0, np.int32)] * len(splits.middles)
+        for column in sorted(set(splits.columns.tolist()) - {SLANTED}):
+            sides = _Sides(counts_of(column))
+            for split in np.flatnonzero(splits.columns == column).tolist():
+                cuts[split] = sides.cuts(runs[split, 0], splits.middles[split], runs[split, 1])
+        self._tree = (
+            children,
+            splits.columns,
+            np.cumsum([0, *map(len, cuts)]),
+            np.concatenate([np.zeros(0), *cuts]).astype(np.int32),
+            np.pad(splits.slopes.astype(np.float32), [(0, 0), (0, -len(positions) % loops.LANES)]),
+            splits.thresholds,
+        )
+        self._positions = np.concatenate(positions)
+        self._starts = np.cumsum([0, *map(len, positions)])
+
+    def route(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the component of each row, given its piece of every column."""
+        components = np.zeros(len(pieces[0]), np.int32)
+        if self.components > 1:
+            loops.descend(*self._tree, self._positions, self._starts, np.stack(pieces), components)
+        return components
+
+
+def cells_in(grid: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    """Return the cell of each piece, on a grid whose edges are pieces."""
+    if len(grid) - 1 == grid[-1]:
+        return pieces
+    return np.arange(len(grid) - 1, dtype=np.int32).repeat(np.diff(grid)).take(pieces)
+
+
+class _Sides:
+    def __init__(self, counts: Counts) -> None:
+        tuples, components = counts.entries()
+        order = np.argsort(components.astype(np.uint16), kind="stable")
+        self._pieces, self._rows = counts.tuples[0, tuples[order]], counts.rows[order]
+        self._firsts = np.append(0, np.bincount(components, minlength=counts.components).cumsum())
+
+    def cuts(self, low: int, middle: int, high: int) -> np.ndarray:
+        """Return the pieces at which a split changes sides, starting on the left."""
+        start, turn, end = self._firsts[[low, middle, high]]
+        votes = self._rows[start:end].astype(np.float64)
+        votes[: turn - start] *= -1
+        pieces, places = np.unique(self._pieces[start:end], return_inverse=True)
+        goes_right = np.bincount(places, votes) > 0
+        changes = np.flatnonzero(goes_right[1:] != goes_right[:-1])
+        halfway = (pieces[changes] + pieces[changes + 1] + 1) // 2
+        return np.append(0, halfway) if goes_right[:1].any() else halfway

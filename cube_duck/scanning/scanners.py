@@ -1,0 +1,70 @@
+"""Running a pass over a source's pieces. Each gives bounded summaries, and summaries merge."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.connection import thread_count
+from cube_duck.database.types import ColumnType
+from cube_duck.sources.pieces import Piece, opened
+
+S = TypeVar("S")
+
+MERGED_AT_ONCE = 4
+_MOST_THREADS = 4  # each holds a batch of rows
+
+
+class Pass(Protocol[S]):
+    @property
+    def types(self) -> Mapping[str, ColumnType]: ...
+
+    def tasks(
+        self, connection: Connection, rows_sql: str, piece: Piece
+    ) -> Iterator[Callable[[], S]]:
+        """Read a piece, and yield the work that is left, which needs no connection."""
+
+    def merge(self, parts: Sequence[S]) -> S:
+        """Merge summaries. How the work was divided must not change the result."""
+
+
+class Scanner(Protocol):
+    def scan(self, work: Pass[S], pieces: Sequence[Piece]) -> S: ...
+
+
+@dataclass(frozen=True)
+class LocalScanner:
+    connection: Connection
+    report: Callable[[str], None] = lambda _: None  # raises if the user has interrupted
+
+    def scan(self, work: Pass[S], pieces: Sequence[Piece]) -> S:
+        def tasks() -> Iterator[Callable[[], S]]:
+            for number, piece in enumerate(pieces, start=1):
+                with opened(self.connection, work.types, piece) as (connection, rows_sql):
+                    for task in work.tasks(connection, rows_sql, piece):
+                        self.report(f"reading piece {number} of {len(pieces)}" * (len(pieces) > 1))
+                        yield task
+
+        waiting: list[S] = []
+        for summary in _in_parallel(tasks(), min(thread_count(self.connection), _MOST_THREADS)):
+            if len(waiting) > MERGED_AT_ONCE:
+                waiting = [work.merge(waiting)]
+            waiting.append(summary)
+        return work.merge(waiting)
+
+
+def _in_parallel(tasks: Iterable[Callable[[], S]], threads: int) -> Iterator[S]:
+    """Yield the tasks' results in order, with no more of them begun than there are threads."""
+    begun: deque[Future[S]] = deque()
+    with ThreadPoolExecutor(threads, "cube-duck-scan") as pool:
+        for task in tasks:
+            begun.append(pool.submit(task))
+            if len(begun) > threads:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()

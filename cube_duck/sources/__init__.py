@@ -1,0 +1,1 @@
+"""What a model is trained on: tables, views and files, and whether they have changed since."""

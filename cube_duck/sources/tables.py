@@ -1,0 +1,156 @@
+"""Choosing a table's columns to model, drawing some of its rows, and counting."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database import catalog
+from cube_duck.database.names import fold, quote
+from cube_duck.database.types import ColumnType, Family, find_type
+from cube_duck.errors import InvalidOption, TrainingError, UnknownColumn, suggest
+from cube_duck.lazy import pa
+from cube_duck.sources.lakes import File, Lake
+
+MAX_COLUMNS = 256
+MAX_TEXT_BYTES = 4_096
+TEST_ROWS = 4_000  # enough for quantiles as close as the narrowest test query's
+_COUNTS_PER_SCAN = 300
+_SAMPLE_ROWS = 2_000_000
+_SAMPLE_VALUES = 16_000_000  # a wide table's sample has fewer rows, to keep memory flat
+_FEWEST_SAMPLE_ROWS = 200_000
+_WHOLE_UP_TO = 1.25  # times that: so large a sample saves less than its further scans cost
+
+
+@dataclass(frozen=True)
+class TableScan:
+    """A table, and the columns of it to model."""
+
+    sql: str
+    label: str
+    row_count: int
+    column_names: tuple[str, ...]
+    types: dict[str, ColumnType]
+    notes: tuple[str, ...]
+    needed: tuple[str, ...]  # the columns that may not be left out
+    files: Sequence[File]  # if it is read as files
+    keys: tuple[str, ...]  # the columns that joins are on
+
+
+def plan_scan(
+    connection: Connection,
+    table_sql: str,
+    label: str,
+    wanted: Sequence[str] | None,
+    keys: Sequence[str] = (),
+    among: Collection[str] | None = None,
+    lake: Lake | None = None,
+) -> TableScan:
+    """Choose the columns. One that cannot be modelled is left out, or refused if it is wanted.
+
+    `among` narrows the choice, without refusing any.
+    """
+    declared = catalog.describe(connection, table_sql)
+    names = list(declared) if wanted is None else resolve_columns(wanted, list(declared), label)
+    if among is not None:
+        supported = [name for name in names if find_type(declared[name])]
+        names = [name for name in supported if name in among] or supported[:1] or names
+    types = {name: kind for name in names if (kind := find_type(declared[name]))}
+    if len(types) > MAX_COLUMNS:
+        raise InvalidOption(
+            f"A model holds at most {MAX_COLUMNS} columns, and {label!r} has {len(types)}. "
+            "Choose some with the columns option."
+        )
+    required = names if wanted is not None else resolve_columns(keys, names, label)
+    unsupported = {n: f"its type {declared[n]} is not supported" for n in names if n not in types}
+    files = lake.files if lake else ()
+    joined = tuple(resolve_columns(keys, names, label))
+    scan = TableScan(
+        table_sql, label, 0, tuple(declared), types, (), tuple(required), files, joined
+    )
+    longest = {}
+    if lake:  # whose texts are measured in the first pass
+        row_count = lake.row_count
+    else:
+        texts = [name for name, kind in types.items() if kind.family is Family.TEXT]
+        measures = ", ".join(["count(*)", *(f"max(strlen({quote(name)}))" for name in texts)])
+        [(row_count, *lengths)] = connection.execute(
+            f"SELECT {measures} FROM {table_sql}"
+        ).fetchall()
+        longest = {name: length or 0 for name, length in zip(texts, lengths, strict=True)}
+    if not row_count:
+        raise TrainingError(f"{label!r} is empty, so there is nothing to learn. Load rows first.")
+    return without_long_texts(_without(replace(scan, row_count=row_count), unsupported), longest)
+
+
+def without_long_texts(scan: TableScan, longest: Mapping[str, int]) -> TableScan:
+    reason = "it holds text of {} bytes, over the limit of " + str(MAX_TEXT_BYTES)
+    return _without(
+        scan, {n: reason.format(size) for n, size in longest.items() if size > MAX_TEXT_BYTES}
+    )
+
+
+def _without(scan: TableScan, obstacles: Mapping[str, str]) -> TableScan:
+    types = {name: kind for name, kind in scan.types.items() if name not in obstacles}
+    for name, reason in obstacles.items():
+        if name in scan.needed or not types:
+            raise TrainingError(
+                f"Cannot model column {name!r} of {scan.label!r}: {reason}. "
+                "Leave it out, or train on a view that casts it."
+            )
+    notes = (f"Left out {scan.label}.{name}: {reason}." for name, reason in obstacles.items())
+    return replace(scan, types=types, notes=(*scan.notes, *notes))
+
+
+def resolve_columns(wanted: Sequence[str], known: Sequence[str], label: str) -> list[str]:
+    """The table's own spelling of each name, once each."""
+    spellings = {fold(name): name for name in known}
+    found = []
+    for name in wanted:
+        spelling = spellings.get(fold(name)) or spellings.get(fold(name.strip('"')))
+        if spelling is None:
+            raise UnknownColumn(f"{label!r} has no column {name!r}.{suggest(name, known)}")
+        found.append(spelling)
+    return list(dict.fromkeys(found))
+
+
+def default_sample_rows(scan: TableScan) -> int:
+    rows = max(min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(scan.types)), _FEWEST_SAMPLE_ROWS)
+    return scan.row_count if scan.row_count <= _WHOLE_UP_TO * rows else rows
+
+
+def read_rows(
+    connection: Connection, scan: TableScan, expressions: Sequence[str], rows: int, seed: int
+) -> pa.Table:
+    """Evaluate expressions on about `rows` rows, the same ones for the same seed."""
+    return draw_rows(connection, scan.sql, expressions, rows / scan.row_count, seed)
+
+
+def draw_rows(
+    connection: Connection, rows_sql: str, expressions: Sequence[str], share: float, seed: int
+) -> pa.Table:
+    """Each run of consecutive rows gives one at random, so sorted data is covered evenly.
+
+    DuckDB's own USING SAMPLE repeats only on one thread.
+    """
+    selected = ", ".join(f"{sql} AS c{number}" for number, sql in enumerate(expressions))
+    query = f"SELECT {selected} FROM {rows_sql}" + " LIMIT 0" * (not share)
+    if 0 < share < 1:
+        place = f"(row_number() OVER () - 1)::DOUBLE * {share!r}::DOUBLE"
+        offset = f"hash(hash(floor(place)::BIGINT, {seed})) / 18446744073709551616"
+        query = (
+            f"SELECT * EXCLUDE (place) FROM (SELECT {selected}, {place} AS place FROM {rows_sql}) "
+            f"WHERE ((place - floor(place) + {offset}) % 1) < {share!r}::DOUBLE"
+        )
+    return connection.sql(query).to_arrow_table()
+
+
+def exact_counts(connection: Connection, table_sql: str, predicates: Sequence[str]) -> list[int]:
+    counts: list[int] = []
+    for start in range(0, len(predicates), _COUNTS_PER_SCAN):
+        batch = predicates[start : start + _COUNTS_PER_SCAN]
+        aggregates = ", ".join(f"count(CASE WHEN {predicate} THEN 1 END)" for predicate in batch)
+        counts += connection.execute(f"SELECT {aggregates} FROM {table_sql}").fetchall()[0]
+    return counts

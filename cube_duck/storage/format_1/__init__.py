@@ -1,1 +1,0 @@
-"""What only models of format 1 need: training no longer makes ties or anchors."""

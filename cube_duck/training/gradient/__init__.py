@@ -1,1 +1,0 @@
-"""The methods that descend a gradient instead of running EM: query, hybrid and paper."""

@@ -1,0 +1,128 @@
+"""The monotone networks of one column, as trainable tensors."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from torch.nn.functional import logsigmoid
+
+from cube_duck.model import network
+from cube_duck.model.axis import Networks
+from cube_duck.training.neural.device import floats, on_one_thread, to_numpy, without_denormals
+from cube_duck.training.run import Run
+
+_LOGIT_LIMIT = 30.0  # beyond it, masses turn denormal and slow the CPU down
+_MASS_FLOOR = 1e-12
+_LEARNING_RATES = (0.1, 0.1, 0.05, 0.02)  # a round at each
+_ROUND_STEPS = 5
+_FITTED_EDGES = 16  # per network, which fit it as well as all the edges do
+_FITTED_REACH = 3.0  # in standard deviations, to either side
+
+
+@on_one_thread()
+@without_denormals()
+def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
+    """A network for each component's rows in [cells, components], whose last cell may be NULL's.
+
+    The cost depends on cells and components, not on the number of rows.
+    """
+    values, nulls = np.split(rows, [len(positions) + 1])
+    target = floats(values + _MASS_FLOOR, run.device)
+    target = target / target.sum(0)
+    centres, spreads = centres_and_spreads(target, positions)
+    inputs = (floats(positions[:, None], run.device) - centres) / spreads
+    parameters = initial_parameters(rows.shape[1], run).requires_grad_()
+    optimiser = torch.optim.Adam([parameters], betas=(0.8, 0.99))
+    for rate in _LEARNING_RATES:
+        if run.is_late():
+            break
+        optimiser.param_groups[0]["lr"] = rate
+        edges, merged = _merge_cells(target, run.random.random())
+        at_edges = inputs.gather(0, edges)
+        for _ in range(_ROUND_STEPS):
+            run.step("fitting")
+            optimiser.zero_grad()
+            torch.autograd.backward(-(merged * cell_masses(parameters, at_edges).log()).sum())
+            optimiser.step()
+    null_shares = (nulls / rows.sum(0)).ravel().astype(np.float32)
+    return Networks(to_numpy(absorb_scaling(parameters, centres, spreads)), positions, null_shares)
+
+
+def initial_parameters(components: int, run: Run) -> torch.Tensor:
+    """Networks that are close to a standard normal CDF, each a little different."""
+    parameters = run.random.normal(0, 0.1, (network.PARAMETER_COUNT, components))
+    parameters[network.INPUT_BIASES] += np.array([[-1.0], [0.0], [1.0]])
+    parameters[network.HIDDEN_LOG_WEIGHTS] += np.log(1 / 3)
+    parameters[network.OUTPUT_LOG_WEIGHTS] += np.log(1.7 / 3)  # sigmoid(1.7 x) is nearly normal
+    return floats(parameters, run.device)
+
+
+def cell_masses(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
+    """[cells, components], from the networks' inputs at the inner edges."""
+    logits = network.cdf_logits(torch, parameters, inputs).clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT)
+    below, above = torch.sigmoid(logits), torch.sigmoid(-logits)
+    # sigmoid(b) - sigmoid(a) as a product, which keeps its precision in both tails.
+    inner = below[1:] * above[:-1] * -torch.expm1(logits[:-1] - logits[1:])
+    return torch.cat([below[:1], inner, above[-1:]]).clamp_min(0) + _MASS_FLOOR
+
+
+def log_densities(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
+    """The logarithm of each CDF's slope at its [points, components] inputs."""
+    with torch.enable_grad():
+        inputs = inputs.detach().requires_grad_()
+        logits = network.cdf_logits(torch, parameters, inputs)
+        [slopes] = torch.autograd.grad(logits.sum(), inputs, create_graph=True)
+    return logsigmoid(logits) + logsigmoid(-logits) + slopes.clamp_min(_MASS_FLOOR).log()
+
+
+def placed_parameters(centres: np.ndarray, spread: float, run: Run) -> np.ndarray:
+    """Networks that are close to normal CDFs with these centres."""
+    places = floats(centres, run.device)
+    parameters = initial_parameters(len(centres), run)
+    return to_numpy(absorb_scaling(parameters, places, torch.full_like(places, spread)))
+
+
+def absorb_scaling(
+    parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor
+) -> torch.Tensor:
+    """Parameters that take x where the given ones take (x - centre) / spread."""
+    absorbed = parameters.detach().clone()
+    absorbed[network.INPUT_LOG_WEIGHTS] -= spreads.log()
+    absorbed[network.INPUT_BIASES] -= absorbed[network.INPUT_LOG_WEIGHTS].exp() * centres
+    return absorbed
+
+
+def extract_scaling(
+    parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor
+) -> torch.Tensor:
+    """The inverse of `absorb_scaling`."""
+    return absorb_scaling(parameters, -centres / spreads, 1 / spreads)
+
+
+def centres_and_spreads(
+    masses: torch.Tensor, positions: np.ndarray
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Where each component lies. Inputs scaled by these let all networks learn at one rate."""
+    edges = np.concatenate([positions[:1] - 0.3, positions, positions[-1:] + 0.3])
+    middles = floats((edges[1:] + edges[:-1])[:, None] / 2, masses.device)
+    widths = floats(np.diff(edges)[:, None], masses.device)
+    centres = (masses * middles).sum(0)
+    variances = (masses * ((middles - centres) ** 2 + widths**2 / 12)).sum(0)
+    return centres, variances.sqrt() + 0.01
+
+
+def _merge_cells(masses: torch.Tensor, shift: float) -> tuple[torch.Tensor, torch.Tensor]:
+    """A few inner edges for each component, at its own quantiles, and its masses between them.
+
+    `shift`, from 0 to 1, moves the quantiles, so that no edge is left out round after round.
+    """
+    scores = ((np.arange(_FITTED_EDGES) + shift) * 2 / _FITTED_EDGES - 1) * _FITTED_REACH
+    levels = floats(np.array([NormalDist().cdf(score) for score in scores]), masses.device)
+    below = masses.cumsum(0)[:-1]
+    edges = torch.searchsorted(below.T.contiguous(), levels.repeat(below.shape[1], 1)).T
+    # Rounding outwards keeps both edges of a cell that holds nearly all of a component.
+    edges = (edges - (levels < 0.5).long()[:, None]).clamp(0, len(below) - 1).contiguous()
+    zeros = below.new_zeros(1, below.shape[1])
+    return edges, below.gather(0, edges).diff(dim=0, prepend=zeros, append=zeros + 1).clamp_min(0)

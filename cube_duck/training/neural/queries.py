@@ -1,0 +1,136 @@
+"""Learning from queries and their counts: the paper's CUBE-q, and tuning a fitted model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch.nn.functional import softplus
+
+from cube_duck.model.axis import Axis, Networks
+from cube_duck.model.marginal import coverage
+from cube_duck.model.mixture import Mixture
+from cube_duck.model.region import Box
+from cube_duck.model.table import Column, Located, TableModel
+from cube_duck.training import grid
+from cube_duck.training.budget import Budget
+from cube_duck.training.compressing import network_count
+from cube_duck.training.neural import networks
+from cube_duck.training.neural.descent import Descent, descend
+from cube_duck.training.neural.device import floats, indexes
+from cube_duck.training.neural.trainable import TrainableModel, finished
+from cube_duck.training.run import Run
+from cube_duck.workloads.q_error import q_errors
+
+Example = tuple[Sequence[Box], int]  # a filter and its true count
+
+COMPONENTS = 384  # counts say less than rows do, so a larger mixture only overfits
+FROM_SCRATCH = Descent(rate=0.03, batch=1_024, most_steps=3_200, check_steps=200, patience=16)
+FROM_DATA = Descent(rate=0.015, batch=1_024, most_steps=250, check_steps=50, patience=5)
+_MOST_EPOCHS = 200
+_PILOT_EXAMPLES = 1_000
+_ABSURD_ERROR = 1e8  # such queries are left out of a step, as in the paper
+_START_SPREAD = 0.5
+
+
+def fit_to_queries(
+    columns: Sequence[Column], examples: Sequence[Example], budget: Budget, run: Run
+) -> TableModel:
+    """Of the table itself, this sees only each column's marginal."""
+    count = network_count(columns, budget, COMPONENTS)
+    rows = columns[0].marginal.total_rows
+    axes = {number: _random_axis(column, count, run) for number, column in enumerate(columns)}
+    start = TableModel(tuple(columns), Mixture(np.full(count, rows / count)), axes=axes)
+    return _descend(start, examples, softplus, FROM_SCRATCH, run)  # log(q-error + 1)
+
+
+def tune(fitted: TableModel, examples: Sequence[Example], run: Run) -> TableModel:
+    """A fitted model is close already, so the loss is aimed at its tail and the steps are small.
+
+    They shrink with the model's error, or their noise would outweigh what is left to gain.
+    """
+    errors = pilot_errors(fitted, examples)
+    descent = replace(FROM_DATA, rate=FROM_DATA.rate * min(float(np.log(errors).mean()), 1))
+    return _descend(fitted, examples, torch.square, descent, run)
+
+
+def pilot_errors(model: TableModel, examples: Sequence[Example]) -> np.ndarray:
+    pilot = examples[:: len(examples) // _PILOT_EXAMPLES + 1]
+    return q_errors([model.rows(boxes) for boxes, _ in pilot], [count for _, count in pilot])
+
+
+def _descend(
+    start: TableModel,
+    examples: Sequence[Example],
+    loss: Callable[[torch.Tensor], torch.Tensor],
+    descent: Descent,
+    run: Run,
+) -> TableModel:
+    """Minimise a loss of the log q-error, by differentiating through the merged calculation."""
+    run.step("encoding the workload")
+    located = [start.locate(box)[0] for boxes, _ in examples for box in boxes]
+    covered = _cell_coverage(start, located)
+    if not covered:
+        return finished(start) if start.axes else start
+    sizes = np.array([len(boxes) for boxes, _ in examples])
+    firsts = sizes.cumsum() - sizes
+    counts = np.array([count for _, count in examples], dtype=np.float64)
+    model = TrainableModel(start, run.device)
+
+    def losses(numbers: np.ndarray) -> torch.Tensor:
+        owners = np.repeat(np.arange(len(numbers)), sizes[numbers])
+        places = firsts[numbers][owners] + np.arange(len(owners)) - np.searchsorted(owners, owners)
+        rows = model.shares() * start.row_count
+        if start.groups:
+            counted = np.array([_group_shares(start, located[place]) for place in places])
+            rows = rows * floats(counted.reshape(len(places), len(rows)), run.device)
+        for axis, cells in covered.items():
+            rows = rows * (floats(cells[places], run.device) @ model.masses(axis))
+        rows = rows.sum(1)
+        # Gathered, with a zero as padding, because index_add is not deterministic on CUDA.
+        own = np.full((len(numbers), max(sizes[numbers].max(), 1)), len(owners))
+        own[owners, places - firsts[numbers][owners]] = np.arange(len(owners))
+        estimates = torch.cat([rows, rows.new_zeros(1)])[indexes(own, run.device)].sum(1)
+        truths = floats(counts[numbers].clip(1), run.device)
+        # Flooring every estimate at one row would leave the worst of them without a gradient.
+        floors = floats(np.where(counts[numbers] <= 1, 1, 1e-20), run.device)
+        log_errors = (torch.maximum(estimates, floors) / truths).log().abs()
+        return loss(log_errors.clamp_max(math.log(_ABSURD_ERROR)))
+
+    steps = _MOST_EPOCHS * math.ceil(len(examples) / descent.batch)
+    descent = replace(descent, most_steps=min(descent.most_steps, steps))
+    return finished(descend(model, losses, len(examples), descent, run))
+
+
+def _cell_coverage(model: TableModel, boxes: Sequence[Located]) -> dict[int, np.ndarray]:
+    """Return, for each filtered axis, the part of each cell in each box."""
+    covered: dict[int, np.ndarray] = {}
+    for number, located in enumerate(boxes):
+        for axis in sorted(located.keys() & model.axes.keys()):
+            edges = model.axes[axis].edges
+            if axis not in covered:
+                covered[axis] = np.ones((len(boxes), len(edges) - 1), np.float32)
+            covered[axis][number] = coverage(edges, located[axis])
+    return covered
+
+
+def _group_shares(model: TableModel, box: Located) -> np.ndarray:
+    """Return each component's share that passes the filters on groups, which are not tuned."""
+    return model.shares_in({column: box[column] for column in box if column in model.group_of})
+
+
+def _random_axis(column: Column, count: int, run: Run) -> Axis:
+    edges = grid.cell_edges(column.marginal)
+    shares, positions = np.diff(edges) / edges[-1], grid.network_inputs(column, edges)
+    masses: Networks | np.ndarray
+    if positions is None:
+        noise = np.exp(run.random.normal(size=(len(shares), count)))
+        masses = (shares[:, None] * noise).astype(np.float32)
+    else:
+        parameters = networks.placed_parameters(run.random.normal(size=count), _START_SPREAD, run)
+        null_shares = np.full(count if column.marginal.null_rows else 0, shares[-1])
+        masses = Networks(parameters, positions, null_shares)
+    return Axis(edges, masses)

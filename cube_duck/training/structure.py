@@ -1,0 +1,98 @@
+"""Learning a model's structure from a sample: group the columns, then split the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cube_duck.model.counts import Counts, number_tuples
+from cube_duck.model.splits import Splits
+from cube_duck.scanning.routing import Router
+from cube_duck.training.budget import Tallies, ladder_of
+from cube_duck.training.grouping import Levels
+from cube_duck.training.holes import close_holes
+from cube_duck.training.loops import Rows
+from cube_duck.training.run import Run
+from cube_duck.training.splitting import raise_likelihood
+from cube_duck.training.tree import GrowingTree
+from cube_duck.training.variables import Variable
+
+_SPARE_ENTRIES = 1_000_000  # that all the splits together may add without a second thought
+_MOST_HOLE_SPLITS = 2_048
+_HOLES_SHARE = 1 / 4  # of the splits, at most
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    variables: Sequence[Variable]
+    groups: Sequence[Levels]  # every variable is in one
+    splits: Splits
+    labels: np.ndarray  # the component of each row of the sample
+    order: np.ndarray | None = None  # each row's place in the sample, if they have been shuffled
+
+    def tallies(self, run: Run) -> Tallies:
+        """Count the sample on the finest grids."""
+        pieces = [variable.pieces for variable in self.variables]
+        ladders, counted = [ladder_of(group, self.variables) for group in self.groups], []
+        for ladder in ladders:
+            run.step("counting the sample")
+            counted.append(ladder.tally(0, pieces, self.labels, self.splits.components))
+        return Tallies(self.splits, ladders, counted)
+
+    def pruned(self, components: int) -> Structure:
+        splits, merged = self.splits.pruned(components)
+        return replace(self, splits=splits, labels=merged[self.labels])
+
+    def router(self) -> Router:
+        """Return what sends any row the way that the sample's rows went."""
+
+        def counts_of(column: int) -> Counts:
+            pieces = self.variables[column].pieces
+            return Counts.of_rows([pieces], self.labels, self.splits.components)
+
+        return Router(self.splits, counts_of, [variable.positions for variable in self.variables])
+
+
+def learn_splits(
+    variables: Sequence[Variable],
+    groups: Sequence[Levels],
+    components: int,
+    growth: float,
+    closes_holes: bool,
+    run: Run,
+    importance: np.ndarray | None = None,
+    order: np.ndarray | None = None,
+) -> Structure:
+    """`variables` has its rows in random order, and `importance` is what each counts for."""
+    owners = np.empty(len(variables), np.int64)
+    for number, group in enumerate(groups):
+        owners[list(group)] = number
+    tree = GrowingTree(len(variables[0].pieces), len(variables))
+    # Threads gain nothing on such small products, and would make the rounding depend on them.
+    with threadpool_limits(limits=1, user_api="blas"):
+        most = min(int(_HOLES_SHARE * components), _MOST_HOLE_SPLITS) * closes_holes
+        close_holes(tree, variables, owners.tolist(), most, 1 / growth, run.part("", 0.4))
+    sample = Rows(
+        np.column_stack([variable.positions[variable.pieces] for variable in variables]),
+        owners,
+        np.ones(len(tree.order), np.float32) if importance is None else importance.astype("f4"),
+        *_numbered_tuples(variables, groups),
+        float(growth),
+        _SPARE_ENTRIES / components,
+    )
+    raise_likelihood(tree, sample, components, run)
+    return Structure(variables, groups, tree.splits(), tree.labels(), order)
+
+
+def _numbered_tuples(
+    variables: Sequence[Variable], groups: Sequence[Levels]
+) -> tuple[np.ndarray, int]:
+    """Return each row's tuple in each group, numbered through all groups; and their number."""
+    tuples, count = np.empty((len(groups), len(variables[0].pieces)), np.int32), 0
+    for own, group in zip(tuples, groups, strict=True):
+        numbers, found = number_tuples([variables[n].cells_at(level) for n, level in group.items()])
+        own[:], count = count + numbers, count + found.shape[1]
+    return tuples, count

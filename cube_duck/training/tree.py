@@ -1,0 +1,61 @@
+"""The tree of splits while it grows on a sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cube_duck.model.splits import Splits
+from cube_duck.training import loops
+
+
+class GrowingTree:
+    """Each leaf is a run of `order`, in which the sample's rows keep their random order."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        self._width = columns
+        self.order = np.arange(rows, dtype=np.int32)
+        self.sides = np.zeros(rows, np.bool_)  # for each place in the order: right, if it splits
+        self.runs = np.array([[0, rows]])  # of each leaf
+        self._columns, self._thresholds = [np.zeros(0, np.int64)], [np.zeros(0, np.float32)]
+        self._slopes = [np.zeros((0, columns), np.int16)]
+        self._cuts = [np.zeros(0, np.int64)]
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def rows(self, leaf: int) -> np.ndarray:
+        return self.order[slice(*self.runs[leaf])]
+
+    def split(
+        self,
+        leaves: np.ndarray,
+        columns: Sequence[int] | np.ndarray,
+        slopes: np.ndarray | None = None,
+        thresholds: np.ndarray | None = None,
+    ) -> None:
+        """Divide leaves by `sides`. Each keeps its left part; the right ones are added in turn."""
+        cuts = np.empty(len(leaves), np.int64)
+        loops.partition(self.order, self.sides, self.runs[leaves], cuts)
+        self.runs = np.vstack([self.runs, np.column_stack([cuts, self.runs[leaves, 1]])])
+        self.runs[leaves, 1] = cuts
+        self._cuts.append(cuts)
+        self._columns.append(np.array(columns, np.int64))
+        if slopes is None or thresholds is None:
+            slopes = np.zeros((len(leaves), self._width), np.int16)
+            thresholds = np.zeros(len(leaves), np.float32)
+        self._slopes.append(slopes)
+        self._thresholds.append(thresholds)
+
+    def labels(self) -> np.ndarray:
+        """Return each row's component. Those are the leaves, from left to right."""
+        sizes = np.diff(np.append(np.sort(self.runs[:, 0]), len(self.order)))
+        labels = np.empty(len(self.order), np.int32)
+        labels[self.order] = np.arange(len(self), dtype=np.int32).repeat(sizes)
+        return labels
+
+    def splits(self) -> Splits:
+        middles = np.sort(self.runs[:, 0]).searchsorted(np.concatenate(self._cuts))
+        columns, slopes = np.concatenate(self._columns), np.concatenate(self._slopes)
+        return Splits(middles, columns, slopes, np.concatenate(self._thresholds))
