@@ -20,11 +20,10 @@ from cube_duck.training.budget import MARGINALS_SHARE, Budget, Tallies, ladder_o
 from cube_duck.training.grouping import Levels
 from cube_duck.training.run import Run
 from cube_duck.training.structure import Structure
-from cube_duck.training.table import LONE_CELLS, assemble, count_table, counted_columns
+from cube_duck.training.table import assemble, count_table, counted_columns
 from cube_duck.training.variables import Variable, column_variable, positions_of
 
 _MOST_ENTRIES_PER_BYTE = 2
-_ROOM_TO_GROW = 4  # a group may lose so many times its cells before components are given up
 
 
 def count_again(model: TableModel, reader: TableReader, budget: Budget, run: Run) -> TableModel:
@@ -75,12 +74,9 @@ def count_appended(model: TableModel, reader: TableReader, budget: Budget, run: 
 
 
 def _groups(model: TableModel, variables: Sequence[Variable]) -> list[Levels]:
-    def floor(column: int, is_lone: bool) -> int:
-        cells = LONE_CELLS if is_lone else (len(model.edges_of(column)) - 1) / _ROOM_TO_GROW
-        return variables[column].level_of(max(cells, LONE_CELLS))
-
+    """Keep the groups on grids as fine as they were, so that growth costs a few components."""
     members = [*(group.columns for group in model.groups), *([column] for column in model.axes)]
-    return [{column: floor(column, len(own) == 1) for column in own} for own in members]
+    return [{n: variables[n].level_of(len(model.edges_of(n)) - 1) for n in own} for own in members]
 
 
 def _router(model: TableModel, olds: Sequence[Marginal]) -> Router:

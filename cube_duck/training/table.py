@@ -32,7 +32,7 @@ from cube_duck.training.variables import Variable, column_variable, shuffled
 
 COMPONENTS = 8_192  # for the default bytes, and more for more
 _SAMPLED_ROWS_PER_COMPONENT = 32  # fewer would learn which rows happened to be drawn
-LONE_CELLS = 48  # a column of its own gets at least so many before components are given up
+_LONE_CELLS = 48  # a column of its own gets at least so many before components are given up
 _SLACK = 1.5  # counting may start so much finer than a forecast says will fit
 
 
@@ -83,7 +83,7 @@ def learn_structure(
     room = Room(budget.bytes, len(variables), round(len(order) * growth))
     groups = find_groups(variables, room, run.part("", 0.3))
     lone = [n for n in range(len(variables)) if all(n not in group for group in groups)]
-    groups += [{n: variables[n].level_of(LONE_CELLS)} for n in lone]
+    groups += [{n: variables[n].level_of(_LONE_CELLS)} for n in lone]
     components = component_count(len(order), growth, budget)
     closes_holes = has_holes(variables, groups, components, room.rows, run)
     weights = None if importance is None else importance[order]
