@@ -77,8 +77,7 @@ def register(connection: Any, *, device: str = "auto") -> Cube:
     device = device_name(device)
     if clients.is_engine(connection):
         clients.on_each_checkout(connection, partial(register, device=device))
-        with connection.connect() as opened:
-            return register(opened, device=device)
+        return register(clients.own_connection(connection), device=device)
     connection = clients.unwrap(connection)
     try:
         session = udf.install(connection)

@@ -36,3 +36,16 @@ def is_engine(client: Any) -> bool:
 def on_each_checkout(engine: Any, register: Callable[[Connection], object]) -> None:
     """Its pool opens connections as it needs them, and may hold some already."""
     sys.modules["sqlalchemy"].event.listen(engine, "checkout", lambda c, *_: register(unwrap(c)))
+
+
+def own_connection(engine: Any) -> Connection:
+    """Return a connection to the engine's database that its pool does not know of."""
+    pooled = engine.raw_connection()
+    connection = unwrap(pooled)
+    query = "SELECT path FROM duckdb_databases() WHERE database_name = current_database()"
+    if connection.execute(query).fetchall()[0][0]:
+        pooled.detach()  # a cursor would not do: it closes when the pool closes its connection
+        return connection
+    connection = connection.cursor()  # nothing else reaches a database in memory
+    pooled.close()
+    return connection

@@ -15,31 +15,33 @@ from cube_duck.errors import InvalidOption
 from cube_duck.estimating import estimate, selectivity
 from cube_duck.estimating.analysis import analyse
 from cube_duck.lazy import LazyModule
-from cube_duck.query.parameters import Parameters
 from cube_duck.session import options
 from cube_duck.session.state import Call, Session
+from cube_duck.sql.parameters import Parameters
 
 if TYPE_CHECKING:
-    from cube_duck.estimating import compare, predicates, subplans
-    from cube_duck.estimating.compare import CompareRow
-    from cube_duck.estimating.predicates import EdgeRow, PredicateRow
-    from cube_duck.estimating.subplans import SubplanRow
+    from cube_duck.estimating import bounds
+    from cube_duck.estimating.bounds import BoundsRow
     from cube_duck.lifecycle import analyze, models, refresh, train, train_join
     from cube_duck.lifecycle.analyze import AnalyzeRow
     from cube_duck.lifecycle.models import ModelRow
-    from cube_duck.ordering import execute, optimize
-    from cube_duck.ordering.execute import ExplainRow
+    from cube_duck.ordering import execute, planner
+    from cube_duck.reports import compare, explain, predicates, subplans
+    from cube_duck.reports.compare import CompareRow
+    from cube_duck.reports.explain import ExplainRow
+    from cube_duck.reports.predicates import EdgeRow, PredicateRow
+    from cube_duck.reports.subplans import SubplanRow
 else:
-    compare, predicates, subplans = (
-        LazyModule(f"cube_duck.estimating.{name}") for name in ("compare", "predicates", "subplans")
+    bounds = LazyModule("cube_duck.estimating.bounds")
+    compare, explain, predicates, subplans = (
+        LazyModule(f"cube_duck.reports.{name}")
+        for name in ("compare", "explain", "predicates", "subplans")
     )
     analyze, models, refresh, train, train_join = (
         LazyModule(f"cube_duck.lifecycle.{name}")
         for name in ("analyze", "models", "refresh", "train", "train_join")
     )
-    execute, optimize = (
-        LazyModule(f"cube_duck.ordering.{name}") for name in ("execute", "optimize")
-    )
+    execute, planner = (LazyModule(f"cube_duck.ordering.{name}") for name in ("execute", "planner"))
 
 
 class Cube:
@@ -205,9 +207,7 @@ class Cube:
             strict: if false, guess what no model covers, with a warning, instead of refusing.
         """
         strict = options.flag("strict", strict)
-        if check_stale:
-            return estimate.estimate(analyse(self._call, query, parameters, model), True, strict)
-        return estimate.estimate_text(self._call, query, parameters, model, strict)
+        return estimate.estimate(self._call, query, parameters, model, bool(check_stale), strict)
 
     def result_rows(
         self,
@@ -219,8 +219,21 @@ class Cube:
         strict: bool = True,
     ) -> float:
         """The rows that a query returns, after GROUP BY, DISTINCT, set operations and LIMIT."""
-        analysis = analyse(self._call, query, parameters, model, fresh=check_stale)
-        return estimate.result_rows(analysis, bool(check_stale), options.flag("strict", strict))
+        strict = options.flag("strict", strict)
+        return estimate.result_rows(self._call, query, parameters, model, bool(check_stale), strict)
+
+    def bounds(
+        self,
+        query: str,
+        parameters: Parameters = None,
+        *,
+        model: str | None = None,
+        strict: bool = True,
+    ) -> list[BoundsRow]:
+        """Return one row: the `estimate`, and the least and most rows of the tables as trained."""
+        return bounds.bounds(
+            analyse(self._call, query, parameters, model), options.flag("strict", strict)
+        )
 
     def join_cardinality(self, model: str, relations: str, predicate: str) -> float:
         """The rows of a FROM clause's text under a WHERE clause's, by the model named."""
@@ -254,9 +267,9 @@ class Cube:
         """A row for each connected sub-join, single relations included, with its estimate."""
         return subplans.list_subplans(analyse(self._call, query, parameters, model))
 
-    def optimize(self, query: str, parameters: Parameters = None) -> str:
+    def optimize(self, query: str, parameters: Parameters = None, *, force: bool = False) -> str:
         """The query with its joins in the cheapest order; unchanged if that is not safe."""
-        return optimize.optimize(self._call, query, parameters)
+        return planner.optimize(self._call, query, parameters, options.flag("force", force))
 
     def execute(self, query: str, parameters: Parameters = None) -> duckdb.DuckDBPyConnection:
         """Like the connection's `execute` of a read, in CUBE's join order if that should pay."""
@@ -264,7 +277,7 @@ class Cube:
 
     def explain(self, query: str, parameters: Parameters = None) -> list[ExplainRow]:
         """Each join of DuckDB's order and of ours, and which `execute` takes. Runs the joins."""
-        return execute.explain(self._call, query, parameters)
+        return explain.explain(self._call, query, parameters)
 
     def models(self, name: str | None = None) -> list[ModelRow]:
         """A row for each model, or for the one named. Checking `stale` scans their tables."""
@@ -279,12 +292,14 @@ class Cube:
             return None  # NULL in, NULL out
         options.text("model", model)
         if isinstance(predicate, str):
-            return selectivity.estimate_one(self._call, model, predicate, as_share)
+            return selectivity.estimate_one(self._call.lagging(), model, predicate, as_share)
         if hasattr(predicate, "to_pylist"):  # an Arrow array
             predicate = predicate.to_pylist()
         if not isinstance(predicate, Iterable):
             raise InvalidOption(f"predicate must be text or a sequence of it, not {predicate!r}.")
-        return selectivity.estimate_many(self._call, model, predicate, as_share, self._device)
+        return selectivity.estimate_many(
+            self._call.lagging(), model, predicate, as_share, self._device
+        )
 
 
 def call_of(cube: Cube) -> Call:

@@ -2,6 +2,7 @@ import shutil
 
 import duckdb
 import pytest
+from lakes import write_day
 from tables import SHOP_JOINS, SHOP_SQL, TINY_SQL, WEATHER_SQL
 
 import cube_duck
@@ -63,3 +64,10 @@ def trained(database):
     """A connection to that copy, and its handle."""
     with duckdb.connect(database) as connection:
         yield connection, cube_duck.register(connection)
+
+
+@pytest.fixture
+def lake(tmp_path):
+    for day in range(4):
+        write_day(tmp_path / "lake", day)
+    return str(tmp_path / "lake/*/*.parquet")

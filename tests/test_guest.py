@@ -51,7 +51,7 @@ def all_ways(con, cube, predicate):
 
 @pytest.mark.parametrize("before", ["SELECT 1", "BEGIN; DELETE FROM u WHERE x = 49"])
 def test_no_call_ends_a_fetch_loop_or_a_transaction(con, fruit, monkeypatch, before):
-    monkeypatch.setattr(state, "RECHECK_SECONDS", 0)
+    monkeypatch.setattr(state, "ESTIMATE_LAG", 0)
     fruit.train_join("j", ["t.x = u.x"])
     con.execute(f"CREATE TEMP TABLE scratch AS FROM t; {before}").fetchall()
     query = "SELECT i, i / 7 AS f, [i::VARCHAR] AS l, DATE '2020-01-01' AS d FROM range(5000) r(i)"

@@ -2,6 +2,7 @@ import random
 import re
 import threading
 from collections import Counter
+from types import SimpleNamespace
 
 import duckdb
 import pyarrow.parquet
@@ -12,10 +13,9 @@ import cube_duck
 from cube_duck import CubeError
 from cube_duck.database.peeking import plan_sql
 from cube_duck.database.plans import join_tree
-from cube_duck.ordering import blocks, execute, optimize, search
-from cube_duck.ordering.cost import Sizes, plan_seconds
-from cube_duck.query.join_trees import Joined, members
-from cube_duck.session import state
+from cube_duck.ordering import execute, orders, planner, screening, search
+from cube_duck.ordering.cost import plan_seconds
+from cube_duck.ordering.trees import Joined, members
 
 pytestmark = pytest.mark.sql
 
@@ -27,8 +27,9 @@ SHOP = """SELECT count(*) FROM orders o, visits v, customers c
 @pytest.fixture
 def eager(monkeypatch):
     """Take over every query that is safe to reorder, however small."""
-    monkeypatch.setattr(optimize, "LEAST_GAIN_SECONDS", -1)
-    monkeypatch.setattr(optimize, "LEAST_GAIN_SHARE", -1)
+    monkeypatch.setattr(planner, "LEAST_GAIN_SECONDS", -1)
+    monkeypatch.setattr(planner, "LEAST_GAIN_SHARE", -1)
+    monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 1e9)
 
 
 @pytest.fixture
@@ -43,14 +44,14 @@ def small(con, cube):
 
 @pytest.mark.parametrize(
     ("source", "is_planned"),
-    [("a JOIN c ON a_id = c_id", False), ("a JOIN b USING (k)", True)],
+    [("a JOIN c ON a_id = c_id", False), ("a JOIN b ON a.k = b.k", True)],
 )
 def test_costly_estimates_are_made_only_where_rows_can_multiply(
     small, eager, monkeypatch, source, is_planned
 ):
-    monkeypatch.setattr(optimize, "_SAFE_PLANNING_SECONDS", 0)
-    searches, find = [], blocks.cheapest_plan
-    monkeypatch.setattr(blocks, "cheapest_plan", lambda *given: searches.append(1) or find(*given))
+    monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 0)
+    searches, find = [], orders.cheapest_plan
+    monkeypatch.setattr(orders, "cheapest_plan", lambda *given: searches.append(1) or find(*given))
     small.execute(query := f"SELECT count(*) FROM {source}")
     assert bool(searches) == is_planned
     assert (small.explain(query)[0]["reason"] is None) == is_planned
@@ -116,14 +117,14 @@ def test_results_never_change(con, small, eager):
 @pytest.mark.parametrize(
     ("query", "reason"),
     [
-        ("FROM a LEFT JOIN b USING (k)", "LEFT JOIN"),
+        ("FROM a NATURAL JOIN b", "NATURAL JOIN"),
         ("FROM a JOIN b USING (k) LIMIT 3", "LIMIT without ORDER BY"),
         ("(FROM a JOIN b USING (k)) LIMIT 3", "LIMIT without ORDER BY"),
         ("SELECT list(a_id) FROM a JOIN b USING (k)", "list can see the order"),
-        ("SELECT row_number() OVER () FROM a JOIN b USING (k)", "window"),
+        ("SELECT row_number() OVER () FROM a JOIN b USING (k)", "row_number can see"),
         ("SELECT random() < 2 FROM a JOIN b USING (k)", "not deterministic"),
         ("FROM a, b", "cross product"),
-        ("FROM a JOIN range(3) r ON r.range = a.k", "table function"),
+        ("FROM a, range(a.k) r", "may read the tables before it"),
         ("FROM a JOIN bare USING (k)", "No model covers"),
         ("FROM a JOIN b USING (k)", "clearly faster"),
     ],
@@ -140,7 +141,10 @@ def test_a_query_left_to_duckdb_says_why(con, small, query, reason):
 
 @pytest.mark.parametrize(
     ("change", "reason"),
-    [("INSERT INTO visits VALUES (1, 1)", "stale"), ("SET lock_configuration = true", "locked")],
+    [
+        ("INSERT INTO visits FROM visits LIMIT 2000", "drift of over 20%"),
+        ("SET lock_configuration = true", "locked"),
+    ],
 )
 def test_a_stale_model_or_locked_configuration_leaves_it_too(trained, eager, change, reason):
     con, cube = trained
@@ -165,8 +169,7 @@ def test_joins_of_views_over_files_and_arrow_data_are_reordered(trained, eager, 
     assert cube.execute(query).fetchall() == con.execute(query).fetchall()
 
 
-def test_a_remembered_order_is_dropped_when_its_tables_change(con, small, eager, monkeypatch):
-    monkeypatch.setattr(state, "RECHECK_SECONDS", 0)
+def test_a_remembered_order_is_dropped_when_its_tables_change(con, small, eager):
     query = "SELECT count(*) FROM a JOIN b USING (k) WHERE a_id > 5"
     assert small.execute(query).fetchall() == con.execute(query).fetchall()
     con.execute("ALTER TABLE b ADD a_id BIGINT")
@@ -174,8 +177,7 @@ def test_a_remembered_order_is_dropped_when_its_tables_change(con, small, eager,
         small.execute(query)
 
 
-def test_a_new_query_sees_a_column_added_since_the_last_one(con, small, eager, monkeypatch):
-    monkeypatch.setattr(state, "RECHECK_SECONDS", 0)
+def test_a_new_query_sees_a_column_added_since_the_last_one(con, small, eager):
     small.execute("FROM a JOIN b USING (k)").fetchall()
     con.execute("ALTER TABLE b ADD note TEXT DEFAULT 'new'")
     query = "FROM b JOIN a USING (k) ORDER BY ALL"
@@ -219,8 +221,9 @@ def test_the_search_finds_the_cheapest_of_all_bushy_trees(seed):
     def rows(subset):
         return 10 ** random.Random(f"{seed}{sorted(subset)}").uniform(1, 7)
 
-    sizes = Sizes(rows, lambda side, _: 1 / (2 + min(side)))
-    best = search.cheapest_plan(range(5), [frozenset(range(5))], sizes)
+    every = frozenset(range(5))
+    sizes = SimpleNamespace(rows=rows, skew=lambda side, _: 1 / (2 + min(side)), classes=[every])
+    best = search.cheapest_plan(every, sizes)
     assert plan_seconds(best, sizes) == pytest.approx(
         min(plan_seconds(p, sizes) for p in all_plans(range(5)))
     )
@@ -233,7 +236,8 @@ def test_many_tables_are_ordered_greedily(con, small, eager):
     assert small.optimize(query) != query
     assert small.execute(query).fetchall() == con.execute(query).fetchall()
     chain = [frozenset([n, n + 1]) for n in range(19)]
-    assert members(search.cheapest_plan(range(20), chain, Sizes(len))) == set(range(20))
+    sizes = SimpleNamespace(rows=len, skew=lambda *_: 0, classes=chain)
+    assert members(search.cheapest_plan(frozenset(range(20)), sizes)) == set(range(20))
 
 
 def test_the_users_setting_survives_success_errors_and_threads(trained, eager):
@@ -265,8 +269,8 @@ ENDLESS = """SELECT max(md5(repeat(region || a.total || b.total || pages, 300)))
 def test_and_an_interrupt(database):
     program = f"""
 import os, signal, sys, threading, duckdb, cube_duck
-from cube_duck.ordering import optimize
-optimize.LEAST_GAIN_SECONDS = optimize.LEAST_GAIN_SHARE = -1
+from cube_duck.ordering import planner
+planner.LEAST_GAIN_SECONDS = planner.LEAST_GAIN_SHARE = -1
 con = duckdb.connect(sys.argv[1])
 cube = cube_duck.register(con)
 endless = {ENDLESS!r}

@@ -8,7 +8,6 @@ import pytest
 from tables import SHOP_JOINS, SHOP_SQL, WEATHER_SQL, count, uniform
 
 import cube_duck
-from cube_duck.estimating.selectivity import read_selection
 from cube_duck.model.corners import rows_by_corners
 
 # A band (start, stop), columns that determine each other (a, b, total), and seven looser ones.
@@ -133,9 +132,13 @@ def test_the_merged_calculation_equals_inclusion_exclusion(models, name):
     call = models[1]._call
     loaded = call.session.library.get(call.caller, name)
     for others, column, (low, _, high) in trials(name):
-        [box] = read_selection(
-            call, loaded, " AND ".join([*others, f"{column} BETWEEN {low} AND {high}"])
-        ).boxes
+        [box] = (
+            loaded.readers[0]
+            .selection(
+                " AND ".join([*others, f"{column} BETWEEN {low} AND {high}"]), call.evaluator
+            )
+            .boxes
+        )
         assert loaded.table.rows([box]) == pytest.approx(
             rows_by_corners(loaded.table, box), abs=1e-7
         )

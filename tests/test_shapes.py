@@ -11,7 +11,8 @@ from test_joins import SCHEMA, TREE
 
 import cube_duck
 from cube_duck import CubeWarning, InvalidSQL, LimitExceeded, UnknownColumn, UnsupportedSQL
-from cube_duck.estimating.compare import as_tree
+from cube_duck.reports.compare import as_tree
+from cube_duck.workloads.q_error import q_errors
 
 pytestmark = pytest.mark.sql
 
@@ -108,11 +109,11 @@ GUESSES = {
     "FROM u ASOF JOIN p ON p.u <= u.id": "ASOF",
     "FROM p WHERE v < random()": "random is not deterministic",
     "FROM p USING SAMPLE 5": "SAMPLE",
-    "FROM range(7) r JOIN u ON r.range = u.id": "table function",
+    "FROM repeat(1, 7) r(n) JOIN u ON n = u.id": "table function",
     "SELECT unnest([v, v]) FROM p": "unnests",
     "FROM (FROM p LIMIT 3) WHERE v = 1": "LIMIT",
     "SELECT DISTINCT x FROM bare JOIN u ON x = id": "No model covers",
-    "WITH RECURSIVE r AS (SELECT 1 n UNION ALL SELECT n + 1 FROM r) FROM r": "recursive",
+    "WITH RECURSIVE r AS (SELECT 1 n UNION ALL SELECT n + 1 FROM r WHERE n < 3) FROM r": "recursive",
 }
 
 
@@ -179,7 +180,7 @@ def test_what_no_model_covers_is_refused_or_guessed_by_name(tiny, query, name):
         cube.result_rows(query)
     with pytest.warns(CubeWarning, match=name):
         rows = one(con, "SELECT cube_result_rows(?, strict := false)", [query])
-    assert 0 < rows < 200
+    assert q_errors(rows, one(con, f"SELECT count(*) FROM ({query})")) < 5
 
 
 def test_guessing_does_not_excuse_an_invalid_query(tiny):

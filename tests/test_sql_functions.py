@@ -249,7 +249,7 @@ def test_a_known_shape_takes_new_literals(con, tiny, template):
 
 
 def test_a_known_shape_sees_a_retrain_and_ddl(con, tiny, monkeypatch):
-    monkeypatch.setattr(state, "RECHECK_SECONDS", 0)
+    monkeypatch.setattr(state, "ESTIMATE_LAG", 0)
     con.execute("CREATE VIEW v AS FROM t WHERE y < 5")
     for change in (
         "SELECT 1",

@@ -10,7 +10,8 @@ from tables import count
 
 import cube_duck
 from cube_duck.benchmark.figures import tpc
-from cube_duck.ordering import optimize
+from cube_duck.ordering import planner, screening
+from cube_duck.workloads.q_error import q_errors
 
 pytestmark = [
     pytest.mark.sql,
@@ -57,7 +58,11 @@ def test_every_filter_is_modelled_or_listed(tpch, monkeypatch, number):
             assert row["actual_rows"] == count(con, table, row["predicate"] or "true")
             assert row["cube_rows"] is not None
     with warnings.catch_warnings(action="ignore"):
-        assert cube.result_rows(query, strict=False) >= 0
-    monkeypatch.setattr(optimize, "LEAST_GAIN_SECONDS", -1)
-    monkeypatch.setattr(optimize, "LEAST_GAIN_SHARE", -1)
+        errors = q_errors(
+            cube.result_rows(query, strict=False), count(con, f"({query.rstrip().rstrip(';')})")
+        )
+    assert errors < (100 if number == 18 else 10)  # whose HAVING on a sum passes 2 groups of 15,000
+    monkeypatch.setattr(planner, "LEAST_GAIN_SECONDS", -1)
+    monkeypatch.setattr(planner, "LEAST_GAIN_SHARE", -1)
+    monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 1e9)
     assert cube.execute(query).fetchall() == con.execute(query).fetchall()

@@ -17,16 +17,16 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, quote, quote_text
 from cube_duck.database.plans import planned_rows
 from cube_duck.estimating.analysis import analyse
-from cube_duck.estimating.estimate import estimate_text, plain_terms
-from cube_duck.estimating.resolving import Part, within
+from cube_duck.estimating.estimate import estimate, plain_terms
+from cube_duck.estimating.guesses import OPEN_SHARE
+from cube_duck.estimating.parts import Part, within
 from cube_duck.estimating.rules import Rules
 from cube_duck.estimating.statistics import Statistics
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.model.marginal import span_rows
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column
-from cube_duck.query.restricting import OPEN_SHARE
-from cube_duck.query.terms import Term
+from cube_duck.plan.terms import Term
 from cube_duck.session.state import Call
 from cube_duck.sources import tables as reader
 
@@ -44,7 +44,7 @@ class Estimator:
 
 def cube(call: Call, cases: Cases, model: str | None) -> Estimator:
     def rows(case: Case) -> float:
-        return estimate_text(call, case.sql(), None, model, strict=True)
+        return estimate(call, case.sql(), None, model)
 
     return Estimator("CUBE", rows, sum(entry.size_bytes for entry in cases.entries))
 
@@ -64,7 +64,7 @@ def histograms(call: Call, model: str | None) -> Estimator:
     """
 
     def rows(case: Case) -> float:
-        rules = Rules(Statistics(analyse(call, case.sql(), model=model, fresh=False)))
+        rules = Rules(Statistics(analyse(call.lagging(), case.sql(), model=model)))
         return sum(
             math.prod(_independent_rows(part, term) for part in rules.resolver.resolve(term).parts)
             for term in plain_terms(rules)

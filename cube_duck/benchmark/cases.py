@@ -10,12 +10,10 @@ from cube_duck.database.names import TableName, quote
 from cube_duck.errors import CubeError, LoadError
 from cube_duck.estimating.analysis import analyse
 from cube_duck.estimating.estimate import only_term
-from cube_duck.query.lexer import tokenize
-from cube_duck.query.predicates import parse_predicate
-from cube_duck.query.syntax import Test
-from cube_duck.query.terms import Column, Restriction, columns_in, value_sql
+from cube_duck.plan.terms import Column, Restriction, columns_in
 from cube_duck.session.staleness import warn_if_stale
 from cube_duck.session.state import Call
+from cube_duck.sql.expressions import COMPARISONS, NULL, Literal
 from cube_duck.storage.store import Entry
 
 
@@ -48,14 +46,17 @@ def read_cases(call: Call, queries: Sequence[str], model: str | None) -> Cases:
     uses: dict[TableName, dict[str, int]] = {}
     for number, query in enumerate(queries, start=1):
         try:
-            rules, term = only_term(analyse(call, query, model=model, fresh=False), "bench")
+            rules, term = only_term(analyse(call.lagging(), query, model=model), "bench")
         except CubeError as error:
             raise LoadError(f"Query {number} of the workload: {error}") from error
-        entries += [candidate.entry for candidate in rules.resolver.used.values()]
-        filtered = [column for own in term.restrictions for column in columns_in(own.value)]
+        entries += [candidate.entry for candidate in rules.resolver.used]
+        filtered = [column for own in term.restrictions for column in columns_in(own.condition)]
         for leaf in term.leaves:
             uses.setdefault(leaf.name, {})
-        for column in *filtered, *(column for edge in term.edges for column in edge):
+        for column in (
+            *filtered,
+            *(column for edge in term.edges for key in edge for column in columns_in(key.value)),
+        ):
             counts = uses[column.leaf.name]
             counts[column.name] = counts.get(column.name, 0) + (column in filtered)
         tables = {leaf.alias: leaf.name for leaf in term.leaves}
@@ -67,12 +68,14 @@ def read_cases(call: Call, queries: Sequence[str], model: str | None) -> Cases:
 
 
 def _filter(restriction: Restriction) -> Filter:
-    script = tokenize(sql := value_sql(restriction.value, Column.qualified))
-    test = parse_predicate(script, script.tokens, 0)
-    if (
-        isinstance(test, Test)
-        and test.operator != "is"
-        and all(c.literal and c.literal.text != "null" for c in test.constants)
-    ):
-        return Filter(sql, columns_in(restriction.value)[0].qualified())
-    return Filter(f"({sql})")
+    condition = restriction.condition
+    test = condition.operands[0] if condition.operator == "not" else condition
+    if test.operator in COMPARISONS and test.operator not in ("is", "is null"):
+        column, *constants = test.operands
+        if isinstance(column, Column) and all(
+            isinstance(c, Literal) and c != NULL for c in constants
+        ):
+            return Filter(
+                condition.operand_sql() if test is not condition else test.sql(), column.sql()
+            )
+    return Filter(condition.operand_sql())

@@ -5,25 +5,24 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cube_duck.errors import CubeError
-from cube_duck.estimating.analysis import read_select
-from cube_duck.ordering.blocks import BlockOrder
-from cube_duck.ordering.execute import execute, run, true_rows
-from cube_duck.ordering.optimize import choose_order
-from cube_duck.ordering.search import cheapest_plan
+from cube_duck.ordering.execute import execute, run
+from cube_duck.ordering.planner import choose_order
+from cube_duck.ordering.trees import connected_subsets
 from cube_duck.progress import status_line
-from cube_duck.query.join_trees import Plan, Subset
+from cube_duck.reports.explain import true_rows
 from cube_duck.session.state import Call
+from cube_duck.sql.statements import read_select
 
 PLANS = (
     "DuckDB",
-    "CUBE, planning every time",
-    "CUBE, order remembered",
+    "CUBE, first run",
+    "CUBE, outline seen",
     "true counts, planning left out",
 )
 _SLOW_SECONDS = 0.02  # under DuckDB's plan; a quicker query's ratio is mostly noise and planning
@@ -76,26 +75,16 @@ def _as_usual(call: Call, query: str) -> Callable[[], Any]:
 
 
 def _planned_afresh(call: Call, query: str) -> Any:
-    call.session.orders.clear()
+    call.session.library.shelf(call.lagging(math.inf).caller).templates.clear()
     return execute(call, query, None)
 
 
 def _ideal(call: Call, query: str) -> Callable[[], Any]:
     try:
-        choice = choose_order(call, read_select(query), None)
-        plans = [_best_by_true_counts(call, order) for order in choice.require_all_ordered()]
-        return partial(run, call, choice.sql(plans), None, as_written=True)
+        choice = choose_order(call, query, None)
+        for order in choice.orders.values():
+            subsets = connected_subsets(order.sizes.units, order.sizes.classes)
+            order.sizes.known |= {subset: true_rows(call, order, subset) for subset in subsets}
+        return partial(run, call, choice.sql(), None, as_written=True)
     except CubeError:
         return _as_usual(call, query)
-
-
-def _best_by_true_counts(call: Call, order: BlockOrder) -> Plan:
-    subjoins = order.subjoins
-
-    @cache
-    def rows(subset: Subset) -> float:
-        plan = cheapest_plan(sorted(subset), [c & subset for c in subjoins.classes], order.sizes)
-        return math.inf if plan is None else true_rows(call, order, plan)
-
-    best = cheapest_plan(subjoins.relations, subjoins.classes, order.sizes._replace(rows=rows))
-    return order.plan if best is None else best

@@ -41,7 +41,10 @@ def generate_workload(
                 predicates = table_predicates(connection, scan, count, ranges_only, seed)
             job.report("counting")
             counts = exact_counts(connection, scan.sql, predicates)
-        queries = [f"SELECT count(*) FROM {names[0]} WHERE {p}" for p in predicates]
+        queries = [
+            f"SELECT count(*) FROM {scan.sql if scan.computed else names[0]} WHERE {p}"
+            for p in predicates
+        ]
         return Workload(queries, counts, {}, styles)
 
     def for_join(job: Job) -> Workload:
@@ -56,13 +59,14 @@ def generate_workload(
             )
             job.report("counting")
             counts = list(map(joins.count, tests))
-        return Workload([joins.sql(test, names) for test in tests], counts, {}, styles)
+        written = [s.sql if s.computed else name for s, name in zip(plan.scans, names, strict=True)]
+        return Workload([joins.sql(test, written) for test in tests], counts, {}, styles)
 
     return run_job(f"Workload for {name}", call.caller, for_join if recipe.joins else for_table)
 
 
 def only_model(call: Call) -> str:
-    names = [entry.name for entry in call.session.library.entries(call.caller, fresh=True)]
+    names = [entry.name for entry in call.session.library.entries(call.caller)]
     if not names:
         raise UnknownModel("The database holds no model. Train one with `cube-duck train`.")
     if len(names) > 1:

@@ -31,6 +31,7 @@ _TYPES = {
     Family.DECIMAL: "numeric",
     Family.FLOAT: "double precision",
     Family.INTEGER: "bigint",
+    Family.INTERVAL: "interval",
     Family.TIME: "time",
     Family.TIMESTAMP: "timestamp",
     Family.TIMESTAMPTZ: "timestamptz",

@@ -6,7 +6,7 @@ import click
 
 from cube_duck.cli.opening import database_argument, model_option, opened, sql_text
 from cube_duck.cli.output import format_option, print_records
-from cube_duck.estimating.subplans import row_hints
+from cube_duck.reports.subplans import row_hints
 
 
 @click.command()
@@ -16,9 +16,17 @@ from cube_duck.estimating.subplans import row_hints
 @click.option("--hints", is_flag=True, help="Print every sub-join as a pg_hint_plan Rows hint.")
 @click.option("--result", is_flag=True, help="The rows returned, after grouping and LIMIT.")
 @click.option("--guess", is_flag=True, help="Guess what no model covers, instead of refusing.")
+@click.option("--bounds", is_flag=True, help="Also print the least and most rows there can be.")
 @format_option
 def estimate(
-    database: str, query: str, model: str | None, hints: bool, result: bool, guess: bool, style: str
+    database: str,
+    query: str,
+    model: str | None,
+    hints: bool,
+    result: bool,
+    guess: bool,
+    bounds: bool,
+    style: str,
 ) -> None:
     """Estimate the rows of a query's FROM and WHERE. A QUERY of - is read from standard input.
 
@@ -26,11 +34,15 @@ def estimate(
     Example:
       cube-duck estimate nyc.duckdb 'FROM flights WHERE distance > 2000 AND air_time < 300'
     """
+    if bounds and (result or hints):
+        raise click.UsageError("--bounds is for FROM and WHERE. Leave out --result and --hints.")
     query = sql_text(query)
     with opened(database, "read", functions=False) as (_, cube):
         ask = cube.result_rows if result else cube.estimate
         rows = ask(query, model=model, check_stale=True, strict=not guess)
         if hints:
             click.echo(row_hints(cube.subplans(query, model=model)))
+        elif bounds:
+            print_records(cube.bounds(query, model=model, strict=not guess), style)
         else:
             print_records([{"cube_rows": rows}], style)

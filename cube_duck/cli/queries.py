@@ -7,15 +7,18 @@ import click
 from cube_duck.cli.opening import database_argument, model_option, opened, sql_text
 from cube_duck.cli.output import format_option, print_records, print_statement
 from cube_duck.cli.tables import tell
-from cube_duck.estimating.compare import as_tree, remarks, worst_misestimate
 from cube_duck.handle import call_of
-from cube_duck.ordering.execute import execute, verdict
+from cube_duck.ordering.execute import execute
+from cube_duck.reports.compare import as_tree, remarks, worst_misestimate
+from cube_duck.reports.explain import verdict
 
 _COMPARED = (
     "relation",
     "predicate",
     "actual_rows",
     "cube_rows",
+    "low",
+    "high",
     "cube_q_error",
     "duckdb_rows",
     "duckdb_q_error",

@@ -11,7 +11,7 @@ from cube_duck.cli.output import print_statement
 from cube_duck.cli.tables import tell
 from cube_duck.database.names import quote_text
 from cube_duck.errors import CubeError
-from cube_duck.query.lexer import tokenize, word_at
+from cube_duck.sql.lexer import tokenize
 
 _HELP = """\
 .tables [PATTERN]  List tables and views; % in a pattern stands for any text.
@@ -73,7 +73,7 @@ class Scripts:
 
 def is_complete(script: str) -> bool:
     try:
-        tokens = tokenize(script).tokens
+        words = tokenize(script).words[:-1]
     except CubeError as error:  # an open quote may yet be closed; for the rest DuckDB is the judge
         return "Unclosed quote" not in str(error) and script.rstrip().endswith(";")
-    return not tokens or word_at(tokens, len(tokens) - 1) == ";"
+    return not words or words[-1] == ";"

@@ -10,6 +10,7 @@ from __future__ import annotations
 import json
 import re
 import threading
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -44,6 +45,8 @@ class Caller(ABC):
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._answers: dict[str, str] = {}
+        self.started = time.monotonic()
+        self.lag = 0.0  # how long before that the catalog and the list of models may have been read
 
     @abstractmethod
     def _ask(self, expressions: Sequence[str]) -> Sequence[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import glob
+import os
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -17,6 +19,7 @@ from cube_duck.database.names import (
     file_table,
     fold,
     is_path,
+    is_remote,
     plain_name,
     quote,
     split_name,
@@ -27,7 +30,6 @@ from cube_duck.errors import UnknownTable, suggest
 COLLATION = re.compile(r"[\w.]*")
 _PATH_ENTRY = re.compile(r'(?:"(?:[^"]|"")*"|[^,"])+')
 _DECLARED_COLLATION = re.compile(r'VARCHAR COLLATE "?([\w.]+)')
-_JOIN = re.compile(r'"LOGICAL_\w*(JOIN|CROSS_PRODUCT)"|^CREATE.*( JOIN | , |\(SELECT )')
 _DEFAULT_SCHEMAS = ("main", "public")  # the second is PostgreSQL's
 
 
@@ -37,12 +39,9 @@ class Listing:
     def __init__(self, caller: Caller) -> None:
         self.search_path = caller.search_path()
         self.version = 0
-        self.is_for_udf = caller.is_udf
         self.views: dict[TableName, str] = {}  # with their CREATE statements
         self.by_name: dict[str, dict[tuple[str, str], TableName]] = {}
         self.columns: dict[TableName, dict[str, str]] = {}
-        self.joining: dict[TableName, bool] = {}
-        self.row_counts: dict[TableName, int] = {}
         # A cursor's list lacks what is private to the caller, so each name needs a check.
         self.checked: set[tuple[str, ...]] | None = None
         if isinstance(caller, PythonCaller) and not caller.in_transaction:
@@ -133,13 +132,11 @@ class Catalog:
         """None for a table."""
         return self._listing.views.get(table)
 
-    def has_joins(self, table: TableName) -> bool:
-        if table in self._listing.views and table not in self._listing.joining:
-            [plan] = self._caller.plans([f"FROM {table.sql}"])
-            # Arrow data has no plan to show, and no definition either.
-            text = self._listing.views[table] if error_in(plan) else plan
-            self._listing.joining[table] = bool(_JOIN.search(text))
-        return self._listing.joining.get(table, False)
+    def views_named(self, names: Iterable[str]) -> list[str]:
+        """Return the definitions of all views that have one of these folded names."""
+        views, by_name = self._listing.views, self._listing.by_name
+        tables = (table for name in names if name in by_name for table in by_name[name].values())
+        return [views[table] for table in tables if table in views]
 
     def columns(self, table: TableName) -> dict[str, str]:
         if table not in self._listing.columns:
@@ -152,18 +149,11 @@ class Catalog:
                 self._listing.columns[table] = describe(connection, table.sql)
         return self._listing.columns[table]
 
-    def row_count(self, table: TableName) -> int:
-        if table not in self._listing.row_counts:
-            query = f"SELECT count(*) FROM {table.sql}"
-            with self._caller.reader(query) as connection:
-                self._listing.row_counts[table] = scalar(connection, query)
-        return self._listing.row_counts[table]
-
     def readable(self, name: str, label: str | None = None) -> TableName:
         """The table that the caller means, provided that we can read that very table."""
         table = self.find(split_name(name)) or self.find([name])
         if table is None and is_path(name):
-            return file_table(name)
+            return self.files(name)
         if table is None:
             hint = " SQL functions see committed tables only." if self._caller.is_udf else ""
             names = (table.short(self.search_path) for table in self.tables())
@@ -174,6 +164,28 @@ class Catalog:
                 f"{table.name!r} is a TEMP table or a registered frame, which a SQL function "
                 "cannot read. Use the Python handle that register() returns."
             )
+        return table
+
+    def files(self, path: str) -> TableName:
+        """Find files as DuckDB does: in the working folder, or along its `file_search_path`."""
+        if is_remote(path) or os.path.isabs(os.path.expanduser(path)):
+            return file_table(path)
+        folders = filter(None, self._caller.settings(["file_search_path"])[0].split(","))
+        tables = [] if os.path.exists(path) else [file_table(path, own) for own in folders]
+        table, *others = [own for own in tables if glob.glob(own.name, recursive=True)] or [
+            file_table(path)
+        ]
+        if others:
+            raise UnknownTable(
+                f"{path!r} is in several folders of file_search_path. Train on a view of it."
+            )
+        if not table.has_partitions:
+            found = glob.glob(table.name + "/**" * os.path.isdir(table.name), recursive=True)
+            if any("=" in os.path.dirname(own.rpartition("/./")[2]) for own in found):
+                raise UnknownTable(
+                    f"Cannot tell the partitions of {path!r} from the working folder's name, which "
+                    "has an = too. Give its absolute path, or train on a view of it."
+                )
         return table
 
     def again(self, table: TableName) -> TableName:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
 import string
@@ -17,6 +18,7 @@ _PART = r'\s*(?:"((?:[^"]|"")+)"|([^."]+?))\s*'
 _QUALIFIED = re.compile(rf"{_PART}(?:\.{_PART})?(?:\.{_PART})?")
 _OTHER_FORMAT = re.compile(r"\.(csv|tsv|json|jsonl|ndjson)(\.gz|\.zst)?$", re.IGNORECASE)
 _PATH = re.compile(r"[/\\*]|\.(parquet|pq)$", re.IGNORECASE)
+_BELOW = "/./"  # follows a working folder whose own name looks like a partition
 _LONGEST_NAME = 1000
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
@@ -39,7 +41,16 @@ class TableName(NamedTuple):
         if self.database != FILES:
             return quote(*self)
         path = quote_text(self.name)
-        return path if _OTHER_FORMAT.search(self.name) else f"read_parquet({path})"
+        other = _OTHER_FORMAT.search(self.name)
+        if not self.has_partitions:
+            reader = "parquet" if not other else "json" if "json" in other[1].lower() else "csv"
+            return f"read_{reader}({path}, hive_partitioning = false)"
+        return path if other else f"read_parquet({path})"
+
+    @property
+    def has_partitions(self) -> bool:
+        """Whether folders like `k=1` in the path of files are columns."""
+        return "=" not in self.name.rpartition(_BELOW)[0]
 
     def folded(self) -> TableName:
         return _folded(self)
@@ -59,11 +70,21 @@ def _folded(table: TableName) -> TableName:
     return table if table.database == FILES else TableName(*map(fold, table))
 
 
-def file_table(path: str) -> TableName:
-    """With a local path made absolute, so that it means the same from any folder."""
-    return TableName(
-        FILES, FILES, path if "://" in path else os.path.abspath(os.path.expanduser(path))
+def file_table(path: str, folder: str = "") -> TableName:
+    """Name files so that they mean the same from anywhere. `folder` is the working one."""
+    if is_remote(path) or os.path.isabs(path := os.path.expanduser(path)):
+        return TableName(FILES, FILES, path if is_remote(path) else os.path.normpath(path))
+    folder = glob.escape(os.path.abspath(folder))
+    name = (
+        folder + _BELOW + os.path.normpath(path)
+        if "=" in folder
+        else os.path.normpath(os.path.join(folder, path))
     )
+    return TableName(FILES, FILES, name)
+
+
+def is_remote(path: str) -> bool:
+    return "://" in path
 
 
 def is_path(name: str) -> bool:

@@ -61,6 +61,14 @@ def tables_in(plan: str) -> set[TableName]:
     return {TableName(scan["catalog"], scan["schema"], scan["table"]) for scan in scans}
 
 
+def description_in(plan: str) -> Any:
+    """Return the names and types of the columns in the plan of a DESCRIBE, or None for an error."""
+    found = (
+        node["collection"]["values"] for node in _nodes(json.loads(plan)) if "collection" in node
+    )
+    return next(found, [None])[:2] if error_in(plan) is None else None
+
+
 def functions_in(plan: str) -> set[str]:
     calls = (n for n in _nodes(json.loads(plan)) if n.get("expression_class") == "BOUND_FUNCTION")
     return {call.get("name") or call["qname"]["path"][-1] for call in calls}  # 1.x, else 2.x

@@ -61,6 +61,16 @@ def settings_that_affect(sql: str) -> list[str]:
     return [name for name in setting_names() if _PATTERNS[name].search(sql)]
 
 
+def settings_for_reading(connection: Connection, with_credentials: bool = True) -> dict[str, str]:
+    """Return the settings with which another connection reads a file as this one does."""
+    listed = ", ".join(f"{setting_sql(name)}::VARCHAR" for name in setting_names())
+    [values] = connection.execute(f"SELECT {listed}").fetchall()
+    found = {name: value or "" for name, value in zip(setting_names(), values, strict=True)}
+    query = """SELECT name, value FROM duckdb_settings()
+               WHERE regexp_matches(name, '^(s3|http|azure)_') AND value <> ''"""
+    return found | dict(connection.execute(query).fetchall() if with_credentials else ())
+
+
 def setting_sql(name: str) -> str:
     return f"current_setting('{name}')"
 

@@ -30,6 +30,7 @@ class Family(Enum):
     TEXT = auto()
     ENUM = auto()
     UUID = auto()
+    INTERVAL = auto()
 
 
 EXACT_NUMBERS = frozenset({Family.INTEGER, Family.DECIMAL})
@@ -38,6 +39,15 @@ INSTANTS = frozenset({Family.DATE, Family.TIMESTAMP, Family.TIMESTAMPTZ})
 TEXTS = frozenset({Family.TEXT, Family.ENUM, Family.UUID})
 
 NANOSECONDS = {"D": 86_400 * 10**9, "s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_DAY = 86_400 * 10**6
+_MICROSECONDS = {
+    "year": 360 * _DAY,
+    "month": 30 * _DAY,
+    "day": _DAY,
+    "hour": _DAY // 24,
+    "minute": 60 * 10**6,
+    "microsecond": 1,
+}
 _SIGN_FREE_BITS = 2**63 - 1
 _NAN_KEY = 0x7FF8 << 48
 _DECIMAL = re.compile(r"DECIMAL\((\d\d?),(\d\d?)\)")
@@ -81,6 +91,12 @@ class ColumnType:
             return f"CAST({value} AS VARCHAR)"
         if self.family is Family.FLOAT:
             return f"CAST({value} AS DOUBLE)"
+        if self.family is Family.INTERVAL:  # which compare as if each month had 30 days
+            parts = (
+                f"datepart('{part}', {value})::HUGEINT * {n}" for part, n in _MICROSECONDS.items()
+            )
+            length = f"least(greatest({' + '.join(parts)}, -{_SIGN_FREE_BITS}), {_SIGN_FREE_BITS})"
+            return f"if({value} IS NULL, NULL, {length})::BIGINT"
         return value if self.unit else f"CAST({value} AS BIGINT)"
 
     def text(self, key: Key) -> str:
@@ -102,7 +118,7 @@ class ColumnType:
             instant = str(np.array(key).astype(f"datetime64[{self.unit}]")).replace("T", " ")
             zone = "+00" if self.family is Family.TIMESTAMPTZ else ""
             return _without_trailing_zeros(instant) + zone
-        return str(key)
+        return f"{key} microseconds" if self.family is Family.INTERVAL else str(key)
 
 
 _INTEGER_DIGITS = {
@@ -131,6 +147,7 @@ _PLAIN_TYPES = [
     ColumnType("TIMESTAMP WITH TIME ZONE", Family.TIMESTAMPTZ, unit="us"),
     ColumnType("VARCHAR", Family.TEXT),
     ColumnType("UUID", Family.UUID),
+    ColumnType("INTERVAL", Family.INTERVAL),
 ]
 _BY_NAME = {plain.sql: plain for plain in _PLAIN_TYPES}
 

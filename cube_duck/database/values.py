@@ -86,7 +86,7 @@ def keys_as_arrow(keys: Sequence[Key], kind: ColumnType) -> pa.Array:
     """An array that DuckDB casts to the values with these keys."""
     if kind.family in TEXTS:
         return pa.array(keys, pa.string())
-    if kind.is_wide or kind.scale or kind.unit not in ("", "us"):
+    if kind.is_wide or kind.scale or kind.family is Family.INTERVAL or kind.unit not in ("", "us"):
         return pa.array(map(kind.text, keys), pa.string())
     steps = np.array(keys, dtype=np.int64)
     if kind.family is Family.FLOAT:

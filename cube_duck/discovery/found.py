@@ -8,6 +8,7 @@ from typing import NamedTuple
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import TableName, fold, plain_name
+from cube_duck.filters.columns import column_text, expression_of
 
 
 class Found(NamedTuple):
@@ -16,6 +17,7 @@ class Found(NamedTuple):
     parent: TableName
     key: tuple[str, ...]
     evidence: str
+    computed: frozenset[str] = frozenset()  # those of its columns that are expressions
 
     @property
     def identity(self) -> frozenset[frozenset[tuple[TableName, str]]]:
@@ -27,8 +29,14 @@ class Found(NamedTuple):
 
     def sql(self, written: Callable[[TableName], str]) -> str:
         """As `cube_train_join` takes it."""
+
+        def side(table: TableName, name: str) -> str:
+            if name not in self.computed:
+                return f"{written(table)}.{plain_name(name)}"
+            return f"({column_text(expression_of(name, ()), written(table))})"
+
         return " AND ".join(
-            f"{written(self.child)}.{plain_name(a)} = {written(self.parent)}.{plain_name(b)}"
+            f"{side(self.child, a)} = {side(self.parent, b)}"
             for a, b in zip(self.columns, self.key, strict=True)
         )
 

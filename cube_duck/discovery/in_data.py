@@ -34,6 +34,7 @@ _CHECKED_KEYS = 1_000
 class _Evidence:
     def __init__(self, connection: Connection, profiles: Sequence[Profile]) -> None:
         self._connection = connection
+        self._columns = {(own.table, own.words, own.kind): own for own in profiles}
         self._keys = [profile for profile in profiles if profile.is_key]
         self._by_name: dict[str, list[tuple[Profile, bool]]] = defaultdict(list)
         self._by_bounds: dict[object, list[Profile]] = defaultdict(list)
@@ -56,6 +57,14 @@ class _Evidence:
             ranked = [(self._share(column, key), -key.distinct, key) for key in search(column)]
             if ranked:
                 share, _, key = max(ranked, key=lambda item: item[:2])
+                # A history table repeats the id that others refer to, beside a key of its own.
+                twin = self._columns.get((key.table, column.words, column.kind), key)
+                if (
+                    twin is not key
+                    and column.table != key.table
+                    and self._share(column, twin) >= min(share, _CONTAINED)
+                ):
+                    key, share = twin, self._share(column, twin)
                 return key, f"{cause}; {share:.0%} of its values are in that key"
         return None
 

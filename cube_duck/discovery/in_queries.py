@@ -7,17 +7,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 
-from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import TableName
 from cube_duck.discovery.found import Found
 from cube_duck.errors import CubeError
-from cube_duck.estimating.analysis import analyse_in, read_select
+from cube_duck.estimating.analysis import analyse_script
+from cube_duck.filters.columns import column_text
 from cube_duck.model.joins.schema import equivalence_classes
-from cube_duck.query.expanding import Expander
-from cube_duck.query.parameters import without_parameters
-from cube_duck.query.relational import Limit, Node, SetOperation
-from cube_duck.query.terms import Column, Edge, Leaf, Term, Value, columns_in
+from cube_duck.plan.expansion import Expander, NoFacts
+from cube_duck.plan.nodes import Limit, Node, SetOperation
+from cube_duck.plan.terms import Column, Edge, Key, Leaf, Term, columns_in, leaves_in, unqualified
 from cube_duck.session.state import Call
+from cube_duck.sql.expressions import Expression
+from cube_duck.sql.parameters import without_parameters
+from cube_duck.sql.statements import read_select
 
 
 @dataclass
@@ -49,27 +51,46 @@ class Usage:
     def _read(self, term: Term) -> list[Found]:
         for leaf in filter(lambda leaf: leaf.table, term.leaves):
             self.columns[leaf.name] |= set()
-        guessed = [value for guess in term.guesses + term.earlier_guesses for value in guess.equal]
-        self._use([*guessed, *(restriction.value for restriction in term.restrictions)])
+        self._use(own.condition for own in term.guesses + term.earlier_guesses)
+        self._use(own.condition for own in term.restrictions)
         self._use(item for _, item in term.identity if not isinstance(item, Leaf))
         found = [join for match in term.matches for join in self._read(match.term)]
-        for edges in term.edges, *(match.edges for match in term.matches):
-            self._use(map(tuple, edges))
+        for every in term.edges, *(match.edges for match in term.matches):
+            self._use(key.value for edge in every for key in edge)
+            edges = [edge for edge in every if edge.left.leaf.table and edge.right.leaf.table]
+            for key in (key for edge in edges for key in edge):
+                self.columns[key.leaf.name].add(_name(key.value))
             found += _joins_of(edges)
         return found
 
-    def _use(self, values: Iterable[Value]) -> None:
-        for column in (column for value in values for column in columns_in(value)):
-            self.columns[column.leaf.name].add(column.name)
+    def _use(self, values: Iterable[Expression]) -> None:
+        for value in values:
+            if isinstance(value, Column) or _is_json_path(value):
+                if (leaf := columns_in(value)[0].leaf).table:
+                    self.columns[leaf.name].add(_name(value))
+            else:
+                self._use(value.operands)
 
 
-def read_usage(call: Call, catalog: Catalog, queries: Iterable[str]) -> Usage:
+def _name(value: Expression) -> str:
+    return value.name if isinstance(value, Column) else column_text(unqualified(value))
+
+
+def _is_json_path(value: Expression) -> bool:
+    """Tell whether a value is text from inside a JSON column, or a cast of some."""
+    path = value.operands[0] if value.operator in ("cast", "try_cast") else value
+    is_arrow = "->" in "".join(path.form)
+    is_path = is_arrow or path.operator.startswith("json_extract")
+    return is_path and len(columns_in(value)) == 1 and leaves_in(value) is not None
+
+
+def read_usage(call: Call, queries: Iterable[str]) -> Usage:
     usage = Usage()
     for sql in dict.fromkeys(queries):
-        expander = Expander(lambda _: True)  # whatever a constant says, its tables are used
+        expander = Expander(NoFacts())  # whatever a constant says, its tables are used
         try:
-            query = analyse_in(
-                catalog, call, without_parameters(read_select(sql)), None, see_through=True
+            query = analyse_script(
+                call, without_parameters(read_select(sql)), see_through=True
             ).query
             inner = [term for block in query.blocks for term in expander.block(block, {})]
             usage.add(query.root, inner, expander)
@@ -80,14 +101,14 @@ def read_usage(call: Call, catalog: Catalog, queries: Iterable[str]) -> Usage:
 
 def _joins_of(edges: Sequence[Edge]) -> list[Found]:
     """Two tables that share several columns, also by way of others, need them as one key."""
-    shared: dict[tuple[Leaf, Leaf], list[tuple[Column, Column]]] = defaultdict(list)
+    shared: dict[tuple[Leaf, Leaf], list[tuple[Key, Key]]] = defaultdict(list)
     for own in equivalence_classes(edges):
-        for a, b in combinations(sorted(own, key=lambda c: (c.leaf.alias, c.name)), 2):
+        for a, b in combinations(sorted(own, key=lambda c: (c.leaf.alias, _name(c.value))), 2):
             if a.leaf is not b.leaf:
                 shared[a.leaf, b.leaf].append((a, b))
     return [
-        Found(a.name, tuple(x.name for x, _ in pairs), b.name, tuple(y.name for _, y in pairs), "")
-        for (a, b), every in shared.items()
+        _found(pairs)
+        for every in shared.values()
         for pairs in [
             every,
             *([pair] for pair in every if len(every) > 1 and _is_spare(pair, edges)),
@@ -96,7 +117,13 @@ def _joins_of(edges: Sequence[Edge]) -> list[Found]:
     ]
 
 
-def _is_spare(pair: tuple[Column, Column], edges: Sequence[Edge]) -> bool:
+def _found(pairs: Sequence[tuple[Key, Key]]) -> Found:
+    left, right = (tuple(_name(key.value) for key in side) for side in zip(*pairs, strict=True))
+    computed = {_name(k.value) for pair in pairs for k in pair if not isinstance(k.value, Column)}
+    return Found(pairs[0][0].leaf.name, left, pairs[0][1].leaf.name, right, "", frozenset(computed))
+
+
+def _is_spare(pair: tuple[Key, Key], edges: Sequence[Edge]) -> bool:
     """Whether the query writes this equality on its own, and not only as part of a key."""
     leaves = {column.leaf for column in pair}
     between = {frozenset(edge) for edge in edges if {column.leaf for column in edge} == leaves}

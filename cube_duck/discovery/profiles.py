@@ -55,7 +55,11 @@ def is_collated(connection: Connection, scan: TableScan, name: str) -> bool:
 
 def profile_table(connection: Connection, table: TableName, scan: TableScan) -> list[Profile]:
     """Two scans for all its columns, and one more for each that may be unique."""
-    kinds = {name: kind for name, own in scan.types.items() if (kind := key_kind(own))}
+    kinds = {
+        name: kind
+        for name, own in scan.types.items()
+        if name not in scan.computed and (kind := key_kind(own))
+    }
     hashes = {name: _hash_sql(quote(name), kind) for name, kind in kinds.items()}
     numbers = [_number_sql(quote(name), kind) for name, kind in kinds.items()]
     rough = [

@@ -1,1 +1,1 @@
-"""From a query or a predicate to its rows."""
+"""From a filter or a query to its rows, and to bounds on them."""

@@ -30,6 +30,10 @@ class Bag(NamedTuple):
     def rows(self) -> float:
         return float((self.counts * self.scales).sum())
 
+    def sizes(self) -> np.ndarray:
+        """Return the rows of each value, given that it has any."""
+        return np.rint(self.counts / self.chances.clip(1e-300)).clip(1, 2**62).astype(np.int64)
+
     def distinct(self) -> Bag:
         return self._replace(counts=self.chances)
 
@@ -40,7 +44,7 @@ class Bag(NamedTuple):
         return self._replace(chances=np.minimum(self.chances, counts), counts=counts)
 
     def chances_of(self, codes: np.ndarray) -> np.ndarray:
-        """A value that was not drawn may still be among those that others stand for."""
+        """Return the chance of each value. One that was not drawn may be among those stood for."""
         missed = 1 - 1 / self.scales.max(initial=1)
         found = np.isin(codes, self.codes).sum() / max(len(codes), 1)
         return self._look_up(
@@ -57,6 +61,6 @@ class Bag(NamedTuple):
 
 
 def chance_of_any(places: np.ndarray, chances: np.ndarray, size: int) -> np.ndarray:
-    """Of independent rows, by their place."""
+    """Return the chance that any of the independent rows at each place is there."""
     none = np.bincount(places, np.log1p(-chances.clip(max=_NEARLY_CERTAIN)), size)
     return np.round(-np.expm1(none), 15)

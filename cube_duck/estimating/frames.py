@@ -9,12 +9,14 @@ import numpy as np
 
 from cube_duck.estimating.bags import chance_of_any
 from cube_duck.estimating.counting import Counter
-from cube_duck.estimating.resolving import Part
-from cube_duck.model.joins.keys import KeysModel
-from cube_duck.model.joins.schema import Meeting
+from cube_duck.estimating.parts import Part
+from cube_duck.filters.columns import Modelled
+from cube_duck.filters.synthetic import SyntheticColumn, SyntheticTable, combined
+from cube_duck.model.joins.passing import Passing
+from cube_duck.model.joins.schema import SharedKey
 from cube_duck.model.synthetic import MOST_ROWS
-from cube_duck.query.drawn import combined
-from cube_duck.query.terms import Column, Leaf
+from cube_duck.plan.terms import Leaf, leaves_in, unqualified
+from cube_duck.sql.expressions import Expression
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Frame:
         return cls({}, *np.ones((3, 1)))
 
     def merged(self, codes: np.ndarray, as_one: bool = False) -> tuple[Frame, np.ndarray]:
-        """A row for each code, and where each was. `as_one` is for rows that share their fate."""
+        """Return a row for each code, and where it was. Rows that pass together count `as_one`."""
         _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
         size = len(firsts)
         merged = replace(
@@ -73,95 +75,135 @@ class Frame:
 
 
 class PartFrame:
-    """`columns` are those whose values matter; of the leaves in `whole`, every row does."""
+    """The `values` are those that matter; of the leaves in `whole`, every row does."""
 
     def __init__(
-        self, part: Part, counter: Counter, columns: Collection[Column], whole: Collection[Leaf]
+        self, part: Part, counter: Counter, values: Sequence[Expression], whole: Collection[Leaf]
     ) -> None:
-        self._part, self._counter, self._columns, self._whole = part, counter, columns, whole
-        self._meetings = counter.meetings(part)
-        needed = {*whole, *(column.leaf for column in columns)}
+        self._part, self._whole, self._query = part, whole, counter.join_query(part)
+        parts = dict.fromkeys(part.leaves, part)
+        self._columns = {own for value in values for own in modelled_keys(value, parts)}
+        needed = {*whole, *(leaf for leaf, _ in self._columns)}
         self._core = _connecting({r for r, leaf in enumerate(part.leaves) if leaf in needed}, part)
+        self._passings = [
+            Passing(part.keys_model, self._query, exists)
+            for exists in ((True, False) if self._query.shared_keys else ())
+        ]
 
     def frame(self) -> Frame:
         reached = [min(self._core)]
         frame = self._relation(reached[0])
         for relation in reached:
-            for meeting in self._meetings_of(relation):
-                for other in sorted(self._core & meeting.keys.keys() - set(reached)):
-                    added = self._relation(other)
-                    keys = (
-                        self._key_ids(frame, relation, meeting),
-                        self._key_ids(added, other, meeting),
-                    )
-                    frame = frame.joined(keys[0], added, keys[1])
+            for shared in self._keys_of(relation):
+                for other in sorted(self._core & shared.keys.keys() - set(reached)):
+                    added, keys = self._relation(other), self._key_ids(frame, relation, shared)
+                    frame = frame.joined(keys, added, self._key_ids(added, other, shared))
                     reached.append(other)
         return frame
 
     def _relation(self, relation: int) -> Frame:
-        part, leaf, meetings = self._part, self._part.leaves[relation], self._meetings_of(relation)
-        table, selection = (
-            part.candidate.loaded.drawn.get(part.tables[relation]),
-            part.selections[relation],
-        )
-        passings = [
-            self._counter.passing(part, self._meetings, e) for e in (True, False) if meetings
+        leaf, table = self._part.leaves[relation], self._table(relation)
+        selection = (self._passings[0].beyond_keys if self._passings else self._query.filters)[
+            relation
         ]
-        selection = passings[0].beyond_keys(relation) if meetings else selection
         passing = table.rows.passing(selection.boxes)
         rows = np.flatnonzero(passing & selection.weights.passing if selection.weights else passing)
         frame = Frame({leaf: rows}, *np.ones((3, len(rows))))
         chances, counts = frame.chances, frame.counts
-        for meeting in meetings:
-            ids, members = self._key_ids(frame, relation, meeting), self._core & meeting.keys.keys()
+        for shared in self._keys_of(relation):
+            ids, members = self._key_ids(frame, relation, shared), self._core & shared.keys.keys()
             if relation != min(members):
                 chances *= ids >= 0
                 continue
-            for amounts, messages in zip((chances, counts), passings, strict=True):
-                message = messages.gather(meeting, members)
-                link = self._keys_model.links[meeting.link]
-                amounts *= np.append(message.by_key(link), message.null)[ids]
+            link = self._part.keys_model.links[shared.link]
+            for amounts, messages in zip((chances, counts), self._passings, strict=True):
+                amounts *= messages.gather(shared, members).by_key(link)[ids]
         kept, weight = chances > 0, table.rows.weight
         frame = Frame({leaf: rows[kept]}, chances[kept], counts[kept] * weight, frame.draws[kept])
         if leaf in self._whole:
             return replace(frame, scale=weight)
-        return self._condensed(replace(frame, drawn_share=1 / weight), relation, meetings)
+        return self._condensed(replace(frame, drawn_share=1 / weight), relation)
 
-    def _condensed(self, frame: Frame, relation: int, meetings: Sequence[Meeting]) -> Frame:
-        part, leaf = self._part, self._part.leaves[relation]
-        table = part.candidate.loaded.drawn.get(part.tables[relation])
-        places = sorted({part.candidate.place_of(c) for c in self._columns if c.leaf is leaf})
-        joining = [m for m in meetings if len(self._core & m.keys.keys()) > 1]
+    def _condensed(self, frame: Frame, relation: int) -> Frame:
+        """Merge the rows that agree in all that matters."""
+        leaf, table, keys = (
+            self._part.leaves[relation],
+            self._table(relation),
+            self._keys_of(relation),
+        )
+        places = sorted(place for own, place in self._columns if own is leaf)
+        joining = [shared for shared in keys if len(self._core & shared.keys.keys()) > 1]
         # Rows with the same keys pass or fail the other tables together.
-        stages = [(meetings, True)] if (frame.chances < 1).any() else []
+        stages = [(keys, True)] if (frame.chances < 1).any() else []
         for own, as_one in [*stages, (joining, False)]:
             codes = [table.column(place, True).values.codes[frame.rows[leaf]] for place in places]
-            codes += [self._key_ids(frame, relation, meeting) for meeting in own]
+            codes += [self._key_ids(frame, relation, shared) for shared in own]
             frame, _ = frame.merged(combined(codes, len(frame.counts)), as_one)
         return frame
 
-    def _key_ids(self, frame: Frame, relation: int, meeting: Meeting) -> np.ndarray:
-        model, part = self._keys_model, self._part
-        rows = part.candidate.loaded.drawn.get(part.tables[relation]).rows
-        ids = rows.key_ids(model.hidden_columns[meeting.keys[relation]], model.links[meeting.link])
-        return ids[frame.rows[part.leaves[relation]]]
+    def _key_ids(self, frame: Frame, relation: int, shared: SharedKey) -> np.ndarray:
+        model = self._part.keys_model
+        ids = self._table(relation).rows.key_ids(
+            model.hidden_columns[shared.keys[relation]], model.links[shared.link]
+        )
+        return ids[frame.rows[self._part.leaves[relation]]]
 
-    def _meetings_of(self, relation: int) -> list[Meeting]:
-        return [meeting for meeting in self._meetings if relation in meeting.keys]
+    def _keys_of(self, relation: int) -> list[SharedKey]:
+        return [shared for shared in self._query.shared_keys if relation in shared.keys]
 
-    @property
-    def _keys_model(self) -> KeysModel:
-        model = self._part.candidate.loaded.model
-        assert isinstance(model, KeysModel)
-        return model
+    def _table(self, relation: int) -> SyntheticTable:
+        return self._part.candidate.loaded.synthetic.get(self._part.tables[relation])
+
+
+def modelled_keys(value: Expression, parts: Mapping[Leaf, Part]) -> list[tuple[Leaf, int]]:
+    """Return the modelled columns that a value reads of these leaves. Raises if it reads others."""
+    found: list[tuple[Leaf, int]] = []
+    _bound(value, parts, found)
+    return found
+
+
+def bind_to_frame(
+    value: Expression, frame: Frame, parts: Mapping[Leaf, Part]
+) -> tuple[list[SyntheticColumn], Expression]:
+    """Return the columns of a frame that a value reads, and the value in terms of them."""
+    found: list[tuple[Leaf, int]] = []
+    bound, columns = _bound(value, parts, found), []
+    for leaf, place in found:
+        candidate = parts[leaf].candidate
+        column = candidate.loaded.synthetic.get(candidate.table_of(leaf)).column(place, True)
+        columns.append(column.take(frame.rows[leaf], f"{leaf.alias}.{column.column.name}"))
+    named = [Modelled(number, own.column) for number, own in enumerate(columns)]
+    return columns, bound.map_leaves(lambda n: named[n.place] if isinstance(n, Modelled) else n)
+
+
+def _bound(
+    value: Expression, parts: Mapping[Leaf, Part], found: list[tuple[Leaf, int]]
+) -> Expression:
+    """Replace the modelled columns of these leaves by their places in `found`, which grows."""
+    leaves = leaves_in(value) or []
+    if len(leaves) != 1 or leaves[0] not in parts:
+        return value.map(lambda operand: _bound(operand, parts, found))
+
+    def numbered(node: Expression) -> Expression:
+        if not isinstance(node, Modelled):
+            return node
+        if (key := (leaves[0], node.place)) not in found:
+            found.append(key)
+        return Modelled(found.index(key), node.column)
+
+    return (
+        parts[leaves[0]].candidate.index_of(leaves[0]).bind(unqualified(value)).map_leaves(numbered)
+    )
 
 
 def _connecting(needed: set[int], part: Part) -> set[int]:
-    """The needed relations, and those on the paths between them."""
+    """Return the needed relations, and those on the paths between them."""
     kept = set(range(len(part.leaves)))
 
     def is_an_end(relation: int) -> bool:
-        return sum(relation in m.keys and len(kept & m.keys.keys()) > 1 for m in part.meetings) <= 1
+        return (
+            sum(relation in k.keys and len(kept & k.keys.keys()) > 1 for k in part.shared_keys) <= 1
+        )
 
     while ends := [relation for relation in sorted(kept - needed) if is_an_end(relation)]:
         kept.remove(ends[0])

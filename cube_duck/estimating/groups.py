@@ -7,51 +7,41 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from cube_duck.database.names import quote
 from cube_duck.database.types import column_type
 from cube_duck.database.values import mixed
-from cube_duck.errors import CubeError, InvalidSQL, UnknownColumn, UnsupportedSQL
+from cube_duck.errors import CubeError
 from cube_duck.estimating.bags import Bag
-from cube_duck.estimating.counting import Counter, any_passing
-from cube_duck.estimating.frames import Frame, PartFrame
-from cube_duck.estimating.resolving import Part, Resolver
+from cube_duck.estimating.counting import Counter, Guesses, any_passing
+from cube_duck.estimating.frames import Frame, PartFrame, bind_to_frame, modelled_keys
+from cube_duck.estimating.parts import Part
+from cube_duck.estimating.resolving import FILTER_REFUSALS, Resolved, Resolver
+from cube_duck.filters.collations import has_lookalikes
+from cube_duck.filters.columns import Modelled
+from cube_duck.filters.synthetic import combined, hashes, null_hash
 from cube_duck.model.joins.schema import equivalence_classes
-from cube_duck.query.collations import has_lookalikes
-from cube_duck.query.drawn import DrawnColumn, combined, hashes, null_hash
-from cube_duck.query.terms import (
-    NULL,
-    Blank,
-    Column,
-    Leaf,
-    Term,
-    Value,
-    as_column,
-    blanks_in,
-    columns_in,
-    unknown,
-    value_sql,
-)
+from cube_duck.plan.nodes import Aggregate, Padding, Unknown
+from cube_duck.plan.terms import Column, Key, Leaf, Term, columns_in
+from cube_duck.sql.expressions import NULL, Expression
 
-Item = Leaf | Value  # something that tells rows apart
+Item = Leaf | Expression  # something that tells rows apart
 
 
 class Grouper:
-    def __init__(self, resolver: Resolver, counter: Counter) -> None:
+    def __init__(self, resolver: Resolver, counter: Counter, guesses: Guesses) -> None:
         self._resolver = resolver
         self._counter = counter
+        self._guesses = guesses
         self._slots: dict[Hashable, int] = {}
 
     def count(self, terms: Sequence[Term]) -> float:
-        """Of terms that are grouped."""
+        """Return the groups of terms that are grouped."""
         return Bag.merged([self._groups(term, ())[0] for term in terms]).distinct().rows
 
-    def bag(self, terms: Sequence[Term], places: Sequence[int | None]) -> Bag:
-        """The terms' rows, by their values in these outputs."""
+    def bag(self, terms: Sequence[Term]) -> Bag:
+        """Return the terms' rows, by the values of their outputs."""
         bags, groups, labels = [], [], [np.zeros(0, np.uint64)]
         for term in terms:
-            blank = (Blank(unknown("a set operation on unknown columns")),)
-            values = [NULL if n is None else blank if n < 0 else term.outputs[n] for n in places]
-            own, codes = self._groups(term, values)
+            own, codes = self._groups(term, term.outputs)
             if term.is_grouped:
                 groups.append(own)
                 labels.append(codes)
@@ -63,140 +53,142 @@ class Grouper:
         once_each = Bag.merged(groups).distinct()._replace(codes=np.concatenate(labels)[firsts])
         return Bag.merged([*bags, once_each])
 
-    def _groups(self, term: Term, labels: Sequence[Value]) -> tuple[Bag, np.ndarray]:
-        """By the term's identity and the labels, unsorted; and their codes by labels alone."""
-        counter, identity = self._counter, dict(term.identity if term.is_grouped else ())
-        early = counter.share([*term.earlier_guesses, *(() if term.is_grouped else term.guesses)])
-        late = counter.share(term.guesses if term.is_grouped else ())
+    def _groups(self, term: Term, labels: Sequence[Expression]) -> tuple[Bag, np.ndarray]:
+        """Return the rows by the term's identity and labels, and their codes by labels."""
+        identity = dict(term.identity if term.is_grouped else ())
         whole = [item for item in identity.values() if isinstance(item, Leaf)]
-        items = {slot: _moved(item, whole, term) for slot, item in identity.items()}
-        items |= dict(enumerate(labels))
-        wanted = {
-            c for item in items.values() if not isinstance(item, Leaf) for c in columns_in(item)
-        }
-        resolved = self._resolver.resolve(term, wanted)
+        items = {slot: _moved(item, whole, term) for slot, item in identity.items()} | dict(
+            enumerate(labels)
+        )
+        values = [item for item in items.values() if isinstance(item, Expression)]
+        resolved = self._counter.resolve(
+            term, [Key(c.leaf, c) for own in values for c in columns_in(own)]
+        )
         parts = {leaf: part for part in resolved.parts for leaf in part.leaves}
         known, is_open = self._known(items, parts)
-        columns = {
-            c for item in known.values() if not isinstance(item, Leaf) for c in columns_in(item)
-        }
-        needed = {
-            *(item for item in known.values() if isinstance(item, Leaf)),
-            *(c.leaf for c in columns),
-        }
+        frame, scale, others = self._frame(resolved, list(known.values()), whole)
 
+        found = {slot: self._codes(item, frame, parts) for slot, item in known.items()}
+        codes = {slot: own for slot, own in found.items() if own is not None}
+        size = len(frame.counts)
+        every = sum(
+            (mixed(own + self._salt(slot)) for slot, own in codes.items()),
+            np.zeros(size, np.uint64),
+        )
+        labelled = combined([codes[n] for n in range(len(labels)) if n in codes], size)
+        frame, firsts = frame.merged(every)
+
+        early, late = (
+            (term.earlier_guesses, term.guesses) if term.is_grouped else (term.guesses, ())
+        )
+        drawn, share = frame.scale * _unseen_values(frame), self._counter.share(resolved, early)
+        counts = frame.counts * others / drawn
+        chances, counts = any_passing(frame.chances * min(others, 1), counts, share), counts * share
+        if (is_open or len(codes) < len(found)) and chances.sum():
+            # Halfway, in ratio, from the groups of the known keys to all rows.
+            spread = math.sqrt(max(counts.sum() / chances.sum(), 1))
+            scale, counts = scale * spread, counts / spread
+        bag = Bag(every[firsts], chances, counts, np.full(len(firsts), scale * drawn))
+        return bag.times(self._guesses.share(late, resolved.parts)), labelled[firsts]
+
+    def _frame(
+        self, resolved: Resolved, items: Sequence[Item], whole: Sequence[Leaf]
+    ) -> tuple[Frame, float, float]:
+        """Join the synthetic rows that the items read.
+
+        The leaves that are left out give two factors: one for the groups, and one for their rows.
+        """
+        values = [item for item in items if isinstance(item, Expression)]
+        needed = {
+            *(item for item in items if isinstance(item, Leaf)),
+            *(c.leaf for own in values for c in columns_in(own)),
+        }
         frame, scale, others = Frame.of_one_row(), 1.0, 1.0
         for part in resolved.parts:
             if needed.isdisjoint(part.leaves):
-                others *= counter.part_rows(part)
+                others *= self._counter.part_rows(part)
             else:
-                frame = frame.crossed(PartFrame(part, counter, columns, needed & {*whole}).frame())
+                frame = frame.crossed(
+                    PartFrame(part, self._counter, values, needed & {*whole}).frame()
+                )
         for leaf in resolved.bare:
-            scale *= counter.bare_rows(leaf) if leaf in whole else 1
-            others *= 1 if leaf in whole else counter.bare_rows(leaf)
-
-        codes = {slot: self._codes(item, frame, parts) for slot, item in known.items()}
-        is_open |= any(own is None for own in codes.values())
-        size = len(frame.counts)
-        every = sum(
-            (
-                mixed(own + np.uint64(self._slot(slot)))
-                for slot, own in codes.items()
-                if own is not None
-            ),
-            np.zeros(size, np.uint64),
-        )
-        labelled = combined(
-            [own for n in range(len(labels)) if (own := codes.get(n)) is not None], size
-        )
-        frame, firsts = frame.merged(every)
-        drawn = frame.scale * _unseen_values(frame)
-        share = early * counter.loose_share(resolved)
-        counts = frame.counts * others / drawn
-        chances = any_passing(frame.chances * min(others, 1), counts, share)
-        counts = counts * share
-        if is_open and chances.sum():  # halfway, in ratio, from the known keys' groups to all rows
-            spread = math.sqrt(max(counts.sum() / chances.sum(), 1))
-            scale, counts = scale * spread, counts / spread
-        scales = np.full(len(firsts), scale * drawn)
-        return Bag(every[firsts], chances, counts, scales).times(late), labelled[firsts]
+            scale *= self._counter.bare_rows(leaf) if leaf in whole else 1
+            others *= 1 if leaf in whole else self._counter.bare_rows(leaf)
+        return frame, scale, others
 
     def _known(
         self, items: Mapping[Hashable, Item], parts: Mapping[Leaf, Part]
     ) -> tuple[dict[Hashable, Item], bool]:
-        """The items that the models can tell, and whether another may split the groups further."""
+        """Return the items that the models can tell, and whether another may split the groups."""
         known, is_open = dict[Hashable, Item](), False
         for slot, item in items.items():
-            columns = [] if isinstance(item, Leaf) else columns_in(item)
-            blanks = [] if isinstance(item, Leaf) else [blank.unknown for blank in blanks_in(item)]
-            leaves = [item] if isinstance(item, Leaf) else [column.leaf for column in columns]
+            unknowns = [] if isinstance(item, Leaf) else item.find(Unknown)
+            leaves = (
+                [item] if isinstance(item, Leaf) else [column.leaf for column in columns_in(item)]
+            )
             try:
-                if blanks:
-                    raise blanks[0].error
+                if unknowns:
+                    raise unknowns[0].error
                 for leaf in filter(parts.__contains__, leaves):
-                    parts[leaf].candidate.loaded.drawn.require_possible()
-                if all(leaf in parts for leaf in leaves):
-                    for column in columns:
-                        parts[column.leaf].candidate.place_of(column)
-                    known[slot] = item
-                else:
-                    is_open |= bool(columns)
+                    parts[leaf].candidate.loaded.synthetic.require_possible()
+                if not all(leaf in parts for leaf in leaves):
+                    is_open |= isinstance(item, Expression)
+                    continue
+                if isinstance(item, Expression):
+                    modelled_keys(item, parts)
+                known[slot] = item
             except CubeError as error:
                 self._resolver.note(error)
                 # An aggregate mostly comes with the keys that it follows from.
-                is_open |= not blanks or not all(blank.is_aggregate for blank in blanks)
+                is_open |= not unknowns or not all(isinstance(own, Aggregate) for own in unknowns)
         return known, is_open or (bool(items) and not known)
 
     def _codes(self, item: Item, frame: Frame, parts: Mapping[Leaf, Part]) -> np.ndarray | None:
-        """For each row of the frame, a hash of the item's value."""
+        """Return a hash of the item's value in each row of the frame."""
         if isinstance(item, Leaf):
             return mixed(frame.rows[item])
-        if item == NULL:
+        if item == NULL or isinstance(item, Padding):
             return np.full(len(frame.counts), null_hash())
-        columns, evaluator = columns_in(item), self._resolver.statistics.evaluator
-        drawn = [
-            _drawn(column, frame, parts[column.leaf], f"c{n}") for n, column in enumerate(columns)
-        ]
+        (columns, bound), evaluator = (
+            bind_to_frame(item, frame, parts),
+            self._resolver.statistics.evaluator,
+        )
         is_collated = any(
-            own.column.collation
+            column.collation
             or (
-                own.column.type == "VARCHAR"
-                and has_lookalikes(own.column.marginal)
+                column.type == "VARCHAR"
+                and has_lookalikes(column.marginal)
                 and evaluator.has_default_collation()
             )
-            for own in drawn
-        )
-        if as_column(item) and not is_collated:
-            return hashes(drawn[0].values, column_type(drawn[0].column.type))
-        sql = value_sql(item, lambda column: quote(f"c{columns.index(column)}"))
+            for column, _ in columns
+        ) or any(node.operator == "collate" for node in item.walk())
+        if isinstance(bound, Modelled) and not is_collated:
+            return hashes(columns[0].values, column_type(bound.column.type))
         try:
-            codes = hashes(*evaluator.values(drawn, sql, is_collated))
-        except (UnsupportedSQL, UnknownColumn, InvalidSQL) as error:
-            self._resolver.note(type(error)(str(error).replace(sql, value_sql(item))))
+            codes = hashes(*evaluator.values(columns, bound, is_collated))
+        except FILTER_REFUSALS as error:
+            self._resolver.note(error)
             return None
-        return codes if drawn else np.repeat(codes, len(frame.counts))
+        return codes if columns else np.repeat(codes, len(frame.counts))
 
-    def _slot(self, slot: Hashable) -> int:
-        return self._slots.setdefault(slot, len(self._slots) + 1) << 32
-
-
-def _drawn(column: Column, frame: Frame, part: Part, name: str) -> DrawnColumn:
-    table = part.candidate.loaded.drawn.get(part.candidate.table_of(column.leaf))
-    return table.column(part.candidate.place_of(column), True).take(frame.rows[column.leaf], name)
+    def _salt(self, slot: Hashable) -> np.uint64:
+        return np.uint64(self._slots.setdefault(slot, len(self._slots) + 1) << 32)
 
 
 def _moved(item: Item, whole: Sequence[Leaf], term: Term) -> Item:
-    """A key that equals a column of a leaf whose rows are distinct anyway, as that column."""
-    if not isinstance(item, Leaf) and (column := as_column(item)):
-        equal = next((own for own in equivalence_classes(term.edges) if column in own), set())
+    """Replace a key by an equal column of a leaf whose rows are distinct anyway."""
+    if isinstance(item, Column):
+        equal = next(
+            (own for own in equivalence_classes(term.edges) if Key(item.leaf, item) in own), set()
+        )
         for leaf in whole:
-            if found := [other for other in equal if other.leaf is leaf]:
-                return (min(found, key=lambda other: other.name),)
+            if found := [key.value for key in equal if key.leaf is leaf]:
+                return min(found, key=lambda value: value.sql())
     return item
 
 
 def _unseen_values(frame: Frame) -> float:
-    """All values per value that was drawn: the first-order jackknife of Haas and Stokes (1998)."""
+    """Return all values per value that was drawn: the jackknife of Haas and Stokes (1998)."""
     draws = (frame.draws * frame.chances).sum()
     singles = frame.chances[frame.draws == 1].sum()
     return 1 / (1 - (1 - frame.drawn_share) * singles / draws) if draws else 1.0

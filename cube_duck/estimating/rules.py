@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,53 +12,84 @@ from cube_duck.errors import UnsupportedSQL
 from cube_duck.estimating.bags import Bag
 from cube_duck.estimating.counting import Counter
 from cube_duck.estimating.groups import Grouper
+from cube_duck.estimating.guesses import Guesser
 from cube_duck.estimating.resolving import Resolver
 from cube_duck.estimating.statistics import Statistics
-from cube_duck.query.expanding import Expander
-from cube_duck.query.relational import Block, Group, Limit, Node, Project, Relation, SetOperation
-from cube_duck.query.terms import Term
+from cube_duck.plan.expansion import Expander
+from cube_duck.plan.nodes import (
+    Block,
+    Group,
+    Limit,
+    Node,
+    Project,
+    Relation,
+    SetOperation,
+)
+from cube_duck.plan.terms import Term
+from cube_duck.sql.expressions import Expression, Literal, Name, Unparsed
+from cube_duck.sql.queries import Nested
+
+Outputs = Callable[[Sequence[Expression]], Sequence[Expression]]
 
 
 class Rules:
     """For one query. Unless `strict`, what no model covers is guessed, and noted in `resolver`."""
 
-    def __init__(self, statistics: Statistics, strict: bool = True) -> None:
-        self.root = statistics.root
-        self.rows = cache(self._rows)
+    def __init__(self, statistics: Statistics, strict: bool = True, is_quick: bool = False) -> None:
+        self.statistics = statistics
         self.resolver = Resolver(statistics, strict)
-        self.expander = self.new_expander()
-        self._counter = Counter(self.resolver, self.rows)
-        self._grouper = Grouper(self.resolver, self._counter)
+        self.expander = Expander(statistics)
+        self.guesser = Guesser(self, is_quick)
+        self.counter = Counter(self.resolver, self.guesser)
+        self._grouper = Grouper(self.resolver, self.counter, self.guesser)
+        self._rows: dict[Node, float] = {}
+        self._is_quick = is_quick
 
-    def new_expander(self) -> Expander:
-        """One that has given out no aliases yet."""
-        return Expander(self.resolver.statistics.evaluator.is_true)
+    def rows(self, node: Node) -> float:
+        if node not in self._rows:
+            counted = self.statistics.constants.count(node)
+            self._rows[node] = self._by_rule(node) if counted is None else counted
+        return self._rows[node]
 
     def block_rows(self, block: Block) -> float:
-        """Those of FROM and WHERE."""
+        """Return the rows of FROM and WHERE."""
         if isinstance(block.source, Relation) and not block.where:
             return self.rows(block.source.node)
         return self.total(self.expander.block(block, {}))
 
     def total(self, terms: Sequence[Term]) -> float:
         grouped = [term for term in terms if term.is_grouped]
-        counted = math.fsum(self._counter.rows(term) for term in terms if not term.is_grouped)
+        counted = math.fsum(self.counter.rows(term) for term in terms if not term.is_grouped)
+        if self._is_quick:
+            return counted + math.fsum(map(self._most_groups, grouped))
         return counted + (self._grouper.count(grouped) if grouped else 0)
 
-    def _rows(self, node: Node) -> float:
+    def group_sizes(self, block: Block, keys: Sequence[Expression]) -> Bag:
+        """Return a block's rows by some keys. For a window over groups, those are the rows."""
+        rows: Node = Project([], block, [*keys, *(block.keys or ())])
+        if block.keys is not None and keys is not block.keys:
+            rows = Group([], rows, range(len(keys), len(keys) + len(block.keys)))
+        return self._bag(rows, lambda outputs: outputs[: len(keys)])
+
+    def _most_groups(self, term: Term) -> float:
+        keys = [[key] for _, key in term.identity if isinstance(key, Expression)]
+        is_all_keys = len(keys) == len(term.identity)
+        return min(
+            self.counter.rows(term), self.guesser.distinct(keys) if is_all_keys else math.inf
+        )
+
+    def _by_rule(self, node: Node) -> float:
         match node:
             case Project(block=block):
                 return self.block_rows(block)
             case Limit():
                 return self._limited(node)
-            case Group(keys=keys) if not keys:
-                return 1.0
             case Group(input=SetOperation() as union) if _subtracts(union):
-                return self._bag(union).distinct().rows
+                return self._bag(union, list).distinct().rows
             case SetOperation(kind="union", inputs=inputs):
                 return sum(map(self.rows, inputs))
             case SetOperation():
-                return self._bag(node).rows
+                return self._bag(node, list).rows
         return self.total(self.expander.node(node, {}))
 
     def _limited(self, limit: Limit) -> float:
@@ -68,37 +99,48 @@ class Rules:
             most = math.floor(rows * most / 100)
         return min(max(rows - skipped, 0), math.inf if most is None else most)
 
-    def _number(self, sql: str | None) -> float | None:
-        if sql is None or sql.isdecimal():
-            return None if sql is None else float(sql)
+    def _number(self, amount: Expression | None) -> float | None:
+        if amount is None or (isinstance(amount, Literal) and amount.text.isdecimal()):
+            return float(amount.sql()) if amount else None
         try:
-            return self.resolver.statistics.evaluator.number(sql)
+            if any(isinstance(node, Name | Nested | Unparsed) for node in amount.walk()):
+                raise UnsupportedSQL(f"Cannot estimate LIMIT {amount.sql()}. Write its value.")
+            return self.statistics.evaluator.number(amount)
         except UnsupportedSQL as error:
             self.resolver.note(error)
             return None
 
-    def _bag(self, node: Node, places: Sequence[int | None] | None = None) -> Bag:
-        """The node's rows by their values in these outputs; by default, in all."""
-        is_whole = places is None or list(places) == list(range(len(node.names)))
-        if is_whole and isinstance(node, Group) and _subtracts(node.input):
-            return self._bag(node.input).distinct()
-        if not (is_whole and isinstance(node, SetOperation) and _subtracts(node)):
-            places = range(len(node.names)) if places is None else places
-            return self._grouper.bag(self.expander.node(node, {}), places)
-        left, right = map(self._bag, node.inputs, node.places)
+    def _bag(self, node: Node, values: Outputs) -> Bag:
+        """Return a node's rows by some values of their outputs."""
+        if (
+            isinstance(node, Group)
+            and isinstance(node.input, SetOperation)
+            and _subtracts(node.input)
+        ):
+            return self._bag(node.input, values).distinct()
+        if not (isinstance(node, SetOperation) and _subtracts(node)):
+            terms = self.expander.node(node, {})
+            return self._grouper.bag(
+                [term._replace(outputs=values(term.outputs)) for term in terms]
+            )
+
+        def side(number: int) -> Bag:
+            converted = partial(self.expander.converted, operation=node, side=number)
+            return self._bag(node.inputs[number], lambda outputs: values(converted(outputs)))
+
+        left, right = side(0), side(1)
         if node.kind == "union":
             return Bag.merged([left, right])
         if node.is_distinct:
             left = left.distinct()
             found = right.chances_of(left.codes)
             return left.times(found if node.kind == "intersect" else 1 - found)
-        found = right.counts_of(left.codes)
-        kept = np.minimum(left.counts, found)
+        kept = np.minimum(left.counts, right.counts_of(left.codes))
         return left.with_counts(kept if node.kind == "intersect" else left.counts - kept)
 
 
 def _subtracts(node: Node) -> bool:
-    """Whether it is made of set operations, and one of them is more than a union."""
+    """Tell whether it is made of set operations, and one of them is more than a union."""
     if isinstance(node, Group):
         return _subtracts(node.input)
     return isinstance(node, SetOperation) and (

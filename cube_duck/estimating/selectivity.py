@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from cube_duck.database.callers import Question
+from cube_duck.database.connection import thread_count
 from cube_duck.gpu import may_use_gpu
 from cube_duck.model.table import Selection, TableModel
 from cube_duck.session import options
@@ -18,23 +21,21 @@ from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
 
 GPU_BATCH = 20_000  # fewer predicates than this do not repay the trip to a GPU
+_SHARE = 64  # predicates that a thread takes at a time
 _CHUNK = 65_536  # predicates in memory at a time
 
 
 def estimate_one(call: Call, model: str, predicate: str, as_share: bool) -> float:
     loaded = call.session.library.get(call.caller, model)
-    table, boxes = loaded.table, loaded.readers[0].known_shape(predicate)
-    if boxes is None:
-        rows = table.selected_rows(read_selection(call, loaded, predicate))
-    else:
-        rows = table.rows(boxes)
+    table = loaded.table
+    rows = table.selected_rows(_selection(call, loaded, predicate))
     return rows / table.row_count if as_share else rows
 
 
 def estimate_many(
     call: Call, model: str, predicates: Iterable[str | None], as_share: bool, device: str = "cpu"
 ) -> np.ndarray:
-    """A missing predicate gives NaN, and so does one for which a SQL function must first ask."""
+    """Estimate a batch. NaN stands for a missing predicate, or one that needs a question."""
     loaded, remaining, chunks = call.session.library.get(call.caller, model), iter(predicates), []
     row_count = loaded.table.row_count
     while chunk := list(islice(remaining, _CHUNK)):
@@ -47,7 +48,7 @@ def estimate_many(
 def estimate_column(
     call: Call, models: Sequence[str | None], predicates: Sequence[str | None], as_share: bool
 ) -> list[float | None]:
-    """For a SQL function, with a model for each row. None if it must first ask its caller."""
+    """Estimate for a SQL function, with a model for each row. None means that it must first ask."""
     rows: list[float | None] = [None] * len(models)
     places: dict[str, dict[int, str]] = defaultdict(dict)
     for place, (model, predicate) in enumerate(zip(models, predicates, strict=True)):
@@ -55,39 +56,74 @@ def estimate_column(
             places[model][place] = predicate
     for model, own in places.items():
         with suppress(Question):
-            if len(own) == 1:
-                found = [estimate_one(call, model, text, as_share) for text in own.values()]
-            else:
-                found = estimate_many(call, model, own.values(), as_share).tolist()
+            found = estimate_many(call, model, own.values(), as_share).tolist()
             for place, value in zip(own, found, strict=True):
                 rows[place] = None if math.isnan(value) else value
     return rows
 
 
-def read_selection(call: Call, loaded: Loaded, predicate: str) -> Selection:
-    return loaded.readers[0].read(predicate, call.evaluator)
+def _selection(call: Call, loaded: Loaded, predicate: str) -> Selection:
+    boxes = loaded.readers[0].read_plain(predicate)
+    selection = (
+        loaded.readers[0].read_text(predicate, call.evaluator)
+        if boxes is None
+        else Selection(boxes)
+    )
+    loaded.drifts[0].warn_once(call.caller, loaded.description.name, selection)
+    return selection
 
 
 def _rows(call: Call, loaded: Loaded, texts: Sequence[str], device: str) -> np.ndarray:
+    """Read the texts on this thread, while others run the kernel on those read so far."""
     table, rows = loaded.table, np.full(len(texts), np.nan)
-    places, program = [], list[float]()
-    for place, text in enumerate(texts):
-        with suppress(Question):
-            selection = read_selection(call, loaded, text)
-            if selection.weights:
-                rows[place] = table.selected_rows(selection)
-            else:
-                places.append(place)
-                program += table.program(selection.boxes)
-    rows[places] = _run(table, program, len(places), device)
+    run, size = _on_device(table, len(texts), device) or (table.run, _SHARE)
+    pending = []
+    with _workers(call, len(texts) // size) as submit:
+        for first in range(0, len(texts), size):
+            places, program = [], list[float]()
+            for place, text in enumerate(texts[first : first + size], first):
+                try:
+                    selection = _selection(call, loaded, text)
+                except Question:
+                    continue
+                if selection.weights:
+                    rows[place] = table.selected_rows(selection)
+                else:
+                    places.append(place)
+                    program += table.program(selection.boxes)
+            pending.append(
+                (places, program, submit(run, np.array(program, np.float64), len(places)))
+            )
+        # This thread takes the shares that no other has begun, from the last one back.
+        for places, program, future in reversed(pending):
+            rows[places] = (
+                future.result() if future and not future.cancel() else run(program, len(places))
+            )
     return rows
 
 
-def _run(table: TableModel, program: list[float], queries: int, device: str) -> np.ndarray:
+@contextmanager
+def _workers(call: Call, shares: int) -> Iterator[Callable[..., Future[np.ndarray] | None]]:
+    """Yield what starts work on another thread, of as many as DuckDB may use; or does nothing."""
+    others = 0
+    if shares > 1:
+        with call.caller.cursor() as cursor:
+            others = min(thread_count(cursor), shares) - 1
+    if not others:
+        yield lambda *_: None
+        return
+    with ThreadPoolExecutor(others, "cube-duck") as executor:
+        yield executor.submit
+
+
+def _on_device(
+    table: TableModel, queries: int, device: str
+) -> tuple[Callable[..., np.ndarray], int] | None:
+    """Return what runs a whole batch on a GPU, and its size, if there is one and that pays."""
     if queries >= GPU_BATCH and may_use_gpu(device) and type(table) is TableModel:
         from cube_duck.training.neural import batch  # torch is slow to import
         from cube_duck.training.neural.device import choose_device
 
         if (chosen := choose_device(device)).type != "cpu":
-            return batch.estimate_on_device(table.layout, program, queries, chosen)
-    return table.run(program, queries)
+            return partial(batch.estimate_on_device, table.layout, device=chosen), queries
+    return None

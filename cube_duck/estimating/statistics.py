@@ -1,21 +1,26 @@
-"""All that an estimate needs from outside: models, and DuckDB for expressions and bare tables."""
+"""All that an estimate needs from outside: models, and DuckDB for what they do not cover."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
-from cube_duck.database.names import TableName, fold, plain_name, quote_text
+from cube_duck.database.connection import scalar
+from cube_duck.database.names import TableName, fold, quote_text
 from cube_duck.database.plans import planned_rows
 from cube_duck.errors import CubeError, UnknownModel
 from cube_duck.estimating.analysis import Analysis
+from cube_duck.estimating.constants import Constants
+from cube_duck.filters.columns import ColumnIndex, column_text, unmodelled
+from cube_duck.filters.evaluation import explained_errors
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.table import Selection
-from cube_duck.query.evaluation import explained_errors
-from cube_duck.query.relational import Opaque
-from cube_duck.query.terms import Column, Edge, Leaf, Restriction, columns_in
+from cube_duck.plan.nodes import Node, Table, known_types
+from cube_duck.plan.terms import Edge, Key, Leaf, unqualified
 from cube_duck.session.loaded import Loaded
+from cube_duck.sql.expressions import TRUE, Expression
 from cube_duck.storage.store import Entry
 
 UNKNOWN_ROWS = 10.0  # where DuckDB has no estimate either
@@ -31,104 +36,148 @@ class Candidate(NamedTuple):
     def table_of(self, leaf: Leaf) -> int:
         return self.entry.tables.index(leaf.name.folded())
 
-    def place_of(self, column: Column) -> int:
-        return self.loaded.indexes[self.table_of(column.leaf)].place(column.name)
+    def index_of(self, leaf: Leaf) -> ColumnIndex:
+        return self.loaded.readers[self.table_of(leaf)].index
 
-    def marginal_of(self, column: Column) -> Marginal:
-        return self.loaded.columns[self.table_of(column.leaf)][self.place_of(column)].marginal
+    def place_of(self, key: Key) -> int:
+        return self.index_of(key.leaf).place(unqualified(key.value))
+
+    def marginal_of(self, key: Key) -> Marginal:
+        return self.index_of(key.leaf).columns[self.place_of(key)].marginal
 
 
 class Statistics:
+    """Serves one query, and remembers what it has fetched for it."""
+
     def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
         self.evaluator = analysis.call.evaluator
-        self.root = analysis.query.root
-        self.only: Candidate | None = None  # set to have one model answer all parts of a join
-        self._analysis = analysis
-        self._texts: dict[tuple[Restriction, ...], str] = {}
+        self.constants = Constants(analysis.call)
+        self.has_asked_duckdb = False  # for something that the terms depend on, which may change
+        self.planned_rows = cache(self._planned_rows)
+        self._described = cache(self._describe)
+        self._library, self._caller = analysis.call.session.library, analysis.call.caller
         self._selections: dict[Hashable, Selection] = {}
-        self._bare_rows: dict[str, float] = {}
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether its findings hold for as long as the catalog and the models do."""
+        return not self.has_asked_duckdb and not self.evaluator.has_been_used
+
+    def has_model(self, leaf: Leaf) -> bool:
+        return bool(leaf.table and self._covering([leaf]))
 
     def candidates(
-        self, leaves: Sequence[Leaf], columns: Iterable[Column], edges: Sequence[Edge] = ()
+        self, leaves: Sequence[Leaf], wanted: Iterable[Key], edges: Sequence[Edge] = ()
     ) -> Iterator[Candidate]:
-        """Best first: the fewest of these columns missing, the simplest kind, the newest."""
-        if self.only:
-            yield self.only
-            return
-        library, caller = self._analysis.call.session.library, self._analysis.call.caller
-        columns = set(columns)
-        chosen, names = self._analysis.model, {leaf.name.folded() for leaf in leaves}
-        for fresh in False, True:
-            entries = library.entries(caller, fresh)
-            covering = [
-                entry
-                for entry in ([library.named(caller, chosen)] if chosen else entries)
-                if names <= set(entry.tables)
-                and (len(leaves) == 1 or entry.described().recipe.strategy)
-            ]
-            if covering:
-                break
-        else:
-            raise self._no_model(leaves, edges, entries)
+        """Yield the best first: the fewest wanted values missing, the simplest kind, the newest."""
+        if not (covering := self._covering(leaves)):
+            self._caller.lag = 0  # it may have come with an ATTACH
+            if not (covering := self._covering(leaves)):
+                raise self._no_model(leaves, edges)
         if len(covering) > 1:
-            covering.sort(key=lambda entry: _rank(entry, columns))
+            wanted = set(wanted)
+            covering.sort(key=lambda entry: _rank(entry, wanted))
         for entry in covering:
-            if loaded := library.load(caller, entry):
+            if loaded := self._library.load(self._caller, entry):
                 yield Candidate(entry, loaded)
             else:  # replaced since it was listed
-                yield from self.candidates(leaves, columns, edges)
+                yield from self.candidates(leaves, wanted, edges)
 
     def selection(
-        self, candidate: Candidate, leaf: Leaf, restrictions: Sequence[Restriction]
+        self, candidate: Candidate, leaf: Leaf, conditions: Sequence[Expression]
     ) -> Selection:
-        """The same object for the same filters, so that their messages are shared."""
-        if (filters := tuple(restrictions)) not in self._texts:
-            self._texts[filters] = filter_text([restriction.sql for restriction in restrictions])
-        text, table = self._texts[filters], candidate.table_of(leaf)
-        if (key := (candidate.entry.model_id, table, text)) not in self._selections:
-            self._selections[key] = candidate.loaded.readers[table].read(text, self.evaluator)
+        table = candidate.table_of(leaf)
+        if not conditions:
+            return Selection([{}])
+        if (key := (candidate.entry.model_id, table, *conditions)) not in self._selections:
+            reader = candidate.loaded.readers[table]
+            self._selections[key] = reader.read(map(unqualified, conditions), self.evaluator)
         return self._selections[key]
 
-    def marginal(self, column: Column) -> Marginal | None:
-        with suppress(CubeError):
-            return next(self.candidates([column.leaf], [column])).marginal_of(column)
+    def marginal(self, key: Key) -> Marginal | None:
+        if self.has_model(key.leaf):
+            with suppress(CubeError):
+                return next(self.candidates([key.leaf], [key])).marginal_of(key)
         return None
 
-    def bare_rows(self, leaf: Leaf) -> float:
-        """DuckDB's estimate for a table without a model, a table function or the like."""
-        node = leaf.node
-        return self.planned_rows(
-            node.query if isinstance(node, Opaque) else f"FROM {leaf.name.sql}"
-        )
+    def is_true(self, condition: Expression) -> bool:
+        return condition == TRUE or self.evaluator.is_true(condition)
 
-    def planned_rows(self, query: str) -> float:
-        if query not in self._bare_rows:
-            self._bare_rows[query] = UNKNOWN_ROWS
-            reader = self._analysis.call.caller.reader(query, rows=False)
-            with suppress(CubeError), reader as connection, explained_errors(query):
-                rows = planned_rows(connection, query)
-                self._bare_rows[query] = UNKNOWN_ROWS if rows is None else float(rows)
-        return self._bare_rows[query]
+    def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None:
+        self.has_asked_duckdb |= node.generators is not None
+        return self.constants.rows(node)
+
+    def types_of(self, node: Node) -> Sequence[str] | None:
+        types = known_types(node)
+        return self._described(node.sql) if node.sql and not all(types) else types
 
     def short(self, table: TableName) -> str:
-        return table.short(self._analysis.catalog.search_path)
+        return table.short(self.analysis.catalog.search_path)
 
     def joins_to_train(self, edges: Sequence[Edge]) -> str:
-        """As `cube_train_join` takes them, with the equalities of two tables as one key."""
+        """Write edges as `cube_train_join` takes them, with two tables' equalities as one key."""
         by_pair: dict[frozenset[Leaf], list[str]] = {}
         for edge in edges:
-            sides = [
-                f"{self._analysis.catalog.written(c.leaf.name)}.{plain_name(c.name)}" for c in edge
-            ]
-            by_pair.setdefault(frozenset(c.leaf for c in edge), []).append(" = ".join(sides))
+            sides = (
+                column_text(unqualified(k.value), self.analysis.catalog.written(k.leaf.name))
+                for k in edge
+            )
+            by_pair.setdefault(frozenset(key.leaf for key in edge), []).append(" = ".join(sides))
         return ", ".join(dict.fromkeys(quote_text(" AND ".join(own)) for own in by_pair.values()))
 
-    def _no_model(
-        self, leaves: Sequence[Leaf], edges: Sequence[Edge], entries: Sequence[Entry]
-    ) -> UnknownModel:
-        chosen = self._analysis.model
+    def _covering(self, leaves: Sequence[Leaf]) -> list[Entry]:
+        names, chosen = {leaf.name.folded() for leaf in leaves}, self.analysis.model
+        entries = (
+            [self._library.named(self._caller, chosen)]
+            if chosen
+            else self._library.entries(self._caller)
+        )
+        return [
+            entry
+            for entry in entries
+            if names.issubset(entry.tables)
+            and (len(leaves) == 1 or entry.described().recipe.strategy)
+        ]
+
+    def is_empty(self, table: Table) -> bool:
+        name, query = table.name.folded(), f"SELECT count(*) FROM (FROM {table.name.sql} LIMIT 1)"
+        if any(name in entry.tables for entry in self._library.entries(self._caller)):
+            return False
+        self.has_asked_duckdb = True
+        if table.is_readable and self.analysis.catalog.view_sql(table.name) is None:
+            with (
+                suppress(CubeError),
+                self._caller.reader(query) as connection,
+                explained_errors(query),
+            ):
+                return not scalar(connection, query)
+        return False
+
+    def _describe(self, query: str) -> list[str] | None:
+        with (
+            suppress(CubeError),
+            self._caller.reader(query, rows=False) as connection,
+            explained_errors(query),
+        ):
+            return [kind for _, kind, *_ in connection.execute(f"DESCRIBE {query}").fetchall()]
+        return None
+
+    def _planned_rows(self, query: str) -> float:
+        """Return DuckDB's estimate, for a table without a model, a table function or the like."""
+        rows = None
+        with (
+            suppress(CubeError),
+            self._caller.reader(query, rows=False) as connection,
+            explained_errors(query),
+        ):
+            rows = planned_rows(connection, query) if query else None
+        return UNKNOWN_ROWS if rows is None else float(rows)
+
+    def _no_model(self, leaves: Sequence[Leaf], edges: Sequence[Edge]) -> UnknownModel:
+        chosen = self.analysis.model
         names = list(dict.fromkeys(self.short(leaf.name) for leaf in leaves))
-        for entry in entries:
+        for entry in self._library.entries(self._caller):
             if fold(entry.name) in map(fold, [chosen] if chosen else names):
                 entry.described()  # if it is damaged, that is the cause
         subject = f"Model {chosen!r} does not cover" if chosen else "No model covers"
@@ -142,21 +191,11 @@ class Statistics:
         )
 
 
-def filter_text(conditions: Sequence[str]) -> str:
-    """The same for any order of writing."""
-    return f"({') AND ('.join(sorted(conditions))})" if conditions else ""
-
-
-def filtered_columns(restrictions: Sequence[Restriction]) -> Iterator[Column]:
-    return (column for restriction in restrictions for column in columns_in(restriction.value))
-
-
-def _rank(entry: Entry, columns: Collection[Column]) -> tuple[int, int, float]:
-    description = entry.described()
-    missing = sum(
-        fold(name) not in map(fold, description.sources[entry.tables.index(table)].modelled)
-        for leaf, name in columns
-        if (table := leaf.name.folded()) in entry.tables
-    )
+def _rank(entry: Entry, wanted: Collection[Key]) -> tuple[int, int, float]:
+    description, missing = entry.described(), set()
+    for leaf, value in wanted:
+        if leaf.table and (table := leaf.name.folded()) in entry.tables:
+            source = description.sources[entry.tables.index(table)]
+            missing |= {(leaf, name) for name in unmodelled(unqualified(value), source)}
     age = -description.report.trained_at.timestamp()
-    return missing, _PREFERENCE.get(description.recipe.strategy, 0), age
+    return len(missing), _PREFERENCE.get(description.recipe.strategy, 0), age

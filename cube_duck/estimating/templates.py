@@ -1,131 +1,238 @@
-"""The fast path from a whole query's text to its rows, for a shape of query seen before.
+"""The quick way from a whole query's text to its rows.
 
-A *template* is a query resolved down to its models, with gaps for the literals of its filters. It
-is kept for inner joins of tables, and holds while the catalog and the models stay the same.
+A query's *outline* is its text with `true` for each run of filters in its first WHERE clause that
+compare columns with literals. The outline is analysed once, into a *template*.
+Later queries with that outline
+only have those filters read, by their shapes.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import Generic, NamedTuple, TypeVar
 
-from cube_duck.database.catalog import Catalog
-from cube_duck.database.names import FILES
-from cube_duck.estimating.analysis import Analysis
-from cube_duck.estimating.resolving import Part
+from cube_duck.database.names import FILES, fold
+from cube_duck.errors import CubeError, UnknownColumn
+from cube_duck.estimating.analysis import Analysis, analyse
+from cube_duck.estimating.parts import Part
 from cube_duck.estimating.rules import Rules
-from cube_duck.estimating.statistics import filter_text
+from cube_duck.estimating.statistics import Statistics
+from cube_duck.filters import boxes
+from cube_duck.filters.columns import Modelled
+from cube_duck.filters.shapes import HOLE, Shapes, split_conjuncts
+from cube_duck.model.joins.schema import JoinQuery
+from cube_duck.model.region import Box, Region
 from cube_duck.model.table import Selection
-from cube_duck.query.lexer import walk
-from cube_duck.query.relational import Block, Written
-from cube_duck.query.shapes import LITERAL
-from cube_duck.query.terms import Restriction, value_sql
+from cube_duck.plan.nodes import ANY_NAME, Block, relations_in, top_block
+from cube_duck.plan.terms import Column, Key, Values
 from cube_duck.session.state import Call
+from cube_duck.sql.expressions import Expression, Name
+from cube_duck.sql.queries import Span
 
-_ABSOLUTE = re.compile("['\"](/|\\w+://)")
-LONGEST_QUERY = 10_000
-_WEIGHT = 2_000  # about a template's bytes, beside its text
+T = TypeVar("T")
 
-Gapped = Sequence[str | int]  # a filter's text, with the places of its literals
-
-
-@dataclass
-class Template:
-    parts: Sequence[tuple[Part, Sequence[Sequence[Gapped]]]]  # with each relation's filters
-    fixed: Sequence[tuple[int, str]]  # the literals that are in no filter
-    names: Sequence[tuple[str, ...]]  # of its tables, as written
-    catalog_version: object
-    models_version: object
+PLACEHOLDER = "true"
+_SEPARATOR = len(" AND ")
+_WHERE = re.compile(r"\s(?:WHERE|where)\s")
+_NEXT_CLAUSE = re.compile(r"[();]|\s(?:group|order|limit|having|union)\s", re.IGNORECASE)
+_RELATIVE_PATH = re.compile(r"[^'\"]*['\"](?!/|\w+://)")
+_TABLE_STEP = 1_024  # more than a table has columns, so that one number can name both
+_WEIGHT = 20_000  # about a template's bytes
 
 
-def known_estimate(call: Call, sql: str, model: str | None) -> float | None:
-    pieces = LITERAL.split(sql)
-    template = call.session.templates.get((model, *pieces[::2]))
-    if not isinstance(template, Template) or not _is_current(call, template):
-        return None
-    literals, sizes = pieces[1::2], []
-    for number, literal in template.fixed:
-        if literals[number] != literal:
+class Outline(NamedTuple):
+    text: str
+    starts: tuple[int, ...]  # of the placeholders in that text
+    runs: Sequence[str]  # what each stands for
+    shapes: Sequence[str]  # of the filters in them
+    literals: Sequence[str]
+
+    @classmethod
+    def uncut(cls, sql: str) -> Outline:
+        return cls(sql, (), (), (), ())
+
+    @property
+    def runs_by_span(self) -> dict[Span, str]:
+        return {
+            (n, n + len(PLACEHOLDER)): run for n, run in zip(self.starts, self.runs, strict=True)
+        }
+
+
+def outline_of(sql: str) -> Outline:
+    """Split a query. This need only be right about plain text: each piece is parsed later."""
+    if not (where := _WHERE.search(sql)):
+        return Outline.uncut(sql)
+    conjuncts, literals = split_conjuncts(sql[where.end() :])
+    spans: list[list[int]] = []
+    shapes, cut, start, done = [], [], where.end(), 0
+    for shape in conjuncts:
+        own = shape[: _clause_end(shape)]
+        holes = literals[done : (done := done + own.count(HOLE))]
+        end = start + len(own) - len(holes) + len("".join(holes))
+        if (holes or "NULL" in own) and not ("(" in own and "from" in own.lower()):
+            shapes.append(own)
+            cut += holes
+            if spans and spans[-1][1] + _SEPARATOR == start:
+                spans[-1][1] = end
+            else:
+                spans.append([start, end])
+        if len(own) < len(shape):
+            break
+        start = end + _SEPARATOR
+    text, starts, done = "", [], 0
+    for start, end in spans:
+        text += sql[done:start]
+        starts.append(len(text))
+        text, done = text + PLACEHOLDER, end
+    return Outline(text + sql[done:], tuple(starts), [sql[a:b] for a, b in spans], shapes, cut)
+
+
+class FilterBinding:
+    """Reads the filters that were cut out of a block, as further selections of its parts."""
+
+    def __init__(self, block: Block, values: Values, parts: Sequence[Part]) -> None:
+        self._parts = parts
+        self._relations = [(part, leaf) for part in parts for leaf in part.leaves]
+        self._columns: dict[tuple[str, ...], Expression | None] = {}
+        filtering = (join.right for join in block.joins if join.kind in ("semi", "anti"))
+        hidden = {relation for side in filtering for relation in relations_in(side)}
+        for relation in (own for own in block.relations if own not in hidden):
+            known = values.get(relation, ())
+            for name, value in zip_longest(map(fold, relation.names), known[: len(relation.names)]):
+                for parts_of_name in (name,), (fold(relation.alias), name):
+                    self._columns[parts_of_name] = None if parts_of_name in self._columns else value
+        self._shapes = Shapes(self._bind)
+        self._is_alone = len(block.where) == 1
+
+    def queries(self, outline: Outline) -> list[JoinQuery] | None:
+        """Return each part's join under an outline's filters, if those are plain."""
+        found = self._shapes.boxes(outline.shapes, outline.literals, self._is_alone)
+        if found is None or (by_relation := self._by_relation(found)) is None:
             return None
-    for part, relations in template.parts:
-        loaded, selections = part.candidate.loaded, []
-        for table, filters in zip(part.tables, relations, strict=True):
-            texts = [
-                "".join([literals[p] if isinstance(p, int) else p for p in own]) for own in filters
-            ]
-            boxes = loaded.readers[table].known_shape(filter_text(texts)) if texts else [{}]
-            if boxes is None:
-                return None
-            selections.append(Selection(boxes))
-        sizes.append(loaded.rows(part.tables, selections, part.meetings))
+        more = iter(by_relation)
+        return [
+            JoinQuery(
+                part.tables,
+                [_narrowed(own, next(more)) for own in part.selections],
+                part.shared_keys,
+            )
+            for part in self._parts
+        ]
+
+    def _by_relation(self, found: Sequence[Box]) -> list[list[Box]] | None:
+        if len(self._relations) == 1:
+            return [list(found)]
+        if len(found) != 1:  # an OR, which may span tables
+            return None
+        split: list[dict[int, Region]] = [{} for _ in self._relations]
+        for place, region in found[0].items():
+            split[place // _TABLE_STEP][place % _TABLE_STEP] = region
+        return [[box] for box in split]
+
+    def _bind(self, node: Expression) -> Expression:
+        if not isinstance(node, Name):
+            return node.map(self._bind)
+        column = self._columns.get(tuple(map(fold, node.parts)))
+        for number, (part, leaf) in enumerate(self._relations):
+            if isinstance(column, Column) and column.leaf is leaf:
+                place = part.candidate.place_of(Key(leaf, column))
+                return Modelled(
+                    number * _TABLE_STEP + place, part.candidate.index_of(leaf).columns[place]
+                )
+        raise UnknownColumn(f"{node} is no plain column.")
+
+
+class _Template(NamedTuple, Generic[T]):
+    value: T | str  # or else why the outline is of no use
+    names: Sequence[tuple[str, ...]]  # of its tables, as written
+    catalog_version: int
+
+
+def remembered(
+    call: Call, outline: Outline, model: str | None, make: Callable[[Analysis, Outline], T]
+) -> T | str:
+    """Return what `make` makes of an outline, or its error's message.
+
+    That is kept for as long as the catalog and the models stay the same.
+    """
+    sql, templates = outline.text, call.session.library.shelf(call.caller).templates
+    key = make, model, sql, outline.starts
+    catalog = call.catalog()
+    if template := templates.get(key):
+        catalog.check(template.names)
+        if template.catalog_version == catalog.version:
+            return template.value
+    value: T | str
+    relations = []
+    try:
+        analysis = analyse(call, sql, None, model)
+        relations = [own for block in analysis.query.blocks for own in block.relations if own.table]
+        catalog, value = analysis.catalog, make(analysis, outline)
+    except CubeError as error:
+        value = str(error)
+    names = [own.syntax.name for own in relations if own.table and own.table.name.database != FILES]
+    # USE, or another working folder, can change what these mean.
+    is_relative = any(
+        own.table and own.table.name.database == FILES and _RELATIVE_PATH.match(own.text)
+        for own in relations
+    )
+    if not is_relative and not any(catalog.is_shared(name[-1]) for name in names):
+        templates.put(key, _Template(value, names, catalog.version), _WEIGHT + 4 * len(sql))
+    return value
+
+
+def block_of(analysis: Analysis, outline: Outline) -> Block | None:
+    """Return the block from which an outline's filters were cut, if they can be put back."""
+    wanted = {(start, PLACEHOLDER) for start in outline.starts}
+    for block in analysis.query.blocks if wanted else ():
+        if wanted <= {(condition.start, condition.text) for condition in block.where}:
+            is_open = any(ANY_NAME in relation.names for relation in block.relations)
+            return None if is_open or "->" in outline.text else block
+    return None
+
+
+def estimate(call: Call, sql: str, model: str | None) -> float | None:
+    """Return the rows of FROM and WHERE, if they are an inner join of tables with plain filters."""
+    template = remembered(call, outline := outline_of(sql), model, _inner_join)
+    if not isinstance(template, tuple) or (queries := template[1].queries(outline)) is None:
+        return None
+    sizes = []
+    for part, query in zip(template[0], queries, strict=True):
+        part.candidate.loaded.warn_of_drift(call.caller, query)
+        sizes.append(part.candidate.loaded.rows(query))
     return math.prod(sorted(sizes))
 
 
-def remember(analysis: Analysis, sql: str, rules: Rules, block: Block) -> None:
-    """`rules` has just estimated the block, which is the query's outermost."""
-    script, call = analysis.query.script, analysis.call
+def _inner_join(analysis: Analysis, outline: Outline) -> tuple[list[Part], FilterBinding] | None:
+    block = top_block(analysis.query.root)
+    if block is None or (outline.runs and block is not block_of(analysis, outline)):
+        return None
+    rules = Rules(statistics := Statistics(analysis))
     terms = rules.expander.block(block, {})
-    if len(terms) != 1 or not terms[0].is_plain or rules.expander.restrictor.has_decided:
-        return
+    if (
+        len(terms) != 1
+        or not terms[0].is_plain
+        or any(join.kind != "inner" for join in block.joins)
+    ):
+        return None
     parts = rules.resolver.resolve(terms[0]).parts
-    # A relative path means other files in another folder.
-    paths = (
-        relation.tokens
-        for own in analysis.query.blocks
-        for relation in own.relations
-        if FILES in relation.written
-    )
-    if any(not _ABSOLUTE.search(script.slice(tokens)) for tokens in paths):
-        return
-    if rules.resolver.depends_on_settings or len(script.text) != len(sql):
-        return
-    matches = list(LITERAL.finditer(sql))
-    ends = {token.end: token for token in walk(script.tokens) if token.kind in ("number", "string")}
-    spans = {
-        match.span(): number
-        for number, match in enumerate(matches)
-        if match.end() in ends and ends[match.end()].text == match[0].removeprefix("-")
-    }
-    filters = {own: _gapped(own, script.text, spans) for own in terms[0].restrictions}
-    gaps = {piece for gapped in filters.values() for piece in gapped}
-    template = Template(
-        [
-            (part, [[filters[own] for own in filters if own.leaf is leaf] for leaf in part.leaves])
-            for part in parts
-        ],
-        [(number, match[0]) for number, match in enumerate(matches) if number not in gaps],
-        [r.written for own in analysis.query.blocks for r in own.relations if r.table],
-        analysis.catalog.version,
-        call.session.library.version(call.caller),
-    )
-    for part in parts:
-        part.selections = []
-    key = analysis.model, *LITERAL.split(sql)[::2]
-    call.session.templates.put(key, template, _WEIGHT + 4 * len(sql))
+    return (parts, FilterBinding(block, terms[0].values, parts)) if statistics.is_lasting else None
 
 
-def _is_current(call: Call, template: Template) -> bool:
-    catalog: Catalog = call.recent_catalog() or call.catalog()
-    catalog.check(template.names)
-    return (
-        catalog.version == template.catalog_version
-        and call.session.library.version(call.caller) == template.models_version
-        and not any(catalog.is_shared(name[-1]) for name in template.names)
-    )
+def _narrowed(selection: Selection, found: list[Box]) -> Selection:
+    if selection.boxes == [{}] and not selection.weights:
+        return Selection(found)
+    return Selection(boxes.all_of([selection.boxes, found]), selection.weights)
 
 
-def _gapped(restriction: Restriction, text: str, spans: dict[tuple[int, int], int]) -> Gapped:
-    gapped: list[str | int] = []
-    for piece in restriction.value:
-        if not isinstance(piece, Written) or piece.source is not text:
-            gapped.append(value_sql((piece,)))
-            continue
-        done = piece.start
-        for (start, end), number in spans.items():
-            if piece.start <= start and end <= piece.start + len(piece):
-                gapped += text[done:start], number
-                done = end
-        gapped.append(text[done : piece.start + len(piece)])
-    return gapped
+def _clause_end(shape: str) -> int:
+    """Return where in a condition's shape the WHERE clause seems to end."""
+    depth = 0
+    for found in _NEXT_CLAUSE.finditer(shape):
+        depth += (found[0] == "(") - (found[0] == ")")
+        if depth < (found[0] != ")"):
+            return found.start()
+    return len(shape)

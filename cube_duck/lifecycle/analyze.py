@@ -20,7 +20,7 @@ from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.lifecycle.surveying import Need
 from cube_duck.lifecycle.train import fit, fit_and_store
 from cube_duck.lifecycle.train_join import Earlier, fit_join
-from cube_duck.model.description import Recipe
+from cube_duck.model.description import Recipe, Source
 from cube_duck.session import options
 from cube_duck.session.background import run_job
 from cube_duck.session.staleness import source_change
@@ -57,7 +57,7 @@ def analyze(call: Call, names: Any, queries: Any, recipe: Recipe) -> list[Analyz
     else:
         tables = sorted(usage.columns) if usage else surveying.own_tables(call, catalog)
     # A SQL function starts over after each question, so all are asked before anything is stored.
-    entries = call.session.library.entries(call.caller, fresh=True)
+    entries = call.session.library.entries(call.caller)
     every = [*tables, *(table for entry in entries for table in _tables_of(entry) if table.schema)]
     catalog.check([*every, *([table.name] for table in every)])
     with call.caller.mirror(*(f"FROM {table.sql}" for table in every)):
@@ -239,7 +239,9 @@ class _Analyzer:
             return False
         sources = dict(zip(tables, description.sources, strict=True))
         has_columns = all(
-            scan.types.keys() <= {*sources[table].modelled} <= {*scan.column_names}
+            scan.types.keys()
+            <= {*sources[table].modelled}
+            <= {*scan.column_names, *_computed(sources[table])}
             for table, scan in need.scans.items()
         )
         try:
@@ -273,7 +275,7 @@ def _usage(call: Call, catalog: Catalog, queries: Any) -> Usage:
             [name] = resolve_columns(["query"], list(describe(connection, table.sql)), table.name)
             query = f"SELECT DISTINCT {quote(name)}::VARCHAR FROM {table.sql} ORDER BY 1"
             queries = [text for (text,) in connection.execute(query).fetchall() if text]
-    usage = read_usage(call, catalog, options.names("queries", queries) or ())
+    usage = read_usage(call, options.names("queries", queries) or ())
     first = f" The first: {usage.unread[0]}" if usage.unread else ""
     if not usage.columns:
         raise InvalidOption(f"None of the queries reads a table.{first}")
@@ -287,6 +289,10 @@ def _usage(call: Call, catalog: Catalog, queries: Any) -> Usage:
 def _tables_of(entry: Entry) -> list[TableName]:
     sources = entry.description.sources if entry.description else ()
     return [source_table(source, entry.database) for source in sources]
+
+
+def _computed(source: Source) -> set[str]:
+    return {*source.modelled} - {*source.column_names}
 
 
 def _is_too_large(entry: Entry, allowed: int | None) -> bool:

@@ -9,19 +9,21 @@ from typing import NoReturn
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.catalog import Catalog, describe
-from cube_duck.database.names import TableName, file_table, fold
+from cube_duck.database.names import TableName, fold
 from cube_duck.errors import CubeError, TrainingError, UnsupportedSQL
-from cube_duck.estimating.analysis import read_select
-from cube_duck.estimating.estimate import top_block
+from cube_duck.filters.columns import ColumnIndex
+from cube_duck.filters.functions import SCALAR
+from cube_duck.filters.reading import FilterReader
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column
-from cube_duck.query.binding import bind
-from cube_duck.query.expanding import Expander
-from cube_duck.query.reading import ColumnIndex, PredicateReader
-from cube_duck.query.relational import Table
+from cube_duck.plan.binder import bind
+from cube_duck.plan.expansion import Expander, NoFacts
+from cube_duck.plan.nodes import Table, top_block
+from cube_duck.plan.terms import unqualified
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
 from cube_duck.sources.tables import TableScan, resolve_columns
+from cube_duck.sql.statements import read_select
 
 MAX_WORKLOAD_ROWS = 100_000
 
@@ -58,7 +60,7 @@ class ExampleReader:
         """Each usable row's filter and count, and a note on the others."""
         examples, causes = [], []
         index = ColumnIndex(self.name.name, self.columns, self.scan.column_names)
-        reader = PredicateReader(self.columns, index, _without_rows)
+        reader = FilterReader(index, _without_rows)
         for query, count in rows:
             job.report("reading the workload")
             try:
@@ -73,17 +75,17 @@ class ExampleReader:
         note = f"Skipped {len(causes):,} of the workload's {len(rows):,} rows.{first}"
         return examples, [note] if causes else []
 
-    def _filter(self, sql: str, reader: PredicateReader) -> list[Box]:
+    def _filter(self, sql: str, reader: FilterReader) -> list[Box]:
         evaluator = self.call.evaluator
         block = top_block(bind(read_select(sql), self)[0].root)
-        expander = Expander(evaluator.is_true)
+        expander = Expander(NoFacts(evaluator.is_true))
         terms = expander.block(block, {}) if block and len(block.relations) == 1 else None
         for guess in (guess for term in terms or () for guess in term.guesses):
             raise guess.error
         if terms is None or len(terms) > 1 or not all(t.is_plain and not t.edges for t in terms):
             raise UnsupportedSQL("A workload query reads one table, without subqueries.")
-        texts = [" AND ".join(f"({r.sql})" for r in term.restrictions) for term in terms]
-        return [box for text in texts for box in reader.read(text, evaluator).boxes]
+        conditions = ([unqualified(own.condition) for own in term.restrictions] for term in terms)
+        return [box for own in conditions for box in reader.read(own, evaluator).boxes]
 
     def table(self, parts: Sequence[str], view: TableName | None) -> Table:
         is_frame = not self.name.schema and fold(parts[-1]) == fold(self.name.name)
@@ -92,13 +94,13 @@ class ExampleReader:
         return Table(self.name, dict.fromkeys(self.scan.column_names, ""))
 
     def files(self, path: str) -> Table | None:
-        return self.table(self.name, None) if file_table(path) == self.name else None
+        return self.table(self.name, None) if self.catalog.files(path) == self.name else None
 
     def view_sql(self, table: Table) -> None:
         return None
 
-    def is_aggregate(self, function: str) -> bool:
-        return False  # only FROM and WHERE count
+    def function_kind(self, name: str) -> str:
+        return SCALAR  # only FROM and WHERE count
 
 
 def _without_rows() -> NoReturn:

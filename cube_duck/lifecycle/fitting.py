@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.names import FILES, TableName
-from cube_duck.errors import CubeError, InvalidOption, TrainingError
-from cube_duck.estimating.selectivity import read_selection
+from cube_duck.database.names import TableName
+from cube_duck.errors import CubeError, InvalidOption
 from cube_duck.lazy import pa
 from cube_duck.lifecycle.self_test import SelfTest, query_styles
 from cube_duck.model.counts import number_tuples
 from cube_duck.model.description import Recipe
 from cube_duck.model.table import TableModel
-from cube_duck.query.lexer import tokenize, walk
-from cube_duck.query.mentions import mentions
 from cube_duck.scanning.cluster import ClusterScanner
 from cube_duck.scanning.reader import TableReader
 from cube_duck.scanning.scanners import LocalScanner, Scanner
@@ -26,8 +23,13 @@ from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
 from cube_duck.sources.changes import record_source
 from cube_duck.sources.fingerprints import Fingerprint
-from cube_duck.sources.lakes import Lake, disagreement, find_lake
-from cube_duck.sources.tables import TableScan, default_sample_rows, plan_scan
+from cube_duck.sources.lakes import Lake, find_lake, require_like_types
+from cube_duck.sources.tables import TableScan, default_sample_rows, plan_source
+from cube_duck.sql.expressions import Call as FunctionCall
+from cube_duck.sql.expressions import Unparsed
+from cube_duck.sql.lexer import tokenize
+from cube_duck.sql.parser import parse_expression
+from cube_duck.sql.queries import Nested, Star
 from cube_duck.training.budget import Budget
 from cube_duck.training.methods import ReadExamples, finished, fit_by_method
 from cube_duck.training.refreshing import count_again, count_appended
@@ -55,13 +57,13 @@ class TableFitter:
     def __post_init__(self) -> None:
         connection, report = self.connection, self.run.report
         self._scanner: Scanner = (
-            ClusterScanner(self.cluster, report)
+            ClusterScanner(self.cluster, connection, report)
             if self.cluster
             else LocalScanner(connection, report)
         )
         self._lake = _lake(connection, self.table, is_remote=bool(self.cluster))
-        self.scan = plan_scan(
-            connection, self.table_sql, self.table.name, self.recipe.columns, lake=self._lake
+        self.scan = plan_source(
+            connection, self.table, self.table_sql, self.recipe.columns, self._lake
         )
         self._sample_rows = self.recipe.sample_rows or default_sample_rows(self.scan)
         self._budget = Budget(self.recipe.bytes_for(1), self.recipe.components)
@@ -124,7 +126,7 @@ class TableFitter:
         source = record_source(self.scan, self.table, self.home, fingerprint, lake)
 
         def estimate(loaded: Loaded) -> list[float]:
-            selections = (read_selection(call, loaded, sql) for sql in predicates)
+            selections = (loaded.readers[0].selection(sql, call.evaluator) for sql in predicates)
             return list(map(loaded.table.selected_rows, selections))
 
         return SelfTest((source,), truths, self._filtered, estimate)
@@ -178,10 +180,8 @@ class TableFitter:
 
 def _lake(connection: Connection, table: TableName, is_remote: bool) -> Lake | None:
     lake = find_lake(connection, table)
-    if lake and (problem := disagreement(connection, lake)):
-        if is_remote or table.database == FILES:
-            raise TrainingError(problem)
-        return None  # DuckDB may still read the view, by casting
+    if lake:
+        require_like_types(connection, lake)
     if is_remote and not lake:
         raise InvalidOption(
             f"A cluster scans Parquet files, or a view that only selects their columns, and "
@@ -193,9 +193,9 @@ def _lake(connection: Connection, table: TableName, is_remote: bool) -> Lake | N
 def _is_plain(predicate: str) -> bool:
     """A stored test query is data, so it may hold nothing but columns and literals."""
     try:
-        script = tokenize(predicate)
+        nodes = list(parse_expression(script := tokenize(predicate)).walk())
     except CubeError:
         return False
-    found = mentions(script.tokens)
-    is_whole = script.text == predicate and all(token.word != ";" for token in walk(script.tokens))
-    return is_whole and not found.subqueries and found.functions <= {"chr"}
+    calls = {node.operator for node in nodes if isinstance(node, FunctionCall)}
+    is_known = not any(isinstance(node, Nested | Star | Unparsed) for node in nodes)
+    return script.text == predicate and is_known and calls <= {"chr"}

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.catalog import Catalog, describe
+from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import TableName, fold, quote
-from cube_duck.errors import InvalidOption, excerpt
+from cube_duck.errors import InvalidOption, InvalidSQL, UnknownTable, excerpt
+from cube_duck.filters.columns import column_text
 from cube_duck.model.description import Recipe
-from cube_duck.query import syntax
-from cube_duck.query.lexer import tokenize
-from cube_duck.query.predicates import parse_predicate
-from cube_duck.sources import tables as reader
 from cube_duck.sources.join_keys import Equality, merge_composites
-from cube_duck.sources.tables import TableScan
+from cube_duck.sources.tables import TableScan, plan_scan, resolve_columns
+from cube_duck.sql.expressions import Expression, Name, terms_of
+from cube_duck.sql.lexer import tokenize
+from cube_duck.sql.parser import parse_expression
 
 TableColumn = tuple[TableName, str]
 
@@ -57,12 +58,11 @@ class JoinRequest:
             required = [name for owner, name in keys if owner == table]
             chosen = [name for owner, name in wanted if owner == table]
             columns = required + chosen if wanted else None
-            scans.append(reader.plan_scan(connection, table.sql, table.name, columns, required))
+            scans.append(plan_scan(connection, table.sql, table.name, columns, required))
 
         def place(table: TableName, name: str) -> tuple[int, int]:
             number = self.tables.index(table)
-            known = list(describe(connection, table.sql))
-            [spelling] = reader.resolve_columns([name], known, table.name)
+            [spelling] = resolve_columns([name], scans[number].column_names, table.name)
             return number, list(scans[number].types).index(spelling)
 
         edges = [tuple((place(*a), place(*b)) for a, b in edge) for edge in self._edges]
@@ -73,25 +73,39 @@ class JoinRequest:
         return JoinPlan(self.tables, scans, merge_composites(ordered) if is_global else ordered)
 
     def _edge(self, text: str) -> list[tuple[TableColumn, TableColumn]]:
-        script = tokenize(text)
         pairs: list[tuple[TableColumn, TableColumn]] = []
-        for term in syntax.conjuncts(parse_predicate(script, script.tokens, 0)):
-            if (
-                not isinstance(term, syntax.Equality)
-                or min(len(term.left.parts), len(term.right.parts)) < 2
-            ):
+        for term in terms_of("and", parse_expression(tokenize(text))):
+            sides = [self._side(own) for own in term.operands] if term.operator == "=" else [None]
+            if not (left := sides[0]) or not (right := sides[1]):
                 raise InvalidOption(
-                    f"A join is written table.column = table.column, not {excerpt(text)}."
+                    f"A join is written table.column = table.column, not {excerpt(text)}. "
+                    "Each side can be an expression of one table's columns."
                 )
-            left, right = (
-                (self._table(r.parts[:-1]), r.parts[-1]) for r in (term.left, term.right)
-            )
             pairs.append((right, left) if pairs and left[0] != pairs[0][0][0] else (left, right))
         if len({(left[0], right[0]) for left, right in pairs}) > 1:
             raise InvalidOption(
                 f"AND makes a composite key between two tables. List these apart: {excerpt(text)}."
             )
         return pairs
+
+    def _side(self, side: Expression) -> TableColumn | None:
+        """Return the one table that a side of an equality reads, and its column or expression."""
+        tables = set()
+
+        def within_table(leaf: Expression) -> Expression:
+            if not isinstance(leaf, Name):
+                return leaf
+            sizes = range(min(len(leaf.parts) - 1, 3), 0, -1)  # the rest may be fields of a STRUCT
+            size = next(
+                (n for n in sizes if self._catalog.find(leaf.parts[:n])), len(leaf.parts) - 1
+            )
+            tables.add(self._table(leaf.parts[:size]) if size else None)
+            return Name(leaf.parts[size:])
+
+        side = side.map_leaves(within_table)
+        is_plain = isinstance(side, Name) and len(side.parts) == 1
+        table = tables.pop() if len(tables) == 1 else None
+        return table and (table, str(side) if is_plain else column_text(side))
 
     def _table(self, parts: Sequence[str]) -> TableName:
         matches = [table for table in self._earlier if fold(table.name) == fold(parts[-1])]
@@ -103,6 +117,9 @@ class JoinRequest:
             for prefix in table.short(self._catalog.search_path), table.name, quote(table.name):
                 if fold(text).startswith(fold(prefix) + "."):
                     return table, text[len(prefix) + 1 :]
+        with suppress(InvalidSQL, UnknownTable):
+            if (found := self._side(parse_expression(tokenize(text)))) and found[0] in self.tables:
+                return found
         raise InvalidOption(
             f"A join model's columns are written table.column, of a joined table, not {text!r}."
         )

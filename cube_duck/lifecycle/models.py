@@ -45,11 +45,7 @@ class ModelRow(TypedDict):
 
 def list_models(call: Call, name: str | None = None) -> list[ModelRow]:
     library = call.session.library
-    entries = (
-        library.entries(call.caller, fresh=True)
-        if name is None
-        else [library.find(call.caller, name)]
-    )
+    entries = library.entries(call.caller) if name is None else [library.find(call.caller, name)]
     catalog = call.catalog()
     prepare_checks(call, catalog, entries)
     return [_row(call, catalog, entry) for entry in entries]

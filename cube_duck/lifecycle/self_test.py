@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -39,7 +39,9 @@ class SelfTest:
 
     def errors(self, model: Model) -> np.ndarray:
         if model not in self._errors:
-            loaded = Loaded(Description("", self.sources, Recipe(), Report()), model)
+            # The test queries name a computed column as they do any other.
+            sources = tuple(replace(own, column_names=own.modelled) for own in self.sources)
+            loaded = Loaded(Description("", sources, Recipe(), Report()), model)
             self._errors[model] = q_errors(self.estimate(loaded), self.truths)
             for table in model.tables if isinstance(model, KeysModel) else ():
                 table.forget_layout()

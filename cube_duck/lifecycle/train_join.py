@@ -20,6 +20,7 @@ from cube_duck.model.description import Recipe, Source
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.outer_join import require_tree
+from cube_duck.model.joins.schema import JoinQuery
 from cube_duck.scanning.scanners import LocalScanner
 from cube_duck.session import options
 from cube_duck.session.background import Job
@@ -144,11 +145,12 @@ def _self_test(
 def _estimate(call: Call, loaded: Loaded, test: JoinTest) -> float:
     tables = sorted(test.shape.tables)
     filters = [
-        loaded.readers[t].read(" AND ".join(test.filters[t]), call.evaluator) for t in tables
+        loaded.readers[t].selection(" AND ".join(test.filters[t]) or "true", call.evaluator)
+        for t in tables
     ]
     equalities = [
         ((tables.index(a), i), (tables.index(b), j))
         for edge in test.shape.edges
         for (a, i), (b, j) in edge
     ]
-    return loaded.rows(tables, filters, loaded.meetings(tables, equalities))
+    return loaded.rows(JoinQuery(tables, filters, loaded.shared_keys(tables, equalities)))

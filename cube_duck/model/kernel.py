@@ -120,13 +120,11 @@ def apply_box(
         for number in range(count - 1, -1, -1):
             if factors[number] == home:
                 own = _same_factor(places, factors, number)
-        is_live = _settle(layout, program, own, rows[0], passing)
         for k in range(len(passing)):
-            is_live[k] = rows[0, k] != 0 and passing[k] != 0
             share = rows[0, k] if power == 1 else rows[0, k] * rows[0, k]
             passing[k] = share * (layout.weights[k] / layout.sizes[home, k])
         tests = _compile_tests(layout, program, own, tables)
-        _add_by_cell(layout, tests, hidden, is_live, passing, power, by_cell)
+        _add_by_cell(layout, tests, hidden, passing, power, by_cell)
     return at
 
 
@@ -286,9 +284,12 @@ def _test(
     for test in range(len(tests.kinds)):
         own = cells[tests.columns[test, field] + start :]
         kind, low, high = tests.kinds[test], tests.ends[test, 0], tests.ends[test, 1]
-        if kind == 2:
-            first, last = np.int32(low), np.int32(high)
-            first_part, last_part = tests.parts[test, 0], tests.parts[test, 1]
+        first, last = np.int32(low), np.int32(high)
+        first_part, last_part = tests.parts[test, 0], tests.parts[test, 1]
+        if kind == 2 and first_part == last_part == 1:
+            for n in range(size):
+                chances[n] = chances[n] if (own[n] >= first) & (own[n] <= last) else 0.0
+        elif kind == 2:
             for n in range(size):
                 inside = 1.0 if (own[n] > first) & (own[n] < last) else 0.0
                 inside = first_part if own[n] == first else inside
@@ -376,25 +377,26 @@ def _add_by_tuple(
 
 @compiled
 def _add_by_cell(
-    layout: Layout,
-    tests: _Tests,
-    hidden: int,
-    is_live: np.ndarray,
-    scales: np.ndarray,
-    power: int,
-    by_cell: np.ndarray,
+    layout: Layout, tests: _Tests, hidden: int, scales: np.ndarray, power: int, by_cell: np.ndarray
 ) -> None:
-    """Add the passing rows of some components to `by_cell`, each times its component's scale."""
-    firsts, chances = layout.firsts[layout.columns[hidden, _FACTOR]], np.empty(_BLOCK)
-    offset = layout.columns[hidden, _CELLS_AT]
-    for k in range(len(is_live)):
-        for start in range(firsts[k], firsts[k + 1] if is_live[k] else 0, _BLOCK):
-            size = min(firsts[k + 1] - start, _BLOCK)
-            _test(tests, layout.cells, _OF_ENTRIES, start, firsts[0], chances[:size])
-            cells, rows = layout.cells[offset + start :], layout.rows[start:]
-            for n in range(size):
-                chance = chances[n] if power == 1 else chances[n] * chances[n]
-                by_cell[np.uint32(cells[n])] += scales[k] * chance * rows[n]
+    """Add a group's passing rows to `by_cell`, each times its component's scale."""
+    firsts, block = layout.firsts[layout.columns[hidden, _FACTOR]], np.empty(_BLOCK)
+    for start in range(firsts[0], firsts[-1], _BLOCK):
+        chances = block[: min(firsts[-1] - start, _BLOCK)]
+        owners, rows = layout.owners[start:], layout.rows[start:]
+        own_scales, are_all_one = scales[owners[0] : np.int64(owners[len(chances) - 1]) + 1], True
+        if _sum(own_scales) == 0:
+            continue
+        for k in range(len(own_scales)):
+            are_all_one &= own_scales[k] == 1
+        _test(tests, layout.cells, _OF_ENTRIES, start, firsts[0], chances)
+        for n in range(len(chances)):
+            chances[n] = (chances[n] if power == 1 else chances[n] * chances[n]) * rows[n]
+        for n in range(0 if are_all_one else len(chances)):
+            chances[n] *= scales[owners[n]]
+        cells = layout.cells[layout.columns[hidden, _CELLS_AT] + start :]
+        for n in range(len(chances) if _sum(chances) else 0):
+            by_cell[np.uint32(cells[n])] += chances[n]
 
 
 @compiled

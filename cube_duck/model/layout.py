@@ -45,6 +45,7 @@ class Layout(NamedTuple):
     # By component.
     firsts: np.ndarray  # [groups, components + 1]: places in `rows`
     rows: np.ndarray
+    owners: np.ndarray  # the component of each
     cells: np.ndarray
     # By tuple.
     tuple_runs: np.ndarray  # [groups, 2]: where `tuple_starts` has its tuples, and how many
@@ -58,7 +59,7 @@ class Layout(NamedTuple):
         return slice(self.firsts[group, 0], self.firsts[group, -1])
 
     def entry_components(self, group: int) -> np.ndarray:
-        return np.arange(len(self.weights)).repeat(np.diff(self.firsts[group]))
+        return self.owners[self.entries(group)].astype(np.intp)
 
     def entry_cells(self, column: int) -> np.ndarray:
         group, _, _, offset, _ = self.columns[column]
@@ -102,6 +103,7 @@ class _Builder:
         tuples, components = counts.entries()
         order = np.argsort(components.astype(np.uint16), kind="stable")
         first = self._add("rows", counts.rows[order], self._precision)
+        self._add("owners", components[order], np.uint16)
         ends = np.bincount(components, minlength=self._width).cumsum()
         self._add("firsts", first + np.append(0, ends)[None])
         self._add_factor(ROOT, np.bincount(components, counts.rows, self._width))
@@ -129,7 +131,8 @@ class _Builder:
         self._add("tuple_starts", np.zeros(0))
         for name, kind in ("amounts", self._precision), ("rows", self._precision):
             self._add(name, np.zeros(0), kind)
-        self._add("components", np.zeros(0), np.uint16)
+        for name in "components", "owners":
+            self._add(name, np.zeros(0), np.uint16)
         self._add("cells", np.zeros(0), np.int32)
         joined = {name: np.concatenate(self._parts.pop(name)) for name in list(self._parts)}
         columns = np.array([self._columns[column] for column in sorted(self._columns)], np.int64)

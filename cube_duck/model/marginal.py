@@ -58,7 +58,7 @@ class Marginal:
         """The boundaries for single look-ups, at which numpy is slow."""
         return self.boundaries.data.cast("B").cast("q")
 
-    @property
+    @cached_property
     def total_rows(self) -> int:
         return int(self.boundaries[-1])
 
@@ -75,7 +75,7 @@ class Marginal:
         return not self.gap_rows.any()
 
     def rank(self, cut: Cut) -> float:
-        """The number of rows below a cut."""
+        """Return the number of rows below a cut."""
         keys, boundaries = self.keys, self._ranks
         if len(cut) == 1:
             return 0 if cut == regions.BOTTOM else boundaries[-2 if cut == regions.TOP else -1]
@@ -94,7 +94,7 @@ class Marginal:
         return start + (end - start) * (self._slot(index, key, slots) + side) / slots
 
     def spans(self, region: Region) -> Spans:
-        """The ranks of a region's rows."""
+        """Return the ranks of a region's rows."""
         if len(region) == 2:
             low, high = self.rank(region[0]), self.rank(region[1])
             return [low, high] if low < high else []
@@ -109,6 +109,24 @@ class Marginal:
                 spans += low, high
         return spans
 
+    def certain_spans(self, region: Region, enclosing: bool) -> Spans:
+        """Return ranks that hold all of a region's rows or, unless `enclosing`, only its rows."""
+        spans: Spans = []
+        for cuts in regions.intervals(region):
+            low, high = (self._certain_rank(cut, enclosing == n) for n, cut in enumerate(cuts))
+            if spans and low <= spans[-1]:
+                spans[-1] = max(high, spans[-1])
+            elif low < high:
+                spans += low, high
+        return spans
+
+    def _certain_rank(self, cut: Cut, at_most: bool) -> float:
+        """Return the most or the fewest rows that can lie below a cut."""
+        index = bisect_left(self.keys, cut[1]) if len(cut) > 1 else len(self.keys)
+        if index == len(self.keys) or self.keys[index] == cut[1]:
+            return self.rank(cut)
+        return self._ranks[2 * index + at_most]
+
     def of_values(self, region: Region) -> Region:
         """Turn a region of values into one of keys. By length, an interval has a part in each."""
         if not self.by_length:
@@ -122,7 +140,7 @@ class Marginal:
         return regions.union(parts)
 
     def region_of(self, matches: np.ndarray, null_matches: bool) -> Region:
-        """The region that holds the kept values flagged in `matches`.
+        """Return the region that holds the kept values flagged in `matches`.
 
         A gap goes with the rarer of the values around it, which is the better sample of its rows.
         """
@@ -164,6 +182,9 @@ class Marginal:
     @cached_property
     def _alphabet(self) -> str:
         return "".join(sorted(set("".join(self.keys))))
+
+
+NO_VALUES = Marginal([], np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.int64), 0)
 
 
 def as_keys(keys: np.ndarray) -> Sequence[Key]:

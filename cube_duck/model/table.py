@@ -56,6 +56,8 @@ class Selection(NamedTuple):
 
     boxes: Sequence[Box]  # which are disjoint
     weights: RowWeights | None = None
+    # Boxes that are sure to hold them all, if `boxes` and `weights` rest on a sample of the values.
+    enclosing: Sequence[Box] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +153,11 @@ class TableModel:
         located: dict[int, Spans] = {}
         ceiling: float = self.row_count
         for column in sorted(box):  # a fixed order of products repeats bit for bit
-            located[column] = spans = self.columns[column].marginal.spans(box[column])
+            marginal = self.columns[column].marginal
+            spans = marginal.spans(box[column])
             rows = spans[1] - spans[0] if len(spans) == 2 else span_rows(spans)
+            if rows < marginal.total_rows:
+                located[column] = spans
             if rows < ceiling:
                 ceiling = rows
         return located, ceiling

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Protocol
 
-from cube_duck.query.join_trees import Plan, Subset, joins, members
+from cube_duck.ordering.trees import Plan, Subset, joins, members
 
 # Seconds each, fitted to measured runs as docs/join-order.md describes.
 _BUILD = 40e-9
@@ -15,21 +14,21 @@ _OUTPUT = 2e-9
 _CHUNK = 100e-9
 _SCAN = 5e-9
 _VECTOR_ROWS = 2_048
-_SUBJOIN = 250e-6
-_ESTIMATED_ROW = 5e-9
-_GROUPED_ROW = 200e-9
+_MATCH = 10e-9  # for a row that an outer, semi or anti join looks up
+_CHARACTER = 8e-6  # of a query whose outline has not been seen
 
 
-class Sizes(NamedTuple):
-    rows: Callable[[Subset], float]  # infinite for relations that cannot be joined or estimated
-    # Of one side's rows, the share that has its commonest key for joining another side.
-    skew: Callable[[Subset, Subset], float] = lambda side, other: 0.0
+class Sizes(Protocol):
+    @property
+    def classes(self) -> Sequence[Subset]: ...
+
+    def rows(self, subset: Subset) -> float: ...
+
+    def skew(self, side: Subset, other: Subset) -> float: ...
 
 
 def join_seconds(probe: Subset, build: Subset, sizes: Sizes) -> float:
     probed, built, output = sizes.rows(probe), sizes.rows(build), sizes.rows(probe | build)
-    if math.isinf(probed + built + output):
-        return math.inf
     # A vector of probe rows walks its chains of equal keys in step, and each step emits a chunk,
     # however few rows it has left. So the longest chain sets the pace.
     meetings = probed * min(sizes.skew(probe, build), 1 / _VECTOR_ROWS)
@@ -50,7 +49,9 @@ def scan_seconds(rows: float) -> float:
     return _SCAN * rows
 
 
-def estimating_seconds(relations: int, rows: float, is_grouped: bool) -> float:
-    """For all sub-joins, whose models stand on so many rows between them."""
-    per_row = _GROUPED_ROW if is_grouped else _ESTIMATED_ROW
-    return relations * (relations * _SUBJOIN + rows * per_row)
+def matching_seconds(rows: float) -> float:
+    return _MATCH * rows
+
+
+def planning_seconds(characters: int) -> float:
+    return _CHARACTER * characters

@@ -1,110 +1,194 @@
-"""Writing a query with its joins in a chosen order, and all else as it was."""
+"""Writing a query with its joins in a chosen order, and all else as it was.
+
+Inner joins become cross joins, with every ON condition on the last of them. DuckDB moves each
+condition down to where it can first be tested, and derives the equalities that they imply.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+import re
+from collections.abc import Mapping, Sequence
 
-from cube_duck.database.names import quote
-from cube_duck.estimating.subjects import is_edge
-from cube_duck.model.joins.schema import equivalence_classes
-from cube_duck.ordering.safety import plain_stars, stays_as_written
-from cube_duck.query.join_trees import Joined, Plan, members
-from cube_duck.query.lexer import Script, Token
-from cube_duck.query.relational import Block, Ref
-from cube_duck.query.writing import condition_sql, standalone
+from cube_duck.database.names import TableName, fold, plain_name
+from cube_duck.errors import UnsupportedSQL
+from cube_duck.ordering.orders import Order
+from cube_duck.ordering.regions import Region
+from cube_duck.ordering.safety import plain_stars
+from cube_duck.ordering.trees import Plan, members
+from cube_duck.plan.nodes import Block, BoundQuery, Condition, Join, Ref, Relation, relations_in
+from cube_duck.sql.queries import Span
 
-Text = Callable[[Sequence[Token]], str]
+_MIRRORED = {"LEFT": "RIGHT", "RIGHT": "LEFT", "FULL": "FULL"}
+_FIRST_NAME = re.compile(r'"(?:[^"]|"")*"|[\w$]+')
 
 
 class _Edits:
-    def __init__(self, script: Script) -> None:
-        self._text = script.text
-        self._edits: list[tuple[int, int, str]] = []
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._edits: dict[Span, str] = {}
 
-    def replace(self, start: int, end: int, text: str) -> None:
-        """In place of any earlier edits within, which `text` should have taken over."""
-        self._edits = [e for e in self._edits if not start <= e[0] < end]
-        self._edits.append((start, end, text))
+    def replace(self, span: Span, text: str) -> None:
+        """Replace a span, with any edits within it, which `text` should have taken over."""
+        self._edits = {own: new for own, new in self._edits.items() if not _is_within(own, span)}
+        self._edits[span] = text
 
-    def of(self, tokens: Sequence[Token]) -> str:
-        return self.between(tokens[0].start, tokens[-1].end)
-
-    def between(self, done: int, last: int) -> str:
-        pieces = []
-        for start, end, text in sorted(e for e in self._edits if done <= e[0] and e[1] <= last):
-            pieces += [self._text[done:start], text]
+    def of(self, span: Span) -> str:
+        pieces, done = list[str](), span[0]
+        for start, end in sorted(own for own in self._edits if _is_within(own, span)):
+            pieces += self._text[done:start], self._edits[start, end]
             done = end
-        return " ".join(filter(None, (piece.strip() for piece in [*pieces, self._text[done:last]])))
+        return "".join(pieces) + self._text[done : span[1]]
 
 
-def reordered_sql(script: Script, plans: Sequence[tuple[Block, Plan]]) -> str:
-    """Inner blocks come first."""
-    edits = _Edits(script)
-    for block, plan in plans:
-        source, where = block.clauses["from"], block.clauses.get("where")
-        filters = " AND ".join(
-            f"({edits.of(c.syntax.tokens)})"
-            if c.syntax and stays_as_written(block, c)
-            else condition_sql(c)
-            for c in block.conditions
-            if not is_edge(block, c)
-        )
-        joined = _joins_sql(block, plan, edits.of)
-        if where:
-            edits.replace(where[0].start, where[-1].end, filters or "true")
-        elif filters:
-            joined += f" AND {filters}"
-        if "select" not in block.clauses:
-            joined += f" SELECT {_all_columns(block)}"
-        edits.replace(source[0].start, source[-1].end, joined)
+class Rewriter:
+    """`tops` has the outermost region of each block with joins."""
+
+    def __init__(
+        self, query: BoundQuery, tops: Mapping[Block, Region], orders: Mapping[Region, Order]
+    ) -> None:
+        # If so, the new text rests on what the catalog says, and must be checked against the old.
+        self.relies_on_names = False
+        self.inlined_views: set[TableName] = set()
+        self._query = query
+        self._tops = tops
+        self._orders = orders
+        self._edits = _Edits(query.text)
+
+    def sql(self, filters: Mapping[Span, str]) -> str:
+        """Return the query, with some filters put back in the places that were kept for them."""
+        for span, text in filters.items():
+            self._edits.replace(span, text)
+        for block in self._query.blocks:
+            self._block(block)
+        return self._edits.of((0, len(self._query.text)))
+
+    def _block(self, block: Block) -> None:
+        for relation in block.relations:
+            if relation.table and (body := self._view(relation.table.name)):
+                names = ", ".join(map(plain_name, relation.names))
+                self._edits.replace(
+                    relation.syntax.span, f"({body}) AS {plain_name(relation.alias)}({names})"
+                )
+        if block not in self._tops:
+            return
+        self._qualify(block)
+        source = self._region(self._tops[block])
+        if not block.syntax.items:
+            source += f" SELECT {self._all_columns(block)}"
+        self._edits.replace(block.syntax.source_span, f" {source} ")
         for star in plain_stars(block):
-            edits.replace(star.start, star.end, _all_columns(block))
-    return edits.between(0, len(script.text))
+            self._edits.replace((star.start, star.start + 1), f" {self._all_columns(block)} ")
+
+    def _view(self, view: TableName) -> str | None:
+        """Return a view's query, if it has joins to write."""
+        if view not in self._query.views:
+            return None
+        (text, span), around = self._query.views[view], self._edits
+        self._edits = _Edits(text)
+        for block in self._query.view_blocks:
+            if block.view == view:
+                self._block(block)
+        body, self._edits = self._edits.of(span), around
+        if body == text[slice(*span)]:
+            return None
+        self.relies_on_names = True
+        self.inlined_views.add(view)
+        return body
+
+    def _qualify(self, block: Block) -> None:
+        """Name the table of each column in ON, and of each that USING has made one of two."""
+        conditions = [condition for join in block.joins for condition in join.conditions]
+        merged = {fold(own.using) for own in conditions if own.using}
+        self.relies_on_names |= bool(merged)
+        for name, column in block.unqualified:
+            is_in_on = any(
+                0 <= name.start - own.start < len(own.text) for own in conditions if not own.using
+            )
+            if is_in_on or fold(name.parts[0]) in merged:
+                first = _FIRST_NAME.match(block.text, name.start)
+                if not first or not isinstance(column, Ref):
+                    raise UnsupportedSQL(f"The name {name} cannot be qualified.")
+                self._edits.replace(
+                    first.span(), f" {plain_name(column.relation.alias)}.{first[0]}"
+                )
+                self.relies_on_names = True
+
+    def _region(self, region: Region) -> str:
+        return self._plan(self._orders[region], self._orders[region].plan)
+
+    def _plan(self, order: Order, plan: Plan) -> str:
+        region, subset = order.region, members(plan)
+        if isinstance(plan, int):
+            text = self._unit(order, plan)
+        else:
+            probe, build = (self._plan(order, side) for side in plan)
+            build = _bracketed(build)
+            is_last = region.on and subset == order.sizes.units
+            text = _Joins(
+                f"{probe} JOIN {build} ON {self._on(region.on)}"
+                if is_last
+                else f"{probe} CROSS JOIN {build}"
+            )
+        for attachment in region.attachments:
+            if order.place_of(attachment) == subset:
+                is_smaller = order.sizes.rows(subset) < self._orders[attachment.right].rows
+                text = self._join(attachment.join, text, self._region(attachment.right), is_smaller)
+        return text
+
+    def _unit(self, order: Order, number: int) -> str:
+        unit = order.region.units[number]
+        if isinstance(unit, Join):
+            left, right = (self._orders[side] for side in order.region.sides[unit])
+            sides = self._region(left.region), self._region(right.region)
+            return self._join(unit, *sides, left.rows < right.rows)
+        early = [own for own, place in order.early_subqueries.items() if place == number]
+        text = self._edits.of(unit.syntax.span)
+        if not early:
+            return text
+        text = f"(FROM {text} WHERE {self._on(early)}) AS {plain_name(unit.alias)}"
+        for condition in early:
+            self._edits.replace(_span(condition), "true")
+        self.relies_on_names = True
+        return text
+
+    def _join(self, join: Join, left: str, right: str, hashes_left: bool) -> str:
+        kind, on = join.kind.upper(), self._on(join.conditions)
+        if hashes_left and kind in _MIRRORED:
+            left, right, kind = right, left, _MIRRORED[kind]
+        return _Joins(f"{left} {kind} JOIN {_bracketed(right)} ON {on}")
+
+    def _on(self, conditions: Sequence[Condition]) -> str:
+        texts = (
+            own.expression.sql() if own.using else self._edits.of(_span(own)) for own in conditions
+        )
+        return " AND ".join(f"({text})" for text in texts) or "true"
+
+    def _all_columns(self, block: Block) -> str:
+        """Write what `*` stood for: the relations in the order written, each USING column once."""
+        self.relies_on_names = True
+        repeated = [own.edge[1] for own in block.conditions if own.edge and own.using]
+        filtering = (join.right for join in block.joins if join.kind in ("semi", "anti"))
+        hidden: set[Relation] = {relation for side in filtering for relation in relations_in(side)}
+        items = []
+        for relation in block.relations:
+            names = [plain_name(ref.name) for ref in repeated if ref.relation is relation]
+            if relation not in hidden and len(names) < len(relation.names):
+                exclusion = f" EXCLUDE ({', '.join(names)})" if names else ""
+                items.append(f"{plain_name(relation.alias)}.*{exclusion}")
+        return ", ".join(items)
 
 
-def counting_sql(block: Block, plan: Plan) -> str:
-    """A query for the rows of one part of a plan."""
-    inside = {block.relations[number] for number in members(plan)}
-    own = [
-        condition_sql(c)
-        for c in block.conditions
-        if len(c.relations) == 1 and c.relations[0] in inside and not stays_as_written(block, c)
-    ]
-    joined = _joins_sql(block, plan, block.script.slice)
-    return standalone(
-        block.ctes, f"SELECT count(*) FROM {joined} WHERE {' AND '.join(own) or 'true'}"
-    )
+class _Joins(str):
+    """The text of a join, which needs brackets on the right of another."""
 
 
-def _joins_sql(block: Block, plan: Plan, text: Text) -> str:
-    if isinstance(plan, int):
-        return text(block.relations[plan].tokens)
-    probe, build = (_joins_sql(block, side, text) for side in plan)
-    edges = [c.edge for c in block.conditions if c.edge and is_edge(block, c)]
-    equalities = []
-    # Within a side, a class's columns are equal already. So one equality joins the class.
-    for columns in equivalence_classes(edges):
-        ends = [_key_of(block, side, columns) for side in plan]
-        if all(ends):
-            equalities.append(" = ".join(quote(c.relation.alias, c.name) for c in ends if c))
-    build = f"({build})" if isinstance(plan.build, Joined) else build
-    return f"{probe} JOIN {build} ON {' AND '.join(equalities)}"
+def _bracketed(source: str) -> str:
+    return f"({source})" if isinstance(source, _Joins) else source
 
 
-def _key_of(block: Block, side: Plan, columns: Collection[Ref]) -> Ref | None:
-    """Of a side's equal columns, the one from its last build, which measures fastest."""
-    if isinstance(side, int):
-        return next((ref for ref in columns if ref.relation is block.relations[side]), None)
-    return _key_of(block, side.build, columns) or _key_of(block, side.probe, columns)
+def _span(condition: Condition) -> Span:
+    return condition.start, condition.start + len(condition.text)
 
 
-def _all_columns(block: Block) -> str:
-    """What `*` stood for: the relations in the order written, with each USING column once."""
-    repeated = [c.edge[1] for c in block.conditions if c.edge and not c.syntax]
-    items = []
-    for relation in block.relations:
-        hidden = [quote(ref.name) for ref in repeated if ref.relation is relation]
-        if len(hidden) < len(relation.names):
-            exclusion = f" EXCLUDE ({', '.join(hidden)})" if hidden else ""
-            items.append(f"{quote(relation.alias)}.*{exclusion}")
-    return ", ".join(items)
+def _is_within(inner: Span, outer: Span) -> bool:
+    return outer[0] <= inner[0] and inner[1] <= outer[1]

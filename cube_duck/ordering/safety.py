@@ -2,140 +2,129 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+import re
+from collections.abc import Iterator
+from itertools import accumulate
 
 from cube_duck.database.names import fold
-from cube_duck.database.types import Family, find_type
-from cube_duck.errors import UnsupportedSQL
-from cube_duck.query import selects
-from cube_duck.query.lexer import Script, Token, walk
-from cube_duck.query.mentions import mentions, words
-from cube_duck.query.relational import Block, Condition, Unknown
-from cube_duck.query.terms import Edge
+from cube_duck.errors import UnsupportedSQL, excerpt
+from cube_duck.estimating.analysis import Analysis
+from cube_duck.plan.nodes import Block, Join, Ref, Unknown, relations_in
+from cube_duck.sql.cursor import word_set
+from cube_duck.sql.expressions import Call, Name, Unparsed, Window
+from cube_duck.sql.lexer import Script, tokenize
+from cube_duck.sql.queries import Nested, Star
 
-_LIMITS = words("limit offset fetch")
-_GROUPINGS = words("rollup cube sets")
-_SEE_ROW_ORDER = words("""
-    any_value arbitrary array_agg first group_concat last list listagg max_by min_by mode
-    reservoir_quantile string_agg""")
+_LIMITS = word_set("limit offset fetch")
+_SEE_ROW_ORDER = word_set("""
+    any_value arbitrary array_agg fill first first_value group_concat lag last last_value lead list
+    listagg max_by min_by mode nth_value ntile reservoir_quantile row_number string_agg""")
 _SEE_ROW_ORDER_PREFIXES = ("approx_", "arg_m", "argm", "json_group_")
-_SEE_ROW_ORDER_WORDS = {
-    "over": "a window function can see the order of rows",
+_OBSTACLES_BY_WORD = {
+    "rows": "a frame of ROWS sees the order of tied rows",
     "positional": "a POSITIONAL JOIN sees the order of rows",
     "asof": "an ASOF JOIN picks among ties by the order of rows",
     "sample": "a sample keeps whichever rows come by",
     "tablesample": "a sample keeps whichever rows come by",
     "pivot": "a PIVOT can see the order of rows",
     "ordinality": "WITH ORDINALITY sees the order of rows",
+    "rowid": "which table's rowid is meant depends on their order",
+    "distinct on": "DISTINCT ON keeps whichever row comes first",
+    "array (": "ARRAY of a subquery sees the order of rows",
 }
+_CLOSING = re.compile(r"\*\s*\)")
 
 
-def require_blind_to_order(script: Script) -> None:
-    """Of the whole query, since any of its blocks can see the rows of those inside it."""
-    _refuse(_order_obstacles(script.tokens))
+def require_safe(analysis: Analysis) -> None:
+    """Check the whole query, since any block can see the rows of those inside it."""
+    for reason in _obstacles(analysis):
+        raise UnsupportedSQL(f"The joins cannot be reordered safely: {reason}.")
 
 
-def obstacle(block: Block) -> UnsupportedSQL | None:
-    return next(map(_refusal, _block_obstacles(block)), None)
+def plain_stars(block: Block) -> list[Star]:
+    """Return each `*` that is a whole item of the select list."""
+    return [
+        star
+        for star, alias in block.syntax.items
+        if isinstance(star, Star) and star.text == "*" and not alias
+        if not _CLOSING.match(block.text, star.start)
+    ]
 
 
-def require_like_types(edge: Edge) -> None:
-    types = {leaf.table.types[name] for leaf, name in edge if leaf.table}
-    kinds = [find_type(name) for name in types]
-    if len(types) > 1 and not all(
-        k and k.family is Family.INTEGER and not k.is_wide for k in kinds
-    ):
-        _refuse(iter([f"{edge.sql} compares different types, so implied equalities may not hold"]))
-
-
-def plain_stars(block: Block) -> list[Token]:
-    """Each `*` that is a whole item of the select list."""
-    return [item[0] for item in _select_items(block) if [token.word for token in item] == ["*"]]
-
-
-def functions_called(blocks: Sequence[Block]) -> set[str]:
-    """Outside FROM and WHERE, where the order of rows cannot show."""
-    return {
-        function
-        for block in blocks
-        for name, tokens in block.clauses.items()
-        if name not in ("from", "where")
-        for function in mentions(tokens).functions
-        if name != "group" or function not in _GROUPINGS
-    }
-
-
-def _refuse(obstacles: Iterator[str]) -> None:
-    for reason in obstacles:
-        raise _refusal(reason)
-
-
-def _refusal(reason: str) -> UnsupportedSQL:
-    return UnsupportedSQL(f"The joins cannot be reordered safely: {reason}.")
-
-
-def _order_obstacles(tokens: Sequence[Token]) -> Iterator[str]:
-    outermost = {token.word for token in tokens}
-    if outermost & _LIMITS and "order" not in outermost:
-        yield "a LIMIT without ORDER BY keeps whichever rows come first"
-    if any(inner.word in _LIMITS for token in tokens for inner in walk(token.items)):
-        yield "a LIMIT in brackets keeps whichever of its tied rows come first"
-    for previous, token, following in _neighbours(tokens):
-        name = fold(token.name or "")
-        if token.word in _SEE_ROW_ORDER_WORDS:
-            yield _SEE_ROW_ORDER_WORDS[token.word]
-        elif (previous, token.word) == ("distinct", "on"):
-            yield "DISTINCT ON keeps whichever row comes first"
-        elif following == "(" and (
-            name in _SEE_ROW_ORDER or name.startswith(_SEE_ROW_ORDER_PREFIXES) or name == "array"
-        ):
+def _obstacles(analysis: Analysis) -> Iterator[str]:
+    query, call = analysis.query, analysis.call
+    yield from (f"{error}".rstrip(".") for error in analysis.misspelt)
+    yield from _in_words(analysis.script, is_outermost=True)
+    for text, _ in query.views.values():
+        yield from _in_words(tokenize(text), is_outermost=False)
+    functions = set()
+    for block in *query.blocks, *query.view_blocks:
+        for node in block.seen:
+            if isinstance(node, Unparsed):
+                yield f"the syntax of {excerpt(node.text)} is not known"
+            elif isinstance(node, Call | Window):
+                functions.add((node if isinstance(node, Call) else node.operands[0]).operator)
+        if block.joins:
+            yield from _in_relations(block)
+            yield from _in_stars(block)
+            yield from (reason for join in block.joins for reason in _in_join(block, join))
+    for name in sorted(functions):
+        if name in _SEE_ROW_ORDER or name.startswith(_SEE_ROW_ORDER_PREFIXES):
             yield f"{name} can see the order of rows"
+    if not call.session.memory.functions.are_built_in(call.caller, functions):
+        yield "it calls a macro or UDF, which may see the order of rows"
+    call.evaluator.require_deterministic(functions, query.text)
 
 
-def _block_obstacles(block: Block) -> Iterator[str]:
+def _in_words(script: Script, is_outermost: bool) -> Iterator[str]:
+    words = script.words
+    depths = accumulate((word == "(") - (word == ")") for word in words)
+    is_sorted = is_limited = False
+    for word, following, depth in zip(words, words[1:], depths, strict=False):
+        if word in _LIMITS and (depth or not is_outermost):
+            yield "a LIMIT in a subquery keeps whichever of its tied rows come first"
+        elif word in _LIMITS and not is_sorted:
+            yield "a LIMIT without ORDER BY keeps whichever rows come first"
+        is_sorted |= word == "order" and not depth
+        is_limited |= word in _LIMITS
+        reason = _OBSTACLES_BY_WORD.get(word) or _OBSTACLES_BY_WORD.get(f"{word} {following}")
+        if reason and not (is_limited and word == "rows"):  # as in FETCH FIRST 5 ROWS
+            yield reason
+
+
+def _in_relations(block: Block) -> Iterator[str]:
     aliases = [fold(relation.alias) for relation in block.relations]
     if len(set(aliases)) < len(aliases) or "unnamed_subquery" in aliases:
         yield "two relations have the same alias, or a subquery has none"
-    if any(relation.is_lateral for relation in block.relations):
-        yield "a lateral subquery needs the tables before it"
-    for join in block.joins:
-        if join.kind != "inner":
-            yield f"a {join.kind.upper()} JOIN has its place"
-        if join.is_natural:
-            yield "a NATURAL JOIN changes its meaning with its tables' columns"
-        for condition in join.conditions:
-            if any(isinstance(piece, Unknown) for piece in condition.expression):
-                yield f"ON {condition.text} has a subquery or an unknown name"
-    tokens = [
-        t for name, own in block.clauses.items() if name not in ("from", "where") for t in own
-    ]
-    has_star_options = any(len(item) > 1 and item[0].word == "*" for item in _select_items(block))
-    if has_star_options or mentions(tokens + block.clauses.get("where", [])).has_wildcard:
-        yield "COLUMNS, #n and options of * depend on the order of the tables"
-    tokens += [
-        t for c in block.where if c.syntax and stays_as_written(block, c) for t in c.syntax.tokens
-    ]
-    shared = {fold(c.edge[0].name) for c in block.conditions if c.edge and not c.syntax}
-    for previous, token, _ in _neighbours(tokens):
-        if fold(token.name or "") in shared and previous not in (".", "as"):
-            yield f"the USING column {token.text} is not qualified"
+    for relation in block.relations:
+        item = relation.syntax
+        is_correlated = item.query and not relation.node.sql
+        reads_rows = item.arguments and any(
+            isinstance(node, Name | Nested | Unparsed) for node in item.arguments.walk()
+        )
+        if relation.is_lateral or is_correlated or reads_rows or item.unparsed:
+            yield f"{excerpt(relation.text)} may read the tables before it"
 
 
-def stays_as_written(block: Block, condition: Condition) -> bool:
-    """Whether it has a subquery, or reads the outer query, so that it cannot be written anew."""
-    is_opaque = any(isinstance(piece, Unknown) for piece in condition.expression)
-    return is_opaque or not set(condition.relations) <= set(block.relations)
+def _in_stars(block: Block) -> Iterator[str]:
+    plain = plain_stars(block)
+    items = [item.expression for item in block.syntax.items]
+    for star in (node for node in [*block.seen, *items] if isinstance(node, Star)):
+        if not star.qualifiers and star not in plain:
+            yield f"{excerpt(star.text)} depends on the order of the tables"
 
 
-def _select_items(block: Block) -> list[list[Token]]:
-    return selects.cut_select_list(block.clauses.get("select", []))[1]
-
-
-def _neighbours(tokens: Sequence[Token]) -> Iterator[tuple[str, Token, str]]:
-    """Every token at any depth, between the words before and after it."""
-    previous = ""
-    for token, following in pairwise([*walk(tokens), None]):
-        if token:
-            yield previous, token, following.word if following else ""
-            previous = token.word
+def _in_join(block: Block, join: Join) -> Iterator[str]:
+    if join.is_natural:
+        yield "a NATURAL JOIN changes its meaning with its tables' columns"
+    for condition in join.conditions:
+        if condition.expression.find(Unknown) or {*condition.relations} - {*relations_in(join)}:
+            yield f"ON {condition.text} has a subquery, or a name from outside its join"
+        if "->" in condition.text and len(join.conditions) > 1:
+            yield f"the arrow in ON {condition.text} binds more loosely than AND"
+        if condition.using and join.kind != "inner":
+            is_bare = any(fold(n.parts[0]) == fold(condition.using) for n, _ in block.unqualified)
+            if is_bare or join.kind in ("right", "full"):
+                yield f"the USING column {condition.using} of an outer join is not qualified"
+        if condition.using and not all(isinstance(c, Ref) for c in condition.expression.operands):
+            yield f"the USING column {condition.using} is that of several tables"

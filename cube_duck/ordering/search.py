@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from functools import reduce
 from itertools import permutations
 
 from cube_duck.ordering.cost import Sizes, join_seconds
-from cube_duck.query.join_trees import Joined, Plan, Subset, connected_subsets
+from cube_duck.ordering.trees import Joined, Plan, Subset, components, connected_subsets
 
 MOST_EXHAUSTIVE_TABLES = 8
 
 
-def cheapest_plan(relations: Sequence[int], classes: Sequence[Subset], sizes: Sizes) -> Plan | None:
-    """None if no tree of sub-joins that can be estimated covers all the relations."""
-    if len(relations) > MOST_EXHAUSTIVE_TABLES:
-        return _greedy(relations, classes, sizes)
+def cheapest_plan(units: Subset, sizes: Sizes) -> Plan:
+    """Join what equalities connect first. Any cross products come last."""
+    pieces = sorted(components(units, sizes.classes), key=sizes.rows, reverse=True)
+    plans = [
+        (_greedy if len(piece) > MOST_EXHAUSTIVE_TABLES else _exhaustive)(piece, sizes)
+        for piece in pieces
+    ]
+    return reduce(Joined, plans[1:], plans[0])
+
+
+def _exhaustive(units: Subset, sizes: Sizes) -> Plan:
     best: dict[Subset, tuple[float, Plan]] = {}
-    for subset in connected_subsets(relations, classes):
-        if len(subset) == 1:
-            best[subset] = 0.0, min(subset)
-            continue
-        options = [
+    for subset in connected_subsets(sorted(units), [own & units for own in sizes.classes]):
+        options: list[tuple[float, Plan]] = [
             (
                 seconds + best[build][0] + join_seconds(probe, build, sizes),
                 Joined(plan, best[build][1]),
@@ -29,24 +32,21 @@ def cheapest_plan(relations: Sequence[int], classes: Sequence[Subset], sizes: Si
             for probe, (seconds, plan) in best.items()
             if probe < subset and (build := subset - probe) in best
         ]
-        if options and math.isfinite(sizes.rows(subset)):
-            best[subset] = min(options, key=lambda option: option[0])
-    return best[whole][1] if (whole := frozenset(relations)) in best else None
+        best[subset] = min(options, key=lambda option: option[0], default=(0.0, min(subset)))
+    return best[units][1]
 
 
-def _greedy(relations: Sequence[int], classes: Sequence[Subset], sizes: Sizes) -> Plan | None:
+def _greedy(units: Subset, sizes: Sizes) -> Plan:
     """Always make the join with the smallest result next."""
-    parts: dict[Subset, Plan] = {frozenset([relation]): relation for relation in relations}
+    parts: dict[Subset, Plan] = {frozenset([unit]): unit for unit in sorted(units)}
 
     def rank(pair: tuple[Subset, Subset]) -> tuple[float, float]:
         return sizes.rows(pair[0] | pair[1]), join_seconds(*pair, sizes)
 
     while len(parts) > 1:
-        linked = [
-            (a, b) for a, b in permutations(parts, 2) if any(c & a and c & b for c in classes)
-        ]
-        pair = min(linked, key=rank, default=None)
-        if pair is None or math.isinf(rank(pair)[0]):
-            return None
-        parts[pair[0] | pair[1]] = Joined(parts.pop(pair[0]), parts.pop(pair[1]))
-    return parts.popitem()[1]
+        pairs = permutations(parts, 2)
+        probe, build = min(
+            ((a, b) for a, b in pairs if any(c & a and c & b for c in sizes.classes)), key=rank
+        )
+        parts[probe | build] = Joined(parts.pop(probe), parts.pop(build))
+    return parts[units]

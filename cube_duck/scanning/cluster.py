@@ -3,54 +3,86 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+from uuid import uuid4
 
 import duckdb
+from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.settings import copy_settings, settings_for_reading
 from cube_duck.errors import CubeError, InvalidOption, TrainingError, first_line
 from cube_duck.scanning.scanners import MERGED_AT_ONCE, Pass, S
 from cube_duck.sources.pieces import Piece, opened
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.02
+_RETRIES = 2
+_MEMORY_SHARE = 0.5  # of a worker's limit, for DuckDB; the rest is for the summaries
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What a worker is sent. It holds no credentials: a worker finds its own."""
+
+    work: Pass[Any]
+    settings: Mapping[str, str]
+    file_systems: Sequence[str]  # the protocols for which the caller has registered one of fsspec
+
+
+@dataclass(frozen=True)
+class _Sealed:
+    """Keeps Dask from looking inside a task's argument, which would turn its tuples into calls."""
+
+    piece: Piece
 
 
 @dataclass(frozen=True)
 class ClusterScanner:
     client: Any
+    connection: Connection
     report: Callable[[str], None]  # raises if the user has interrupted
 
-    def scan(self, task: Pass[S], pieces: Sequence[Piece]) -> S:
-        from distributed import wait
-
-        submit = self.client.submit
-        shared = submit(_same, task, pure=False)  # unlike scattered data, this survives its worker
-        leaves = [submit(_on_worker, shared, piece._asdict(), pure=False) for piece in pieces]
-        level = leaves
-        while len(level) > 1:
-            starts = range(0, len(level), MERGED_AT_ONCE)
-            level = [
-                submit(_merged, shared, *level[n : n + MERGED_AT_ONCE], pure=False) for n in starts
-            ]
-        [root], count = level, len(leaves)
-        del leaves, level, shared  # so that workers free each summary once it is merged
+    def scan(self, work: Pass[S], pieces: Sequence[Piece]) -> S:
+        protocols = {file.path.partition("://")[0] for piece in pieces for file in piece.files}
+        job = _Job(
+            work,
+            settings_for_reading(self.connection, with_credentials=False),
+            sorted(protocols & {*self.connection.list_filesystems()}),
+        )
         try:
-            while not root.done():
-                self.report(f"scanning {count:,} pieces on the cluster")
-                try:
-                    wait([root], _POLL_SECONDS)
-                except TimeoutError:
-                    continue
-            return root.result()
+            return self._result(self._submit(job, pieces), len(pieces))
         except (CubeError, KeyboardInterrupt):
             raise
-        except Exception as error:  # Dask passes on whatever befell a worker
-            raise TrainingError(
-                f"The cluster could not scan the files: {first_line(error)}"
-            ) from error
+        except Exception as error:  # Dask passes on whatever befell a worker, or the scheduler
+            cause = first_line(error) or type(error).__name__
+            raise TrainingError(f"The cluster could not scan the files: {cause}") from error
+
+    def _submit(self, job: _Job, pieces: Sequence[Piece]) -> Any:
+        """Return the future of a tree of merges. Workers free each summary once it is merged."""
+        submit = partial(self.client.submit, pure=False, retries=_RETRIES)
+        shared = submit(_same, job)  # unlike scattered data, this survives its worker
+        level = [submit(_on_worker, shared, _Sealed(piece)) for piece in pieces]
+        while len(level) > 1:
+            starts = range(0, len(level), MERGED_AT_ONCE)
+            level = [submit(_merged, shared, *level[n : n + MERGED_AT_ONCE]) for n in starts]
+        return level[0]
+
+    def _result(self, root: Any, pieces: int) -> Any:
+        try:
+            while not root.done():
+                if self.client.status != "running":
+                    raise TrainingError(
+                        "The cluster's scheduler was lost. Start it, and train again."
+                    )
+                self.report(f"scanning {pieces:,} pieces on the cluster")
+                time.sleep(_POLL_SECONDS)
+            return root.result()
         finally:
-            root.cancel()  # and with it, every task that only it was waiting for
+            if self.client.status == "running":
+                root.cancel()  # and with it, every task that only it was waiting for
 
 
 def require_client(cluster: Any) -> None:
@@ -70,18 +102,34 @@ def connect(address: str) -> Any:
         raise CubeError(f"Cannot reach the scheduler at {address}: {first_line(error)}") from error
 
 
-def _same(task: Any) -> Any:
-    return task
+def worker_connection() -> Connection:
+    """Open DuckDB for one task, with one thread and that thread's share of the worker's memory."""
+    from distributed import get_worker
+
+    worker, config = get_worker(), dict[str, Any](threads=1)
+    if limit := worker.memory_manager.memory_limit:
+        config["memory_limit"] = f"{int(_MEMORY_SHARE * limit / worker.state.nthreads)}B"
+    return duckdb.connect(
+        config=config | {"temp_directory": f"{worker.local_directory}/{uuid4().hex}"}
+    )
 
 
-def _on_worker(work: Pass[S], fields: dict[str, Any]) -> S:
-    piece = Piece(**fields)
-    with (
-        duckdb.connect(config={"threads": 1}) as connection,
-        opened(connection, work.types, piece) as (cursor, rows_sql),
-    ):
-        return work.merge([task() for task in work.tasks(cursor, rows_sql, piece)])
+def _same(job: _Job) -> _Job:
+    return job
 
 
-def _merged(work: Pass[S], *summaries: S) -> S:
-    return work.merge(summaries)
+def _on_worker(job: _Job, sealed: _Sealed) -> Any:
+    with worker_connection() as connection:
+        for protocol in job.file_systems:
+            import fsspec
+
+            connection.register_filesystem(fsspec.filesystem(protocol))
+        copy_settings(connection, job.settings)
+        with opened(connection, sealed.piece) as (cursor, rows_sql):
+            return job.work.merge(
+                [task() for task in job.work.tasks(cursor, rows_sql, sealed.piece)]
+            )
+
+
+def _merged(job: _Job, *summaries: Any) -> Any:
+    return job.work.merge(summaries)

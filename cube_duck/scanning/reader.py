@@ -23,7 +23,7 @@ from cube_duck.scanning.drawing import Drawing
 from cube_duck.scanning.encoding import ColumnEncoder
 from cube_duck.scanning.scanners import Scanner
 from cube_duck.sources.fingerprints import Fingerprint
-from cube_duck.sources.pieces import Piece, file_pieces
+from cube_duck.sources.pieces import pieces_of
 from cube_duck.sources.tables import TEST_ROWS, TableScan, without_long_texts
 
 _PILOT_ROWS = 8_192
@@ -53,7 +53,7 @@ class TableReader:
             by_length: the texts to order by length; by default, those that it suits.
         """
         self._scanner = scanner
-        self._pieces = file_pieces(scan.files, len(scan.types)) or [Piece(scan.row_count, scan.sql)]
+        self._pieces = pieces_of(scan)
         shares = rows / scan.row_count, TEST_ROWS / scan.row_count if make_tests else 0
         drawing, names = Drawing(scan.types, extras, *shares, seed), list(scan.types)
         drawn, test_rows, outlines = scanner.scan(drawing, self._pieces)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
@@ -11,7 +11,6 @@ from typing import Protocol, TypeVar
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import thread_count
-from cube_duck.database.types import ColumnType
 from cube_duck.sources.pieces import Piece, opened
 
 S = TypeVar("S")
@@ -21,9 +20,6 @@ _MOST_THREADS = 4  # each holds a batch of rows
 
 
 class Pass(Protocol[S]):
-    @property
-    def types(self) -> Mapping[str, ColumnType]: ...
-
     def tasks(
         self, connection: Connection, rows_sql: str, piece: Piece
     ) -> Iterator[Callable[[], S]]:
@@ -45,7 +41,7 @@ class LocalScanner:
     def scan(self, work: Pass[S], pieces: Sequence[Piece]) -> S:
         def tasks() -> Iterator[Callable[[], S]]:
             for number, piece in enumerate(pieces, start=1):
-                with opened(self.connection, work.types, piece) as (connection, rows_sql):
+                with opened(self.connection, piece) as (connection, rows_sql):
                     for task in work.tasks(connection, rows_sql, piece):
                         self.report(f"reading piece {number} of {len(pieces)}" * (len(pieces) > 1))
                         yield task

@@ -3,110 +3,90 @@
 from __future__ import annotations
 
 import threading
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
 
 from cube_duck.caching import BoundedCache
 from cube_duck.database.callers import Caller
 from cube_duck.database.connection import transaction
 from cube_duck.database.names import fold, split_name
-from cube_duck.errors import UnknownModel, suggest
+from cube_duck.errors import CubeError, UnknownModel, suggest
 from cube_duck.session.loaded import Loaded
+from cube_duck.session.recent import Recent
 from cube_duck.sources.changes import source_table
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
 
-# Trainings and drops are noticed at once. This is for ATTACH, IMPORT and edits by hand.
-RECHECK_SECONDS = 1.0
 _LOADED_MODELS = 32
 _REMEMBERED_NAMES = 256
+_TEMPLATE_BYTES = 32_000_000
 
 
-@dataclass
-class _Listing:
-    entries: list[Entry]
-    generation: int
-    expiry: float
-    by_name: BoundedCache[str, Loaded] = field(
-        default_factory=lambda: BoundedCache(_REMEMBERED_NAMES)
-    )
+class Shelf:
+    """The models that there are, and what holds for as long as they stay the same."""
 
-    def is_current(self) -> bool:
-        return self.generation == store.generation and time.monotonic() < self.expiry
+    def __init__(self, entries: list[Entry]) -> None:
+        self.entries = entries
+        self.by_name: BoundedCache[str, Loaded] = BoundedCache(_REMEMBERED_NAMES)
+        self.templates: BoundedCache[Hashable, Any] = BoundedCache(_TEMPLATE_BYTES)
 
 
 class Library:
-    def __init__(self, on_change: Callable[[], None]) -> None:
-        self._on_change = on_change
-        self._version = 0
-        self._listing = _Listing([], -1, 0.0)
+    def __init__(self) -> None:
+        self._shelf = Recent[Shelf]()
         self._loaded: dict[Entry, Loaded] = {}
         self._lock = threading.Lock()
 
+    def shelf(self, caller: Caller) -> Shelf:
+        return self._shelf.current(caller) or self._shelf.get(caller, partial(self._read, caller))
+
+    def entries(self, caller: Caller) -> list[Entry]:
+        return self.shelf(caller).entries
+
     def get(self, caller: Caller, name: str) -> Loaded:
-        listing = self._listing
-        if listing.is_current() and (loaded := listing.by_name.get(name)):
-            return loaded
-        while True:
-            listing = self._current(caller, fresh=not _named(listing.entries, name))
-            loaded = self.load(caller, _choose(caller, listing.entries, name))
-            if loaded:
-                if len(_named(listing.entries, name)) == 1:  # else USE could change the answer
-                    listing.by_name.put(name, loaded)
+        while not (loaded := self.shelf(caller).by_name.get(name)):
+            loaded, shelf = self.load(caller, entry := self.named(caller, name)), self.shelf(caller)
+            if loaded and _named(shelf.entries, name) != [entry]:  # USE could change the answer
                 return loaded
+            if loaded:
+                shelf.by_name.put(name, loaded)
+        return loaded
 
     def find(self, caller: Caller, name: str) -> Entry:
-        """The entry of a model that is about to change, so no short form of its name will do."""
-        entries = self.entries(caller, fresh=True)
-        return _choose(caller, entries, name, short_forms=False)
+        """Find a model that is about to change, so that no short form of its name will do."""
+        return _choose(caller, self.entries(caller), name, short_forms=False)
 
     def named(self, caller: Caller, name: str) -> Entry:
-        entries = self.entries(caller, fresh=not _named(self._listing.entries, name))
-        return _choose(caller, entries, name)
-
-    def entries(self, caller: Caller, fresh: bool = False) -> list[Entry]:
-        return self._current(caller, fresh).entries
-
-    def version(self, caller: Caller) -> int:
-        """A number that changes with the models."""
-        self._current(caller, fresh=False)
-        return self._version
+        if not _named(self.entries(caller), name):
+            caller.lag = 0  # it may have come with an ATTACH
+        return _choose(caller, self.entries(caller), name)
 
     def load(self, caller: Caller, entry: Entry) -> Loaded | None:
-        """None if the model has been replaced or dropped since it was listed."""
+        """Return None if the model has been replaced or dropped since it was listed."""
         if loaded := self._loaded.get(entry):
             return loaded
         with self._lock, caller.cursor() as cursor, transaction(cursor):
             if loaded := self._loaded.get(entry):
                 return loaded
             if entry not in store.list_models(cursor):
-                self._listing.expiry = 0.0
+                self._shelf = Recent[Shelf]()
                 return None
             model = store.load(cursor, entry)
             try:
-                loaded = Loaded(entry.described(), model)
-            except ValueError as error:
+                loaded = Loaded(entry.described(), model, entry.database)
+            except (ValueError, CubeError) as error:
                 raise entry.damaged("its tables do not match its sources") from error
             if len(self._loaded) >= _LOADED_MODELS:
-                self._on_change()
+                self._shelf = Recent[Shelf]()  # whose templates hold on to models
             self._loaded = dict([*self._loaded.items(), (entry, loaded)][-_LOADED_MODELS:])
             return loaded
 
-    def _current(self, caller: Caller, fresh: bool) -> _Listing:
-        listing = self._listing
-        if fresh or not listing.is_current():
-            generation = store.generation  # first, so that a write during the query is not missed
-            with caller.cursor() as cursor:
-                entries = store.list_models(cursor)
-            if entries != listing.entries:
-                self._version += 1
-                self._on_change()
-            self._listing = listing = _Listing(
-                entries, generation, time.monotonic() + RECHECK_SECONDS
-            )
-            self._loaded = {e: loaded for e, loaded in self._loaded.items() if e in entries}
-        return listing
+    def _read(self, caller: Caller) -> Shelf:
+        with caller.cursor() as cursor:
+            entries, last = store.list_models(cursor), self._shelf.last
+        self._loaded = {entry: loaded for entry, loaded in self._loaded.items() if entry in entries}
+        return last if last and last.entries == entries else Shelf(entries)
 
 
 def _choose(caller: Caller, entries: Sequence[Entry], name: str, short_forms: bool = True) -> Entry:
@@ -124,7 +104,7 @@ def _choose(caller: Caller, entries: Sequence[Entry], name: str, short_forms: bo
 
 
 def _named(entries: Sequence[Entry], name: str, short_forms: bool = True) -> list[Entry]:
-    """Entries with this name; failing that, with this name qualified; failing that, shortened."""
+    """Return the entries with this name, or else with it qualified, or else shortened."""
     parts = tuple(map(fold, split_name(name)))
     wanted = ".".join(parts)
     return (

@@ -2,41 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 
-from cube_duck.caching import BoundedCache
-from cube_duck.database.names import quote_text
+from cube_duck.database.callers import Caller
+from cube_duck.database.names import fold, quote_text
 from cube_duck.errors import UnsupportedSQL
+from cube_duck.filters.columns import ColumnIndex
+from cube_duck.filters.reading import FilterReader
+from cube_duck.filters.synthetic import SyntheticTable
 from cube_duck.model.description import Description
-from cube_duck.model.joins.keys import KeysModel, Memo
+from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
-from cube_duck.model.joins.schema import JoinQuery, Meeting, Place, find_meetings
-from cube_duck.model.table import Selection, TableModel
-from cube_duck.query.drawn import DrawnTable
-from cube_duck.query.reading import ColumnIndex, PredicateReader
+from cube_duck.model.joins.passing import Passing
+from cube_duck.model.joins.schema import JoinQuery, Place, SharedKey, find_shared_keys
+from cube_duck.model.table import TableModel
+from cube_duck.session.drift import Drift
+from cube_duck.sources.changes import source_table
 from cube_duck.storage.format import Model
-
-_CACHED_JOIN_SHAPES = 4_096
 
 
 class Loaded:
-    """The lists have an item for each of the model's tables."""
+    """The lists have an item for each of the model's tables. `home` is its database."""
 
-    def __init__(self, description: Description, model: Model) -> None:
+    def __init__(self, description: Description, model: Model, home: str = "") -> None:
         self.description = description
         self.model = model
         self.columns = [model.columns] if isinstance(model, TableModel) else model.table_columns
-        self.indexes = [
-            ColumnIndex(source.name, columns, source.column_names)
-            for source, columns in zip(description.sources, self.columns, strict=True)
-        ]
-        self.drawn = _DrawnTables(description, model)
-        self.readers = [
-            PredicateReader(self.columns[table], index, partial(self.drawn.get, table))
-            for table, index in enumerate(self.indexes)
-        ]
-        self._meetings: BoundedCache[Hashable, list[Meeting]] = BoundedCache(_CACHED_JOIN_SHAPES)
+        self.synthetic = _SyntheticTables(description, model)
+        self.readers: list[FilterReader] = []
+        self.drifts: list[Drift] = []
+        for table, (source, columns) in enumerate(
+            zip(description.sources, self.columns, strict=True)
+        ):
+            index = ColumnIndex(source.name, columns, source.column_names)
+            self.readers.append(FilterReader(index, partial(self.synthetic.get, table)))
+            self.drifts.append(Drift(source, source_table(source, home), columns))
 
     @property
     def table(self) -> TableModel:
@@ -48,41 +49,53 @@ class Loaded:
             )
         return self.model
 
-    def meetings(
+    def shared_keys(
         self, tables: Sequence[int], equalities: Sequence[tuple[Place, Place]]
-    ) -> list[Meeting]:
-        if isinstance(self.model, TableModel):
+    ) -> list[SharedKey]:
+        if isinstance(self.model, TableModel) or not equalities:
             return []
-        shape = tuple(tables), tuple(equalities)
-        meetings = self._meetings.get(shape)
-        if meetings is None:
-            meetings = find_meetings(self.model.keys, tables, equalities)
-            self._meetings.put(shape, meetings, len(tables))
-        return meetings
+        return find_shared_keys(self.model.keys, tables, equalities)
 
-    def rows(
-        self,
-        tables: Sequence[int],
-        filters: Sequence[Selection],
-        meetings: Sequence[Meeting],
-        memo: Memo | None = None,
-    ) -> float:
-        """The rows of a connected join, given each relation's table and filter."""
+    def warn_of_drift(self, caller: Caller, query: JoinQuery) -> None:
+        for table, selection in zip(query.tables, query.filters, strict=True):
+            self.drifts[table].warn_once(caller, self.description.name, selection)
+
+    def rows(self, query: JoinQuery) -> float:
         if isinstance(self.model, TableModel):
-            return self.model.selected_rows(filters[0])
-        return self.model.join_rows(JoinQuery(tables, filters, meetings), memo)
+            return self.model.selected_rows(query.filters[0])
+        if isinstance(self.model, GlobalModel):
+            return self.model.join_rows(query)
+        return Passing(self.model, query).rows()
+
+    def subjoins(self, query: JoinQuery) -> Callable[[frozenset[int]], float]:
+        """Return what gives the rows of any connected relations of a join, sharing their work."""
+        if isinstance(self.model, KeysModel):
+            return cache(Passing(self.model, query).rows)
+        return cache(lambda members: self.rows(query.of(members)))
+
+    @cached_property
+    def repeating_keys(self) -> list[list[str]]:
+        """The folded names of each table's join keys that have one column, and are not unique."""
+        names: list[list[str]] = [[] for _ in self.columns]
+        for table, (place, *others), _ in (
+            () if isinstance(self.model, TableModel) else self.model.keys
+        ):
+            column = self.columns[table][place]
+            if not others and column.marginal.rows.max(initial=0) > 1:
+                names[table].append(fold(column.name))
+        return names
 
 
-class _DrawnTables:
+class _SyntheticTables:
     """Each table's synthetic rows, made when they are first needed."""
 
     def __init__(self, description: Description, model: Model) -> None:
         self._description = description
         self._model = model
-        self._tables: dict[int, DrawnTable] = {}
+        self._tables: dict[int, SyntheticTable] = {}
 
     def require_possible(self) -> None:
-        """Semi joins need the same as synthetic rows: a model per table, with its keys in it."""
+        """Refuse a model that lacks what semi joins need too: a model per table, with its keys."""
         name = self._description.name
         if isinstance(self._model, GlobalModel):
             remedy = "Train it with strategy 'keys'"
@@ -95,7 +108,7 @@ class _DrawnTables:
             f"that relate several columns. {remedy}."
         )
 
-    def get(self, table: int) -> DrawnTable:
+    def get(self, table: int) -> SyntheticTable:
         self.require_possible()
         model = self._model
         if table not in self._tables and isinstance(model, KeysModel):
@@ -104,7 +117,7 @@ class _DrawnTables:
                 for number, key in enumerate(model.keys)
                 if key.table == table and number in model.links[key.link].filterable
             }
-            self._tables[table] = DrawnTable(model.tables[table], keys)
+            self._tables[table] = SyntheticTable(model.tables[table], keys)
         elif table not in self._tables and isinstance(model, TableModel):
-            self._tables[table] = DrawnTable(model, {})
+            self._tables[table] = SyntheticTable(model, {})
         return self._tables[table]

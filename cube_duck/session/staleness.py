@@ -6,9 +6,10 @@ import warnings
 from collections.abc import Iterable
 
 from cube_duck.database.catalog import Catalog
-from cube_duck.database.names import TEMPORARY, quote_text
+from cube_duck.database.names import TEMPORARY
 from cube_duck.errors import CubeWarning, UnsupportedSQL
 from cube_duck.model.description import Source
+from cube_duck.session.drift import stale_message
 from cube_duck.session.state import Call
 from cube_duck.sources.changes import find_change, source_table
 from cube_duck.storage.store import Entry
@@ -55,13 +56,6 @@ def warn_if_stale(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> dic
     for entry in entries:
         is_stale, reason = staleness(call, catalog, entry)
         if is_stale:
-            messages[entry.name] = stale_message(entry, str(reason))
+            messages[entry.name] = stale_message(entry.name, str(reason))
             warnings.warn(messages[entry.name], CubeWarning, stacklevel=4)
     return messages
-
-
-def stale_message(entry: Entry, reason: str) -> str:
-    return (
-        f"Model {entry.name!r} is stale: {reason}. "
-        f"Update it with cube_refresh({quote_text(entry.name)}) or `cube-duck refresh`."
-    )

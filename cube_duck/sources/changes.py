@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.catalog import describe
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, fold
-from cube_duck.errors import TrainingError, first_line
+from cube_duck.errors import CubeError, first_line
 from cube_duck.model.description import Source
+from cube_duck.sources import computed
 from cube_duck.sources.fingerprints import Fingerprint, fingerprint
 from cube_duck.sources.lakes import Lake, find_lake
 from cube_duck.sources.tables import TableScan
@@ -41,15 +41,20 @@ def source_table(source: Source, home: str) -> TableName:
 def find_change(connection: Connection, source: Source, table: TableName) -> str | None:
     """How the table differs from its record, if it does. This scans it, unless footers tell."""
     try:
-        change = column_change(source, describe(connection, table.sql))
-        return change or _content_change(connection, source, table)
+        added = computed.expressions(connection, {*source.modelled} - {*source.column_names})
+        rows_sql, declared = computed.with_computed(connection, table.sql, added)
+        return column_change(source, declared) or _content_change(
+            connection, source, table, rows_sql
+        )
     except duckdb.InterruptException:
         raise
-    except (duckdb.Error, TrainingError) as error:  # a view whose table or files are gone
+    except (duckdb.Error, CubeError) as error:  # a view whose table or files are gone
         return f"{source.name} cannot be read: {first_line(error)}"
 
 
-def _content_change(connection: Connection, source: Source, table: TableName) -> str | None:
+def _content_change(
+    connection: Connection, source: Source, table: TableName, rows_sql: str
+) -> str | None:
     earlier = Lake.from_json(source.lake)
     if earlier and (lake := find_lake(connection, table)) and lake.patterns == earlier.patterns:
         change = earlier.change_to(lake)
@@ -61,7 +66,7 @@ def _content_change(connection: Connection, source: Source, table: TableName) ->
         Fingerprint.read(source.fingerprint),
         dict(zip(source.modelled, source.types, strict=False)),
     )
-    now = fingerprint(connection, table.sql, types)
+    now = fingerprint(connection, rows_sql, types)
     if now != then and "VARCHAR" in source.types:  # format 1 hashed text as it was
         now = fingerprint(connection, table.sql, dict.fromkeys(types, ""))
     return (

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import glob
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict, dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.names import FILES, TableName, quote_text
+from cube_duck.database.catalog import describe
+from cube_duck.database.names import FILES, TableName, fold, quote, quote_text
 from cube_duck.errors import TrainingError, first_line
 
+_PARTITION = re.compile(r"([^/\\=?]+)=[^/\\=?]*(?=[/\\])")
+_OF_FILE = {"filename", "file_index"}  # columns that DuckDB adds if a view selects them
+_WEB = ("http://", "https://")  # where a path is never a pattern, and may have no date
+_PATH = "cube_duck_file"
 _TEXT = r"'(?:[^']|'')*'"
 _NAME = r'(?:\w+|"(?:[^"]|"")*")'
 _PATHS = rf"{_TEXT}|(?:\[|(?:main\.)?list_value\(){_TEXT}(?:, {_TEXT})*[\])]"
@@ -84,12 +92,15 @@ def find_lake(connection: Connection, table: TableName) -> Lake | None:
     """None unless the table is Parquet files, or a plain view of them. Reads only their footers."""
     if not (patterns := _patterns(connection, table)):
         return None
+    # Parquet's own reader knows what a folder stands for.
+    paths = _footers(
+        connection, "SELECT file_name FROM parquet_file_metadata({})", patterns, as_list
+    )
+    modified = "0" if patterns[0].startswith(_WEB) else "epoch_us(last_modified)"
     listed = connection.execute(
-        f"SELECT filename, size, epoch_us(last_modified) FROM read_blob({as_list(patterns)}) "
-        "ORDER BY 1"
+        f"SELECT filename, size, {modified} "
+        f"FROM read_blob({exact_paths([path for (path,) in paths])}) ORDER BY 1"
     ).fetchall()
-    if not listed:
-        raise TrainingError(f"No file matches {', '.join(patterns)}.")
     groups: dict[str, list[tuple[int, int]]] = defaultdict(list)
     query = """
         SELECT file_name, any_value(row_group_num_rows),
@@ -109,26 +120,67 @@ def find_lake(connection: Connection, table: TableName) -> Lake | None:
     )
 
 
-def disagreement(connection: Connection, lake: Lake) -> str | None:
-    """Names the first file whose columns are not those of the others."""
-    query = """SELECT file_name, name || ' ' || duckdb_type FROM parquet_schema({})
-               WHERE duckdb_type IS NOT NULL AND coalesce(num_children, 0) = 0"""
-    columns: dict[str, set[str]] = defaultdict(set)
-    for path, column in _footers(connection, query, [file.path for file in lake.files]):
-        columns[path].add(column)
-    by_columns: dict[frozenset[str], list[str]] = defaultdict(list)
-    for path, own in sorted(columns.items()):
-        by_columns[frozenset(own)].append(path)
-    usual, *others = sorted(by_columns, key=lambda own: -len(by_columns[own]))
-    if not others:
-        return None
-    has, lacks = (
-        ", ".join(sorted(own)) or "nothing" for own in (others[0] - usual, usual - others[0])
+def file_constants(
+    connection: Connection, table: TableName, lake: Lake, declared: Collection[str]
+) -> dict[str, dict[str, str]]:
+    """Ask DuckDB for the columns that come from each file's path, as SQL for their texts."""
+    first = lake.files[0].path
+    stored = {
+        *map(
+            fold,
+            describe(
+                connection, f"read_parquet({exact_paths([first])}, hive_partitioning = false)"
+            ),
+        )
+    }
+    keys = {fold(unquote(key)) for key in _PARTITION.findall(first)}
+    names = [name for name in declared if fold(name) in keys or fold(name) in _OF_FILE - stored]
+    if not names:
+        return {}
+    source = table.sql[:-1] if table.database == FILES else f"read_parquet({as_list(lake.patterns)}"
+    values = (
+        quote(_PATH if fold(name) == "filename" and "filename" not in stored else name)
+        for name in names
     )
-    return (
-        f"The columns of {by_columns[others[0]][0]} differ from those of {by_columns[usual][0]}: "
-        f"it has {has} in place of {lacks}. Correct it, or train on a view with union_by_name."
+    rows = connection.execute(
+        f"SELECT DISTINCT {_PATH}, {', '.join(f'{value}::VARCHAR' for value in values)} "
+        f"FROM {source}, filename = '{_PATH}')"
+        + " WHERE file_row_number = 0"
+        * ("file_row_number" not in stored)
+    ).fetchall()
+    # Unless all files have the same partitions, DuckDB reads none of them.
+    is_partitioned = (
+        table.has_partitions
+        and len({frozenset(_PARTITION.findall(f.path)) for f in lake.files}) == 1
     )
+    return {
+        path: {
+            name: "NULL" if text is None else quote_text(text)
+            for name, text in zip(names, texts, strict=True)
+            if is_partitioned or fold(name) not in stored
+        }
+        for path, *texts in rows
+    }
+
+
+def hides_row_numbers(connection: Connection, lake: Lake) -> bool:
+    """Tell whether a stored column has the name of DuckDB's own for a row's place in its file."""
+    query = "SELECT 1 FROM parquet_schema({}) WHERE lower(name) = 'file_row_number' LIMIT 1"
+    return bool(_footers(connection, query, [file.path for file in lake.files]))
+
+
+def require_like_types(connection: Connection, lake: Lake) -> None:
+    """Refuse a column that is text in just some files, since their order then decides its type."""
+    query = """
+        SELECT lower(path_in_schema), type = 'BYTE_ARRAY', min(file_name) FROM parquet_metadata({})
+        WHERE stats_null_count IS DISTINCT FROM num_values GROUP BY 1, 2 ORDER BY 1, count(*)"""
+    found = _footers(connection, query, [file.path for file in lake.files])
+    for (name, _, odd), (other, _, usual) in pairwise(found):
+        if name == other:
+            raise TrainingError(
+                f"Column {name!r} is text in only one of {odd} and {usual}. "
+                "Correct it, or train on a view with union_by_name."
+            )
 
 
 def as_list(paths: Sequence[str]) -> str:
@@ -137,7 +189,7 @@ def as_list(paths: Sequence[str]) -> str:
 
 def exact_paths(paths: Sequence[str]) -> str:
     """As a list in which nothing is a pattern."""
-    return as_list([re.sub(r"[*?[]", r"[\g<0>]", path) for path in paths])
+    return as_list([path if path.startswith(_WEB) else glob.escape(path) for path in paths])
 
 
 def _patterns(connection: Connection, table: TableName) -> list[str]:
@@ -153,13 +205,17 @@ def _patterns(connection: Connection, table: TableName) -> list[str]:
     return [text[1:-1].replace("''", "'") for text in quoted] or [plain[2]]
 
 
-def _footers(connection: Connection, query: str, paths: Sequence[str]) -> Iterator[tuple[Any, ...]]:
+def _footers(
+    connection: Connection,
+    query: str,
+    paths: Sequence[str],
+    listed: Callable[[Sequence[str]], str] = exact_paths,
+) -> list[tuple[Any, ...]]:
     try:
-        yield from connection.execute(query.format(exact_paths(paths))).fetchall()
+        return connection.execute(query.format(listed(paths))).fetchall()
     except duckdb.InterruptException:
         raise
     except duckdb.Error as error:
-        with connection.cursor() as cursor:  # the error has ended any transaction
-            for path in paths if len(paths) > 1 else ():
-                list(_footers(cursor, query, [path]))
-        raise TrainingError(f"Cannot read {paths[0]}: {first_line(error)}") from error
+        if "No files found" in str(error):
+            raise TrainingError(f"No file matches {', '.join(paths)}.") from error
+        raise TrainingError(f"Cannot read the files: {first_line(error)}") from error

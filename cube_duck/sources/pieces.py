@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import os
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
-from pathlib import PurePath
 from typing import NamedTuple
 from uuid import uuid4
 
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.names import quote
-from cube_duck.database.types import ColumnType
+from cube_duck.database.names import is_remote, quote
+from cube_duck.database.settings import copy_settings, settings_for_reading
 from cube_duck.errors import TrainingError, first_line
 from cube_duck.sources.lakes import File, exact_paths
+from cube_duck.sources.tables import TableScan
+from cube_duck.sql.expressions import Name
 
 _MOST_ROWS = 1_000_000  # in a piece, unless one row group has more
 _MOST_VALUES = 16_000_000
@@ -24,19 +26,20 @@ _FEWEST_PIECES = 4  # so that a small source keeps some workers busy too
 _FEWEST_ROWS = 10_000
 
 
-class Piece(NamedTuple):
-    """A whole table or view; or some small files, or a run of row groups of a large one."""
+class FileRows(NamedTuple):
+    """A file, or a run of its row groups."""
 
+    path: str
     rows: int
-    sql: str = ""
-    paths: Sequence[str] = ()
-    first_row: int | None = None  # if it is only a part of its file
+    query: str  # of the modelled columns, which means the same on any machine that has the file
 
-    @property
-    def salt(self) -> int:
-        """So that pieces do not all draw the same places."""
-        names = "".join(PurePath(path).name for path in self.paths)
-        return zlib.crc32(f"{names}{self.first_row}".encode()) if self.paths else 0
+
+class Piece(NamedTuple):
+    """A whole table or view, which `sql` names; or else some rows of files."""
+
+    sql: str = ""
+    files: Sequence[FileRows] = ()
+    salt: int = 0  # so that pieces do not all draw the same places
 
 
 def most_rows(columns: int) -> int:
@@ -44,62 +47,70 @@ def most_rows(columns: int) -> int:
     return min(_MOST_ROWS, _MOST_VALUES // columns)
 
 
-def file_pieces(files: Sequence[File], columns: int) -> list[Piece]:
-    """They depend on the files alone, so a model does not depend on who scans them."""
-    total = sum(sum(file.group_rows) for file in files)
-    most = min(max(total // _FEWEST_PIECES, _FEWEST_ROWS), most_rows(columns))
-    pieces: list[Piece] = []
-    for file in files:
-        rows, last = sum(file.group_rows), pieces[-1] if pieces else None
-        if last and last.first_row is None and last.rows + rows <= most:
-            pieces[-1] = Piece(last.rows + rows, paths=[*last.paths, file.path])
-        elif rows <= most:
-            pieces.append(Piece(rows, paths=[file.path]))
-        else:
-            start = 0
-            for end in accumulate(file.group_rows):
-                if end - start >= most or (end == rows and end > start):
-                    pieces.append(Piece(end - start, paths=[file.path], first_row=start))
-                    start = end
-    return [piece for piece in pieces if piece.rows]
+def pieces_of(scan: TableScan) -> list[Piece]:
+    """Cut by the files alone, so that a model does not depend on who scans them."""
+    if not scan.files:
+        return [Piece(scan.sql)]
+    total = sum(sum(file.group_rows) for file in scan.files)
+    most = min(max(total // _FEWEST_PIECES, _FEWEST_ROWS), most_rows(len(scan.types)))
+    batches, room = list[list[FileRows]](), 0
+    for file in scan.files:
+        start = 0
+        for end in accumulate(file.group_rows):
+            if end > start and (end - start >= most or end == sum(file.group_rows)):
+                if end - start > room:
+                    batches.append([])
+                    room = most
+                batches[-1].append(FileRows(file.path, end - start, _query(scan, file, start, end)))
+                room, start = room - (end - start), end
+    salts = (zlib.crc32(f"{total} {number}".encode()) for number in range(len(batches)))
+    return [Piece(files=files, salt=salt) for files, salt in zip(batches, salts, strict=True)]
 
 
 @contextmanager
-def opened(
-    connection: Connection, types: Mapping[str, ColumnType], piece: Piece
-) -> Iterator[tuple[Connection, str]]:
+def opened(connection: Connection, piece: Piece) -> Iterator[tuple[Connection, str]]:
     """Yield a connection, and SQL for the piece's rows on it.
 
     Files are read once, into a TEMP table, however many questions a pass has.
     """
-    if not piece.paths:
+    if not piece.files:
         yield connection, piece.sql
         return
     copy = f"cube_duck_{uuid4().hex}"
     with connection.cursor() as cursor:
-        _copy(cursor, copy, types, piece)
+        copy_settings(cursor, settings_for_reading(connection))
+        for number, file in enumerate(piece.files):
+            _copy(cursor, f"INSERT INTO {copy}" if number else f"CREATE TEMP TABLE {copy} AS", file)
         yield cursor, copy
 
 
-def _copy(cursor: Connection, copy: str, types: Mapping[str, ColumnType], piece: Piece) -> None:
-    # The cast is for hive partitions, whose types DuckDB infers from the paths that it is given.
+def _query(scan: TableScan, file: File, start: int, end: int) -> str:
+    """Read a file with the types and partition values that it has as a part of the whole source."""
+    constants: Mapping[str, str] = scan.constants.get(file.path, {})
+    read = {name.parts[0] for own in scan.computed.values() for name in own.find(Name)}
     columns = ", ".join(
-        f"{quote(name)}::{kind.sql} AS {quote(name)}" for name, kind in types.items()
+        f"CAST({constants.get(name, quote(name))} AS {kind}) AS {quote(name)}"
+        for name, kind in scan.declared.items()
+        if name in read or name in scan.types
     )
-    rows = f"read_parquet({exact_paths(piece.paths)})"
-    if (first := piece.first_row) is not None:
-        rows += f" WHERE file_row_number >= {first} AND file_row_number < {first + piece.rows}"
+    path = file.path if is_remote(file.path) else os.path.abspath(file.path)
+    rows = f"read_parquet({exact_paths([path])}, hive_partitioning = false)"
+    if end - start < sum(file.group_rows):
+        skipping = f"WHERE file_row_number >= {start} AND file_row_number < {end}"
+        rows += f" LIMIT {end - start} OFFSET {start}" if scan.hides_row_numbers else f" {skipping}"
+    values = (
+        f"{scan.computed[name].sql()} AS {quote(name)}" if name in scan.computed else quote(name)
+        for name in scan.types
+    )
+    return f"SELECT {', '.join(values)} FROM (SELECT {columns} FROM {rows})"
+
+
+def _copy(cursor: Connection, statement: str, file: FileRows) -> None:
     try:
-        [(count,)] = cursor.execute(
-            f"CREATE TEMP TABLE {copy} AS SELECT {columns} FROM {rows}"
-        ).fetchall()
+        [(count,)] = cursor.execute(f"{statement} {file.query}").fetchall()
     except duckdb.InterruptException:
         raise
     except duckdb.Error as error:
-        for path in piece.paths if len(piece.paths) > 1 else ():
-            _copy(cursor, f"cube_duck_{uuid4().hex}", types, Piece(0, paths=[path]))
-        raise TrainingError(f"Cannot read {piece.paths[0]}: {first_line(error)}") from error
-    if piece.rows and count != piece.rows:
-        raise TrainingError(
-            f"{', '.join(piece.paths)} changed while it was being read. Train again."
-        )
+        raise TrainingError(f"Cannot read {file.path}: {first_line(error)}") from error
+    if count != file.rows:
+        raise TrainingError(f"{file.path} changed while it was being read. Train again.")

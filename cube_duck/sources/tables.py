@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database import catalog
-from cube_duck.database.names import fold, quote
+from cube_duck.database.names import TableName, quote
 from cube_duck.database.types import ColumnType, Family, find_type
-from cube_duck.errors import InvalidOption, TrainingError, UnknownColumn, suggest
+from cube_duck.errors import InvalidOption, TrainingError
 from cube_duck.lazy import pa
-from cube_duck.sources.lakes import File, Lake
+from cube_duck.sources import computed
+from cube_duck.sources.lakes import File, Lake, file_constants, hides_row_numbers
+from cube_duck.sql.expressions import Expression, Name
 
 MAX_COLUMNS = 256
 MAX_TEXT_BYTES = 4_096
@@ -31,12 +33,21 @@ class TableScan:
     sql: str
     label: str
     row_count: int
-    column_names: tuple[str, ...]
+    declared: Mapping[str, str]  # the type of each of the table's own columns
+    computed: Mapping[str, Expression]  # the further columns that `sql` has
     types: dict[str, ColumnType]
     notes: tuple[str, ...]
     needed: tuple[str, ...]  # the columns that may not be left out
-    files: Sequence[File]  # if it is read as files
     keys: tuple[str, ...]  # the columns that joins are on
+    files: Sequence[File] = ()  # if it is read as files
+    constants: Mapping[str, Mapping[str, str]] = field(
+        default_factory=dict
+    )  # by file, its partitions
+    hides_row_numbers: bool = False
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        return tuple(self.declared)
 
 
 def plan_scan(
@@ -52,23 +63,49 @@ def plan_scan(
 
     `among` narrows the choice, without refusing any.
     """
-    declared = catalog.describe(connection, table_sql)
-    names = list(declared) if wanted is None else resolve_columns(wanted, list(declared), label)
+    own = catalog.describe(connection, table_sql)
+    joined = resolve_columns(keys, list(own), label)
+    names = resolve_columns([*own, *keys] if wanted is None else wanted, list(own), label)
     if among is not None:
-        supported = [name for name in names if find_type(declared[name])]
+        supported = [name for name in names if find_type(own[name]) or _is_struct(own[name])]
         names = [name for name in supported if name in among] or supported[:1] or names
+        names += sorted(
+            name for name in among if name not in own and _can_compute(connection, table_sql, name)
+        )
+    required = [
+        name for name in (joined if wanted is None else names) if not _is_struct(own.get(name, ""))
+    ]
+    names = _with_fields(connection, table_sql, names, own)
+    added = computed.expressions(connection, [name for name in names if name not in own])
+    table_sql, declared = (
+        computed.with_computed(connection, table_sql, added) if added else (table_sql, own)
+    )
     types = {name: kind for name in names if (kind := find_type(declared[name]))}
     if len(types) > MAX_COLUMNS:
         raise InvalidOption(
             f"A model holds at most {MAX_COLUMNS} columns, and {label!r} has {len(types)}. "
             "Choose some with the columns option."
         )
-    required = names if wanted is not None else resolve_columns(keys, names, label)
     unsupported = {n: f"its type {declared[n]} is not supported" for n in names if n not in types}
-    files = lake.files if lake else ()
-    joined = tuple(resolve_columns(keys, names, label))
+    notes = [
+        f"{label}.{name} is learned in today's TimeZone setting, and is wrong in any other."
+        for name, expression in added.items()
+        if expression.operator != "."
+        and any(
+            "TIME ZONE" in declared[n] for n in [name, *(c.parts[0] for c in expression.find(Name))]
+        )
+    ]
     scan = TableScan(
-        table_sql, label, 0, tuple(declared), types, (), tuple(required), files, joined
+        table_sql,
+        label,
+        0,
+        own,
+        added,
+        types,
+        tuple(notes),
+        tuple(required),
+        tuple(joined),
+        lake.files if lake else (),
     )
     longest = {}
     if lake:  # whose texts are measured in the first pass
@@ -83,6 +120,21 @@ def plan_scan(
     if not row_count:
         raise TrainingError(f"{label!r} is empty, so there is nothing to learn. Load rows first.")
     return without_long_texts(_without(replace(scan, row_count=row_count), unsupported), longest)
+
+
+def plan_source(
+    connection: Connection,
+    table: TableName,
+    table_sql: str,
+    wanted: Sequence[str] | None,
+    lake: Lake | None,
+) -> TableScan:
+    """Plan a scan, and settle on the caller's connection how each of a lake's files is read."""
+    scan = plan_scan(connection, table_sql, table.name, wanted, lake=lake)
+    if not lake:
+        return scan
+    constants = file_constants(connection, table, lake, scan.declared)
+    return replace(scan, constants=constants, hides_row_numbers=hides_row_numbers(connection, lake))
 
 
 def without_long_texts(scan: TableScan, longest: Mapping[str, int]) -> TableScan:
@@ -105,15 +157,37 @@ def _without(scan: TableScan, obstacles: Mapping[str, str]) -> TableScan:
 
 
 def resolve_columns(wanted: Sequence[str], known: Sequence[str], label: str) -> list[str]:
-    """The table's own spelling of each name, once each."""
-    spellings = {fold(name): name for name in known}
-    found = []
-    for name in wanted:
-        spelling = spellings.get(fold(name)) or spellings.get(fold(name.strip('"')))
-        if spelling is None:
-            raise UnknownColumn(f"{label!r} has no column {name!r}.{suggest(name, known)}")
-        found.append(spelling)
+    """Return the table's own spelling of each name or expression, once each."""
+    return list(dict.fromkeys(computed.resolve_column(name, known, label) for name in wanted))
+
+
+def _is_struct(kind: str) -> bool:
+    return kind.startswith("STRUCT(") and kind.endswith(")")
+
+
+def _with_fields(
+    connection: Connection, table_sql: str, names: Sequence[str], types: Mapping[str, str]
+) -> list[str]:
+    """Replace each STRUCT by its fields, while a model has room for them."""
+    found: list[str] = []
+    for place, name in enumerate(names):
+        fields = (
+            computed.fields_of(connection, table_sql, name)
+            if _is_struct(types.get(name, ""))
+            else []
+        )
+        has_room = len(found) + len(fields) + len(names) - place - 1 <= MAX_COLUMNS
+        found += fields if fields and has_room else [name]
     return list(dict.fromkeys(found))
+
+
+def _can_compute(connection: Connection, table_sql: str, name: str) -> bool:
+    try:
+        return bool(
+            computed.with_computed(connection, table_sql, computed.expressions(connection, [name]))
+        )
+    except InvalidOption:
+        return False
 
 
 def default_sample_rows(scan: TableScan) -> int:

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, get_args, get_origin, get_type_hints, is_typeddict
 
-from cube_duck.estimating.compare import CompareRow
-from cube_duck.estimating.predicates import EdgeRow, PredicateRow
-from cube_duck.estimating.subplans import SubplanRow
+from cube_duck.estimating.bounds import BoundsRow
 from cube_duck.lazy import pa
 from cube_duck.lifecycle.analyze import AnalyzeRow
 from cube_duck.lifecycle.models import ModelRow
-from cube_duck.ordering.execute import ExplainRow
+from cube_duck.reports.compare import CompareRow
+from cube_duck.reports.explain import ExplainRow
+from cube_duck.reports.predicates import EdgeRow, PredicateRow
+from cube_duck.reports.subplans import SubplanRow
 
 _TRAINING_OPTIONS = ("columns", "components", "sample_rows", "max_seconds", "seed", "device")
 _ESTIMATING_OPTIONS = ("model", "check_stale", "strict")
@@ -79,7 +80,8 @@ FUNCTIONS = {
     "edges": Signature(list[EdgeRow], ("query",)),
     "compare": Signature(list[CompareRow], ("query",), ("model",)),
     "subplans": Signature(list[SubplanRow], ("query",), ("model",)),
-    "optimize": Signature(str, ("query",)),
+    "optimize": Signature(str, ("query",), ("force",)),
+    "bounds": Signature(list[BoundsRow], ("query",), ("model", "strict")),
     "explain": Signature(list[ExplainRow], ("query",)),
 }
 

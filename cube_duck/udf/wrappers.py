@@ -112,7 +112,7 @@ def _quick_filter(name: str) -> Callable[..., Any]:
     def estimate(tokens: Any, models: Any, predicates: Any, _databases: Any) -> Any:
         token, columns = tokens[0].as_py(), (models.to_pylist(), predicates.to_pylist())
         connection, session = connections.find(token)
-        call = Call(session, SqlCaller(connection, {}))
+        call = Call(session, SqlCaller(connection, {})).lagging()
         rows = estimate_column(call, *columns, as_share=name == "selectivity")
         return pa.array(rows, pa.float64())
 

@@ -19,11 +19,9 @@ from cube_duck.loading.archives import scratch_file
 from cube_duck.loading.delimited import stage_delimited
 from cube_duck.loading.encoding import copy_as_utf8
 from cube_duck.loading.settings import ReadSettings
+from cube_duck.sql.statements import split_statements
 
 _HEADER = re.compile(r'(?:"?\w+"?[,;\t])*"?query"?\s*[,;\t\n]', re.IGNORECASE)
-_COMMENT = r"--[^\n]*|/\*[\s\S]*?\*/"
-_STATEMENT = re.compile(rf"""(?:'[^']*'|"[^"]*"|\$\$[\s\S]*?\$\$|{_COMMENT}|[^;])++""")
-_CODE = re.compile(rf"(?:\s|{_COMMENT})*+\S")
 _COLUMNS = ("query", "true_count")
 # 1.000 alone could be one or a thousand.
 _WHOLE = re.compile(r"(?!\d+\.000$)(\d+|\d{1,3}([,.'\s\u2019]\d{3})+)([.,]0{1,2})?")
@@ -87,7 +85,7 @@ def read_queries(path: Path) -> list[str]:
         copy_as_utf8(path, copy := Path(scratch) / "utf8", None, lambda _: None)
         text = copy.read_text(encoding="utf-8")
     if path.suffix.lower() not in (".csv", ".tsv") and not _HEADER.match(text):
-        return [found for found in map(str.strip, _STATEMENT.findall(text)) if _CODE.match(found)]
+        return split_statements(text)
     try:
         columns = {name.lower(): texts for name, texts in _read_columns(path).items()}
     except (LoadError, duckdb.Error) as error:

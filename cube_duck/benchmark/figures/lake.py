@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import importlib.util
 import os
+import pickle
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +19,13 @@ from cube_duck.benchmark.figures.scale import TALL_SQL
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.names import file_table, quote_text
 from cube_duck.handle import call_of
+from cube_duck.model.description import Recipe
 from cube_duck.scanning.cluster import ClusterScanner
-from cube_duck.scanning.drawing import Drawing
+from cube_duck.scanning.reader import TableReader
+from cube_duck.scanning.scanners import Pass, S
 from cube_duck.sources.lakes import find_lake
-from cube_duck.sources.pieces import file_pieces
-from cube_duck.sources.tables import default_sample_rows, plan_scan
+from cube_duck.sources.pieces import Piece
+from cube_duck.sources.tables import default_sample_rows, plan_source
 
 _FILE_ROWS = 1_000_000
 _FILES = (10, 100)
@@ -49,10 +53,10 @@ def lake(lab: Lab) -> Iterator[Rows]:
 
 
 def cluster(lab: Lab) -> Iterator[Rows]:
-    """The first pass, whose summary holds the sample. Nothing without Dask."""
+    """Time both passes over a lake, and weigh what each sends the client. This needs Dask."""
     if importlib.util.find_spec("distributed"):
         sizes = [(_FILES[0], 1), (_FILES[0], 2), (3 * _FILES[0], 2)]
-        yield [_scanned(lab.scratch / f"cluster{n}", n, workers, lab.seed) for n, workers in sizes]
+        yield [_scanned(lab, files, workers) for files, workers in sizes]
 
 
 def _write(folder: Path, numbers: range, files: int) -> str:
@@ -78,24 +82,46 @@ def _scored(lab: Lab, models: Sequence[str]) -> Rows:
         return [{"model": name} | scored(cube, workload, name) for name in models]
 
 
-def _scanned(folder: Path, files: int, workers: int, seed: int) -> dict[str, Any]:
+@dataclass
+class _MeasuredScanner:
+    scanner: ClusterScanner
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    def scan(self, work: Pass[S], pieces: Sequence[Piece]) -> S:
+        self.scanner.scan(work, pieces[:2])  # so that the workers have loaded all their code
+        started, name = time.perf_counter(), type(work).__name__.lower()
+        summary = self.scanner.scan(work, pieces)
+        self.figures[f"{name}_seconds"] = round(time.perf_counter() - started, 1)
+        self.figures[f"{name}_mb"] = round(len(pickle.dumps(summary)) / 1e6)
+        return summary
+
+
+def _scanned(lab: Lab, files: int, workers: int) -> dict[str, Any]:
     from distributed import Client, LocalCluster
 
-    table = file_table(_write(folder, range(files), files))
-    with duckdb.connect() as connection:
-        scan = plan_scan(connection, table.sql, table.name, None, lake=find_lake(connection, table))
-    task = Drawing(scan.types, (), default_sample_rows(scan) / scan.row_count, 0, seed)
-    pieces = file_pieces(scan.files, len(scan.types))
+    from cube_duck.training.budget import Budget
+    from cube_duck.training.refreshing import count_again
+    from cube_duck.training.run import start_run
+
+    name, recipe = f"cluster{files}", Recipe(seed=lab.seed, device="cpu")
+    table = file_table(str(lab.scratch / name / "*.parquet"))
+    lab.once(
+        name, lambda: lab.train("lake", _write(lab.scratch / name, range(files), files), name=name)
+    )
     options = {"host": "127.0.0.1", "threads_per_worker": 1, "dashboard_address": None}
-    with LocalCluster(n_workers=workers, **options) as local, Client(local) as client:
-        scanner = ClusterScanner(client, lambda _: None)
-        scanner.scan(task, pieces[: 2 * workers])  # so that the workers have imported all
-        started = time.perf_counter()
-        drawn = scanner.scan(task, pieces)
-        seconds = round(time.perf_counter() - started, 1)
-    return {
-        "files": files,
-        "workers": workers,
-        "seconds": seconds,
-        "client_mb": round(drawn.sample.nbytes / 1e6),
-    }
+    with (
+        lab.connect("lake") as (connection, cube),
+        LocalCluster(n_workers=workers, **options) as local,
+        Client(local) as client,
+    ):
+        model = (call := call_of(cube)).session.library.get(call.caller, name).table
+        scan = plan_source(connection, table, table.sql, None, find_lake(connection, table))
+        scanner = _MeasuredScanner(ClusterScanner(client, connection, lambda _: None))
+        by_length = {column.name for column in model.columns if column.marginal.by_length}
+        reader = TableReader(
+            connection, scanner, scan, default_sample_rows(scan), lab.seed, by_length=by_length
+        )
+        count_again(
+            model, reader, Budget(recipe.bytes_for(1), None), start_run(recipe, lambda _: None, 1)
+        )
+    return {"files": files, "workers": workers} | scanner.figures

@@ -67,10 +67,11 @@ def workload(lab: Lab, table: str) -> Workload:
 
 def _build(lab: Lab) -> dict[str, Any]:
     """Run the folder's script in a copy of it, since it needs TPC-H's files beside its own."""
+    copies = lab.scratch / "copies"
     for name in "large", "retail":
-        shutil.copytree(lab.folder / name, lab.scratch / name, copy_function=shutil.copyfile)
-        (lab.scratch / name).chmod(0o700)
-    tpc.generate_tpch(lab.scratch / "large", scale=1)
-    with lab.connect("large") as (connection, _), contextlib.chdir(lab.scratch / "large"):
-        connection.execute((lab.scratch / "large/tables.sql").read_text())
+        shutil.copytree(lab.folder / name, copies / name, copy_function=shutil.copyfile)
+        (copies / name).chmod(0o700)
+    tpc.generate_tpch(copies / "large", scale=1)
+    with lab.connect("large") as (connection, _), contextlib.chdir(copies / "large"):
+        connection.execute((copies / "large/tables.sql").read_text())
     return {}

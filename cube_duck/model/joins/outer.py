@@ -33,7 +33,7 @@ class GlobalModel:
     def table_columns(self) -> list[tuple[Column, ...]]:
         return [self.joined.columns[start:end] for start, end in pairwise(self._offsets)]
 
-    def join_rows(self, query: JoinQuery, memo: object = None) -> float:
+    def join_rows(self, query: JoinQuery) -> float:
         if len(set(query.tables)) < len(query.tables):
             raise UnsupportedSQL(
                 "The global strategy cannot estimate a self-join. Train with strategy 'keys'."
@@ -45,8 +45,8 @@ class GlobalModel:
             ]
             for table, selection in zip(query.tables, query.filters, strict=True)
         ]
-        for meeting in query.meetings:
-            self._carry_key_filters(filters, query, meeting.keys)
+        for shared in query.shared_keys:
+            self._carry_key_filters(filters, query, shared.keys)
         # Filters on different tables are in different factors of a flat mixture, so they multiply.
         rows = self.subset_rows[sum(1 << table for table in query.tables)].astype(np.float64)
         for boxes in filters:

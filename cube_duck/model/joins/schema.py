@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, NamedTuple, TypeVar
@@ -25,7 +25,7 @@ class Key(NamedTuple):
     link: int
 
 
-class Meeting(NamedTuple):
+class SharedKey(NamedTuple):
     """Relations whose keys a query sets equal."""
 
     link: int
@@ -37,7 +37,17 @@ class Meeting(NamedTuple):
 class JoinQuery:
     tables: Sequence[int]  # by relation, sorted so that the order of writing does not matter
     filters: Sequence[Selection]  # by relation
-    meetings: Sequence[Meeting]  # which, with the relations, form a tree
+    shared_keys: Sequence[SharedKey]  # which, with the relations, form a tree
+
+    def of(self, members: Collection[int]) -> JoinQuery:
+        """Return the join of some relations that its tree connects."""
+        places = {relation: place for place, relation in enumerate(sorted(members))}
+        shared = (
+            own._replace(keys={places[r]: key for r, key in own.keys.items() if r in places})
+            for own in self.shared_keys
+        )
+        tables, filters = [self.tables[r] for r in places], [self.filters[r] for r in places]
+        return JoinQuery(tables, filters, [own for own in shared if len(own.keys) > 1])
 
 
 class UntrainedEdge(UnsupportedSQL):
@@ -47,7 +57,7 @@ class UntrainedEdge(UnsupportedSQL):
 
 
 def equivalence_classes(pairs: Iterable[tuple[T, T]]) -> list[set[T]]:
-    """The sets that the pairs link up, in order of first mention."""
+    """Return the sets that the pairs link up, in order of first mention."""
     classes: list[set[T]] = []
     for pair in pairs:
         touched = [members for members in classes if not members.isdisjoint(pair)]
@@ -59,9 +69,9 @@ def equivalence_classes(pairs: Iterable[tuple[T, T]]) -> list[set[T]]:
     return classes
 
 
-def find_meetings(
+def find_shared_keys(
     keys: Sequence[Key], tables: Sequence[int], equalities: Sequence[tuple[Place, Place]]
-) -> list[Meeting]:
+) -> list[SharedKey]:
     """Arrange a connected query's equalities, and those they imply, as a tree of trained keys."""
     variables = [dict(members) for members in equivalence_classes(equalities)]
     if sum(map(len, variables)) < len({place for pair in equalities for place in pair}):
@@ -89,8 +99,8 @@ def find_meetings(
         if trained is None:
             raise UntrainedEdge([((a, first), (b, second)) for first, second in shared])
         pairs.append(((a, trained[0]), (b, trained[1])))
-    meetings = [dict(sorted(members)) for members in equivalence_classes(pairs)]
-    return [Meeting(keys[min(members.values())].link, members) for members in meetings]
+    classes = [dict(sorted(members)) for members in equivalence_classes(pairs)]
+    return [SharedKey(keys[min(members.values())].link, members) for members in classes]
 
 
 def take_filter(boxes: Sequence[Box], column: int) -> tuple[Sequence[Box], Region]:

@@ -52,14 +52,14 @@ class AnchoredKeysModel(KeysModel):
         self, key: int, selection: Selection, received: Mapping[int, Message], power: int = 1
     ) -> Message:
         link = self.link_of(key)
-        total = Message(np.zeros(link.class_count))
+        total = Message(np.zeros(link.class_count + 1))
         for shares, masks in self._terms([key, *received], selection.boxes):
             for other, message in received.items():
                 if other in masks:
                     message = message.times(masks[other], self.link_of(other))
                 by_class = message.by_class(self.link_of(other))
                 shares = shares * self.key_rows[other].expectation(by_class)
-            term = Message(self.key_rows[key].per_class(shares) / link.class_sizes)
+            term = Message(np.append(self.key_rows[key].per_class(shares), 0) / link.class_sizes)
             if key in masks or total.per_key:
                 term = term.times(masks[key], link) if key in masks else term
                 total = Message(total.by_key(link) + term.by_key(link), per_key=True)
@@ -82,7 +82,8 @@ class AnchoredKeysModel(KeysModel):
             for term in terms:
                 shares, masks = term.weight * table.shares_in(term.spans), dict[int, Message]()
                 for key, mask in term.masks:
-                    masks[key] = Message(mask * masks[key].rows if key in masks else mask, True)
+                    rows = np.append(mask, 0)
+                    masks[key] = Message(rows * masks[key].rows if key in masks else rows, True)
                 if masks:
                     yield shares, masks
                 else:

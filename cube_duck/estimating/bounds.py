@@ -1,0 +1,106 @@
+"""Bounds on a query's rows that always hold, for the tables as they were trained on."""
+
+from __future__ import annotations
+
+import math
+from typing import TypedDict
+
+from cube_duck.estimating.analysis import Analysis
+from cube_duck.estimating.estimate import answer, from_and_where
+from cube_duck.estimating.parts import Part
+from cube_duck.estimating.resolving import Resolver
+from cube_duck.estimating.rules import Rules
+from cube_duck.model.bounds import Bounds, join_bounds, table_bounds
+from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.joins.schema import JoinQuery
+from cube_duck.model.table import TableModel
+from cube_duck.plan.nodes import Block, Limit, Node, Resized, SetOperation, top_block
+from cube_duck.plan.restriction import TooManyTerms
+from cube_duck.plan.terms import Term
+
+_NOTHING_KNOWN = Bounds(0.0, math.inf)
+
+
+class BoundsRow(TypedDict):
+    low: float
+    estimate: float
+    high: float
+
+
+def bounds(analysis: Analysis, strict: bool) -> list[BoundsRow]:
+    rules, rows = answer(analysis, from_and_where, False, strict)
+    low, high = around(_of_query(rules, rules.statistics.analysis.query.root), rows)
+    return [BoundsRow(low=low, estimate=rows, high=high)]
+
+
+def around(bounds: Bounds, estimate: float) -> Bounds:
+    """Widen bounds to take in an estimate, which a guess or rounding can put outside them."""
+    return Bounds(float(min(bounds.low, estimate)), float(max(bounds.high, estimate)))
+
+
+def block_bounds(rules: Rules, block: Block) -> Bounds:
+    try:
+        return _sum([_of_term(rules, term) for term in rules.expander.block(block, {})])
+    except TooManyTerms:
+        return _NOTHING_KNOWN
+
+
+def part_bounds(part: Part, query: JoinQuery) -> Bounds:
+    """Bound a join of a part's tables."""
+    model = part.candidate.loaded.model
+    if isinstance(model, TableModel):
+        return table_bounds(model, query.filters[0])
+    return join_bounds(model, query) if isinstance(model, KeysModel) else _trivial(part)
+
+
+def _of_query(rules: Rules, node: Node) -> Bounds:
+    while isinstance(node, Limit):
+        node = node.input
+    if block := top_block(node):
+        return block_bounds(rules, block)
+    if isinstance(node, SetOperation) and node.kind == "union":
+        return _sum([_of_query(rules, side) for side in node.inputs])
+    counted = rules.statistics.constants.count(node)
+    return _NOTHING_KNOWN if counted is None else Bounds(counted, counted)
+
+
+def _of_term(rules: Rules, term: Term) -> Bounds:
+    """Leave out whatever only drops rows and is not certain: it lowers the lower bound to 0."""
+    if (weighted := rules.statistics.constants.replace_leaf(term)) is not None:
+        return _sum([_product([Bounds(n, n), _of_term(rules, own)]) for n, own in weighted])
+    guesses = term.guesses + term.earlier_guesses
+    if any(not step.ratio for guess in guesses for step in guess.condition.find(Resized)):
+        return _NOTHING_KNOWN
+    resolved = Resolver(rules.statistics, strict=False).resolve(term._replace(matches=()))
+    factors = [
+        _trivial(p) if _may_be_collated(rules, p) else part_bounds(p, p.query)
+        for p in resolved.parts
+    ]
+    low, high = _product([*factors, *[_NOTHING_KNOWN] * len(resolved.bare)])
+    return Bounds(
+        0 if guesses or resolved.guesses or term.matches or term.is_grouped else low, high
+    )
+
+
+def _may_be_collated(rules: Rules, part: Part) -> bool:
+    """Tell whether a default collation may match texts that the model has not kept."""
+    columns = (column for table in part.tables for column in part.candidate.loaded.columns[table])
+    has_gaps = any(
+        column.type == "VARCHAR" and not column.marginal.is_complete for column in columns
+    )
+    return has_gaps and rules.statistics.evaluator.has_default_collation()
+
+
+def _trivial(part: Part) -> Bounds:
+    sources = part.candidate.loaded.description.sources
+    return Bounds(0, math.prod(float(sources[table].row_count) for table in part.tables))
+
+
+def _sum(terms: list[Bounds]) -> Bounds:
+    return Bounds(math.fsum(own.low for own in terms), math.fsum(own.high for own in terms))
+
+
+def _product(factors: list[Bounds]) -> Bounds:
+    if not all(own.high for own in factors):
+        return Bounds(0, 0)
+    return Bounds(math.prod(own.low for own in factors), math.prod(own.high for own in factors))

@@ -1,0 +1,128 @@
+"""Relations that read no table, such as VALUES and series. DuckDB simply evaluates them."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+from cube_duck.database.names import quote, quote_text
+from cube_duck.database.peeking import tables_in
+from cube_duck.errors import CubeError
+from cube_duck.filters.evaluation import explained_errors
+from cube_duck.plan.nodes import Node
+from cube_duck.plan.terms import Leaf, Restriction, Term, columns_in
+from cube_duck.session.state import Call
+from cube_duck.sql.expressions import NULL, Expression, Literal, among, cast, listed
+from cube_duck.sql.lexer import tokenize
+
+MOST_COUNTED_ROWS = 10_000_000
+MOST_LISTED_ROWS = 100_000
+
+
+class Constants:
+    def __init__(self, call: Call) -> None:
+        self._call = call
+        self._run = cache(self._fetch)
+
+    def count(self, node: Node) -> int | None:
+        """Return the rows of a node that reads no table, unless it or its inputs have too many."""
+        if node.generators is None or not node.sql:
+            return None
+        sizes = [self.count(own) for own in node.generators]
+        if None in sizes or math.prod(filter(None, sizes)) > MOST_COUNTED_ROWS:
+            return None
+        found = self._run(f"SELECT count(*) FROM (FROM ({node.sql}) LIMIT {MOST_COUNTED_ROWS + 1})")
+        return found[0][0] if found and found[0][0] <= MOST_COUNTED_ROWS else None
+
+    def rows(self, node: Node) -> list[list[Expression]] | None:
+        """Return those rows as literals, unless they are too many to list."""
+        if (count := self.count(node)) is None or count > MOST_LISTED_ROWS:
+            return None
+        rows = self._literals(f"FROM ({node.sql})")
+        return rows if all(len(row) == len(node.names) for row in rows or ()) else None
+
+    def replace_leaf(self, term: Term) -> list[tuple[float, Term]] | None:
+        """Write a term that has a long list among its leaves as a weighted sum of terms without.
+
+        A join with the list becomes an IN list for each number of times that a key occurs in it.
+        """
+        leaf = next((own for own in term.leaves if own.node.generators is not None), None)
+        if leaf is None or _is_needed(leaf, term) or self.count(leaf.node) is None:
+            return None
+        edges = [
+            edge if edge.left.leaf is leaf else edge[::-1]
+            for edge in term.edges
+            if leaf in (edge.left.leaf, edge.right.leaf)
+        ]
+        if len({other.leaf for _, other in edges}) > 1:
+            return None
+        rest = term._replace(
+            leaves=tuple(own for own in term.leaves if own is not leaf),
+            restrictions=tuple(own for own in term.restrictions if own.leaf is not leaf),
+            edges=tuple(
+                edge for edge in term.edges if leaf not in (edge.left.leaf, edge.right.leaf)
+            ),
+        )
+        names = ", ".join(f"c{number}" for number in range(len(leaf.node.names)))
+        filters = [own.condition.operand_sql() for own in term.restrictions if own.leaf is leaf]
+        filters += [f"{own.value.operand_sql()} IS NOT NULL" for own, _ in edges]
+        counted = self._literals(
+            f"SELECT {''.join(own.value.sql() + ', ' for own, _ in edges)} count(*) "
+            f"FROM ({leaf.node.sql}) AS {quote(leaf.alias)}({names}) "
+            f"WHERE {' AND '.join(filters) or 'true'} GROUP BY ALL LIMIT {MOST_LISTED_ROWS + 1}"
+        )
+        if counted is None or len(counted) > MOST_LISTED_ROWS:
+            return None
+        by_count: dict[int, list[Expression]] = defaultdict(list)
+        for *values, count in counted:
+            by_count[int(count.sql().split("'")[1])].append(_as_row(values))
+        if not edges:
+            return [(count, rest) for count in by_count]
+        other, tested = edges[0][1].leaf, _as_row([key.value for _, key in edges])
+        return [
+            (n, rest.plus(Restriction(other, among(tested, own))))
+            for n, own in sorted(by_count.items())
+        ]
+
+    def _literals(self, query: str) -> list[list[Expression]] | None:
+        types = self._run(f"SELECT column_type FROM (DESCRIBE {query})")
+        rows = self._run(f"SELECT COLUMNS(*)::VARCHAR FROM ({query})")
+        if types is None or rows is None:
+            return None
+        return [
+            [
+                cast(NULL if text is None else Literal(quote_text(text)), kind)
+                for text, (kind,) in zip(row, types, strict=True)
+            ]
+            for row in rows
+        ]
+
+    def _fetch(self, query: str) -> list[Any] | None:
+        words, caller = tokenize(query).words, self._call.caller
+        with suppress(CubeError):
+            functions = {word for word, following in pairwise(words) if following == "("}
+            self._call.evaluator.require_deterministic(functions, query)
+            if not tables_in(*caller.plans([query])):  # as a macro may read them
+                with caller.reader(query, rows=False) as connection, explained_errors(query):
+                    return list(connection.execute(query).fetchall())
+        return None
+
+
+def _is_needed(leaf: Leaf, term: Term) -> bool:
+    """Tell whether more than the term's own filters and edges reads a leaf."""
+    values = [guess.condition for guess in term.guesses + term.earlier_guesses]
+    is_read = any(column.leaf is leaf for value in values for column in columns_in(value))
+    return (
+        term.is_grouped
+        or is_read
+        or any(e.left.leaf is leaf for match in term.matches for e in match.edges)
+    )
+
+
+def _as_row(values: Sequence[Expression]) -> Expression:
+    return values[0] if len(values) == 1 else listed("row", "row(", values, ")")

@@ -1,0 +1,199 @@
+"""The one table of guesses: what share of the rows passes a condition that no model covers.
+
+docs/estimates.md has the same table in words.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Protocol
+
+import numpy as np
+
+from cube_duck.errors import CubeError
+from cube_duck.estimating.bags import Bag
+from cube_duck.estimating.counting import Counter
+from cube_duck.estimating.frames import PartFrame, bind_to_frame
+from cube_duck.estimating.parts import Part
+from cube_duck.estimating.resolving import Resolver
+from cube_duck.filters.columns import Modelled
+from cube_duck.filters.synthetic import whole_numbers
+from cube_duck.plan.nodes import Aggregate, Block, Node, Rank, Resized, Unknown
+from cube_duck.plan.projection import groups_of
+from cube_duck.plan.terms import (
+    Guess,
+    Key,
+    Leaf,
+    Match,
+    OpaqueValue,
+    Restriction,
+    Term,
+    columns_in,
+    leaves_in,
+)
+from cube_duck.sql.expressions import Expression
+
+OPEN_SHARE = 1 / 3  # for a condition of which nothing is known
+EQUAL_SHARE = 0.1  # for an equality of values of which nothing is known
+NULL_SHARE = 0.01
+_LEAST_UNMATCHED = 0.1  # a guessed anti join passes at least this share
+_MOST_RANKS = 100_000  # that are tried one by one
+
+
+class Estimator(Protocol):
+    resolver: Resolver
+    counter: Counter
+
+    def rows(self, node: Node) -> float: ...
+    def group_sizes(self, block: Block, keys: Sequence[Expression]) -> Bag: ...
+
+
+class Guesser:
+    """If `is_quick`, it does without synthetic rows, which take milliseconds."""
+
+    def __init__(self, estimator: Estimator, is_quick: bool) -> None:
+        self._estimator = estimator
+        self._statistics = estimator.resolver.statistics
+        self._is_quick = is_quick
+
+    def share(self, guesses: Sequence[Guess], parts: Sequence[Part]) -> float:
+        return math.prod(self._share(guess.condition, parts) for guess in guesses)
+
+    def match_share(self, match: Match) -> float:
+        rows = self._estimator.counter.rows(match.term)
+        if not match.edges:
+            return 1 - min(rows, 1) if match.negated else min(rows, 1)
+        # The subquery's values are taken to be among the outer ones, as far as there is room.
+        outer, inner = (
+            self.distinct([[edge[side].value] for edge in match.edges]) for side in (0, 1)
+        )
+        share = min(-inner * math.expm1(-rows / inner) / outer, 1)
+        return max(1 - share, _LEAST_UNMATCHED) if match.negated else share
+
+    def distinct(self, equalities: Sequence[Sequence[Expression]]) -> float:
+        """Return among how many values some equalities choose. Each is given as its sides."""
+        each = [self._choices(sides) for sides in equalities]
+        leaves = {
+            column.leaf for sides in equalities for side in sides for column in columns_in(side)
+        }
+        return max(
+            min(math.prod(each), max(min(map(self._leaf_rows, leaves), default=math.inf), *each)), 1
+        )
+
+    def _share(self, condition: Expression, parts: Sequence[Part]) -> float:
+        for measure in self._by_model, self._by_joined_rows, self._by_group_sizes:
+            with suppress(CubeError):
+                if (share := measure(condition, parts)) is not None:
+                    return share
+        operands = condition.operands
+        match condition.operator:
+            case "not":
+                return max(1 - self._share(operands[0], parts), 0)
+            case "is true":
+                return self._share(operands[0], parts)
+            case "and" if all(own.operator == "=" for own in operands):
+                return 1 / self.distinct([own.operands for own in operands])
+            case "and":
+                return math.prod(self._share(own, parts) for own in operands)
+            case "or":
+                return 1 - math.prod(1 - self._share(own, parts) for own in operands)
+            case "=" | "is":
+                return 1 / self.distinct([operands])
+            case "in":
+                return min((len(operands) - 1) / self.distinct([operands[:1]]), 1)
+            case "is null":
+                return NULL_SHARE
+        return self._resizing(condition) if isinstance(condition, Resized) else OPEN_SHARE
+
+    def _resizing(self, step: Resized) -> float:
+        part, whole = map(self._estimator.rows, step.ratio) if step.ratio else (1, 1)
+        return step.factor * (min(part / whole, 1) if whole else 0)
+
+    def _by_model(self, condition: Expression, parts: Sequence[Part]) -> float | None:
+        """Measure a part of a condition that a table's model does cover."""
+        match leaves_in(condition):
+            case [leaf] if self._statistics.has_model(leaf):
+                term = Term((leaf,), (Restriction(leaf, condition),))
+                [part] = Resolver(self._statistics, strict=True).resolve(term).parts
+                return self._estimator.counter.part_rows(part) / self._leaf_rows(leaf)
+        return None
+
+    def _by_joined_rows(self, condition: Expression, parts: Sequence[Part]) -> float | None:
+        """Measure a condition across tables that a trained edge joins, on their synthetic rows."""
+        leaves = set(leaves_in(condition) or ())
+        part = next((own for own in parts if len(leaves) > 1 and leaves <= set(own.leaves)), None)
+        if part is None or self._is_quick:
+            return None
+        joined = PartFrame(part, self._estimator.counter, [condition], ())
+        frame = joined.frame()
+        columns, bound = bind_to_frame(condition, frame, dict.fromkeys(part.leaves, part))
+        passing = frame.counts[self._statistics.evaluator.passing(columns, bound)].sum()
+        missed = 0.5 / frame.drawn_share * (frame.drawn_share < 1)  # among the rows not drawn
+        return (
+            min(float(max(passing, missed) / frame.counts.sum()), 1) if len(frame.counts) else None
+        )
+
+    def _by_group_sizes(self, condition: Expression, parts: Sequence[Part]) -> float | None:
+        """Measure a condition on nothing but a group's count, or a row's number."""
+        unknowns = set(condition.find(Unknown))
+        if len(unknowns) != 1 or columns_in(condition) or self._is_quick:
+            return None
+        match unknown := unknowns.pop():
+            case Rank(block=block, keys=keys):
+                bag = self._estimator.group_sizes(block, keys)
+                values, weights = _ranks(bag)
+            case Aggregate(call=call, block=block) if call and call.operator == "count":
+                bag = self._estimator.group_sizes(block, block.keys or ())
+                values, weights = bag.sizes(), bag.chances * bag.scales
+            case _:
+                return None
+        if not weights.sum():
+            return None
+        column = whole_numbers(values)
+        bound = condition.map_leaves(
+            lambda leaf: Modelled(0, column.column) if leaf is unknown else leaf
+        )
+        return float(
+            weights[self._statistics.evaluator.passing([column], bound)].sum() / weights.sum()
+        )
+
+    def _choices(self, sides: Sequence[Expression]) -> float:
+        for aggregate in (own for side in sides for own in side.find(Aggregate)):
+            call, block = aggregate.call, aggregate.block
+            if call and call.operator in ("min", "max") and block.keys and not self._is_quick:
+                # About one row of each group has its extreme.
+                rows, groups = map(
+                    self._estimator.rows, ((own := groups_of(block, block.keys)).input, own)
+                )
+                return rows / groups if groups else 1
+        keys = [Key(column.leaf, column) for side in sides for column in columns_in(side)]
+        marginals = list(map(self._statistics.marginal, keys))
+        if counts := [marginal.distinct_values for marginal in marginals if marginal]:
+            return max(counts)
+        bare = [key.leaf for key in keys] + [
+            own.leaf for side in sides for own in side.find(OpaqueValue)
+        ]
+        # Joined to another without a model, the smaller table is taken to hold the key.
+        return min(map(self._leaf_rows, bare)) if len(set(bare)) > 1 else 1 / EQUAL_SHARE
+
+    def _leaf_rows(self, leaf: Leaf) -> float:
+        if self._statistics.has_model(leaf):
+            candidate = next(self._statistics.candidates([leaf], ()))
+            return candidate.loaded.description.sources[candidate.table_of(leaf)].row_count
+        return self._estimator.counter.bare_rows(leaf)
+
+
+def _ranks(partitions: Bag) -> tuple[np.ndarray, np.ndarray]:
+    """Return some row numbers, and for how many rows each stands."""
+    sizes, order = partitions.sizes(), np.argsort(partitions.sizes())
+    most = int(sizes.max(initial=0))
+    ranks = np.unique(
+        np.append(
+            np.arange(1, min(most, _MOST_RANKS) + 1),
+            np.linspace(1, most, min(most, _MOST_RANKS)).astype(int),
+        )
+    )
+    at_least = np.append((partitions.chances * partitions.scales)[order][::-1].cumsum()[::-1], 0)
+    return ranks, at_least[sizes[order].searchsorted(ranks)] * np.diff(ranks, prepend=0)

@@ -1,0 +1,183 @@
+"""A connected piece of a term, in the words of the one model that answers it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import pairwise, product
+from typing import NamedTuple
+
+from cube_duck.errors import UnknownColumn, UnsupportedSQL
+from cube_duck.estimating.statistics import Candidate, Statistics
+from cube_duck.filters.collations import has_lookalikes
+from cube_duck.filters.columns import column_text
+from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.joins.schema import (
+    JoinQuery,
+    SharedKey,
+    UntrainedEdge,
+    equivalence_classes,
+    trained_keys,
+)
+from cube_duck.model.table import Selection, TableModel
+from cube_duck.plan.terms import Edge, Key, Leaf, Match, Term, unqualified
+
+
+class Attached(NamedTuple):
+    """A semi or anti join, as the keys on which two parts meet."""
+
+    relation: int
+    key: int
+    part: Part
+    part_relation: int
+    part_key: int
+    negated: bool
+    rest: Term  # of the subquery, which is not connected to that part
+
+
+@dataclass(eq=False)
+class Part:
+    """Connected leaves. A *relation* is a place in these lists."""
+
+    candidate: Candidate
+    leaves: list[Leaf]
+    tables: list[int]
+    shared_keys: list[SharedKey]
+    attached: list[Attached] = field(default_factory=list)
+    selections: list[Selection] = field(default_factory=list)
+
+    @property
+    def query(self) -> JoinQuery:
+        """Its join, without the semi and anti joins."""
+        return JoinQuery(self.tables, self.selections, self.shared_keys)
+
+    @property
+    def keys_model(self) -> KeysModel:
+        model = self.candidate.loaded.model
+        assert isinstance(model, KeysModel)
+        return model
+
+
+class Arranger:
+    def __init__(self, statistics: Statistics) -> None:
+        self._statistics = statistics
+
+    def arrange(self, candidate: Candidate, term: Term) -> Part:
+        """Return a connected term as a part, whose filters are yet to be read."""
+        # The model's order, not the query's, so that the order of writing changes no bit.
+        leaves = sorted(term.leaves, key=lambda leaf: (candidate.table_of(leaf), leaf.alias))
+        tables, classes = list(map(candidate.table_of, leaves)), equivalence_classes(term.edges)
+        try:
+            keys = [
+                {(leaves.index(k.leaf), candidate.place_of(k)): k for k in own} for own in classes
+            ]
+            equalities = sorted(pair for own in keys for pair in pairwise(sorted(own)))
+            part = Part(candidate, leaves, tables, candidate.loaded.shared_keys(tables, equalities))
+        except UnknownColumn:
+            raise self._untrained(candidate, term.edges) from None
+        except UntrainedEdge as error:
+            by_place = {place: key for own in keys for place, key in own.items()}
+            raise self._untrained(
+                candidate, [Edge(by_place[a], by_place[b]) for a, b in error.pairs]
+            ) from None
+        part.attached = [self._attach(part, classes, match) for match in term.matches]
+        joined = {key for shared in part.shared_keys for key in shared.keys.values()}
+        for key in joined | {attached.key for attached in part.attached}:
+            self._require_binary(candidate, key)
+        return part
+
+    def _attach(self, part: Part, classes: Sequence[set[Key]], match: Match) -> Attached:
+        candidate = part.candidate
+        candidate.loaded.synthetic.require_possible()
+        linked, rest = linked_and_rest(match)
+        inner, equal = (
+            self.arrange(candidate, linked),
+            [*classes, *equivalence_classes(match.term.edges)],
+        )
+
+        def on(leaf: Leaf, key: Key) -> Key | None:
+            same = next((own for own in equal if key in own), {key})
+            return min(
+                (k for k in same if k.leaf is leaf), key=lambda k: k.value.sql(), default=None
+            )
+
+        refusal = spanning()
+        for (a, outer_leaf), (b, inner_leaf) in product(
+            enumerate(part.leaves), enumerate(inner.leaves)
+        ):
+            ends = [(on(outer_leaf, edge.left), on(inner_leaf, edge.right)) for edge in match.edges]
+            edges = [Edge(left, right) for left, right in ends if left and right]
+            if len(edges) == len(ends):
+                refusal = self._untrained(candidate, edges)
+                with suppress(UnknownColumn):
+                    pairs = sorted(
+                        {(candidate.place_of(x), candidate.place_of(y)) for x, y in edges}
+                    )
+                    if keys := trained_keys(
+                        part.keys_model.keys, part.tables[a], inner.tables[b], pairs
+                    ):
+                        return Attached(a, keys[0], inner, b, keys[1], match.negated, rest)
+        raise refusal
+
+    def _require_binary(self, candidate: Candidate, number: int) -> None:
+        """Refuse text keys, which were matched byte by byte, if a default collation differs."""
+        model = candidate.loaded.model
+        assert not isinstance(model, TableModel)
+        key = model.keys[number]
+        if any(candidate.loaded.columns[key.table][c].type == "VARCHAR" for c in key.columns):
+            values = model.links[key.link].values if isinstance(model, KeysModel) else None
+            may_differ = not values or has_lookalikes(values.marginal)
+            if may_differ and self._statistics.evaluator.has_default_collation():
+                raise UnsupportedSQL(
+                    "Cannot estimate a join on text under a default_collation. Reset that setting."
+                )
+
+    def _untrained(self, candidate: Candidate, edges: Sequence[Edge]) -> UnsupportedSQL:
+        written = " AND ".join(
+            " = ".join(column_text(unqualified(key.value), key.leaf.alias) for key in edge)
+            for edge in edges
+        )
+        return UnsupportedSQL(
+            f"Cannot estimate the join on {written}: model {candidate.entry.name!r} was not "
+            f"trained on that edge. Add {self._statistics.joins_to_train(edges)} to the joins of "
+            "cube_train_join."
+        )
+
+
+def connected(leaves: Sequence[Leaf], edges: Sequence[Edge]) -> list[list[Leaf]]:
+    pairs = [(edge.left.leaf, edge.right.leaf) for edge in edges]
+    parts = equivalence_classes([*((leaf, leaf) for leaf in leaves), *pairs])
+    return [own for part in parts if (own := [leaf for leaf in leaves if leaf in part])]
+
+
+def within(term: Term, leaves: Sequence[Leaf]) -> Term:
+    """Return some leaves as a term, with what concerns them alone."""
+    return Term(
+        tuple(leaves),
+        tuple(own for own in term.restrictions if own.leaf in leaves),
+        tuple(own for own in term.edges if own.left.leaf in leaves and own.right.leaf in leaves),
+        tuple(m for m in term.matches if m.edges and all(e.left.leaf in leaves for e in m.edges)),
+    )
+
+
+def linked_and_rest(match: Match) -> tuple[Term, Term]:
+    """Return the piece of a subquery that its edges reach, and the rest with all the filters."""
+    term, first = match.term, match.edges[0].right.leaf
+    leaves = next((own for own in connected(term.leaves, term.edges) if first in own), None)
+    if not leaves:
+        raise spanning()
+    linked = within(term, leaves)
+    others = tuple(leaf for leaf in term.leaves if leaf not in leaves)
+    edges = tuple(edge for edge in term.edges if edge.left.leaf in others)
+    matches = tuple(m for m in term.matches if not any(m is own for own in linked.matches))
+    return linked, Term(
+        others, term.restrictions, edges, matches, term.guesses + term.earlier_guesses
+    )
+
+
+def spanning() -> UnsupportedSQL:
+    return UnsupportedSQL(
+        "Cannot estimate a subquery or outer join that is matched on columns of several tables, "
+        "which is cyclic. Match it on one table's key."
+    )

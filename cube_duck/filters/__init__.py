@@ -1,0 +1,1 @@
+"""A condition on one table to boxes: sets of values for each column, which a model can count."""

@@ -1,0 +1,137 @@
+"""A column compared with constants, and the region of its values in which that is true."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from cube_duck.database.types import Family, column_type
+from cube_duck.filters.collations import matches_alike
+from cube_duck.filters.columns import Modelled
+from cube_duck.filters.literals import Position, Reader, literal_reader, read_prefix
+from cube_duck.model import region as regions
+from cube_duck.model.region import BOTTOM, TOP, Region
+from cube_duck.model.table import Column
+from cube_duck.sql.expressions import COMPARISONS, NULL, Expression, Literal
+
+_MIRRORED = {"=": "=", "is": "is", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_OPERATORS = {*COMPARISONS, "like"}
+_KEYWORDS = ("NULL", "TRUE", "FALSE")
+
+
+@dataclass(eq=False, slots=True)
+class Comparison(Expression):
+    """`test` is =, <, <=, >, >=, between, in, like, or is (for IS NOT DISTINCT FROM)."""
+
+    original: Expression
+    place: int
+    column: Column
+    test: str
+    constants: Sequence[Expression]
+    # For each constant, what reads its text; None if only DuckDB can compare them.
+    readers: Sequence[Reader] | None
+
+    def sql(self) -> str:
+        return self.original.sql()
+
+    def operand_sql(self) -> str:
+        return self.original.operand_sql()
+
+    @property
+    def literals(self) -> list[str]:
+        """The numbers and strings among its constants, which a filter of its shape can vary."""
+        texts = (own.text for own in self.constants if isinstance(own, Literal))
+        return [text for text in texts if text not in _KEYWORDS]
+
+    def read(self, literals: Iterator[str], truth: bool) -> Region | None:
+        """Return the region with the next literals for its own, unless they need DuckDB."""
+        if self.readers is None:
+            return None
+        positions: list[Position | None] = []
+        for read, constant in zip(self.readers, self.constants, strict=True):
+            assert isinstance(constant, Literal)
+            position = read(constant.text if constant.text in _KEYWORDS else next(literals))
+            if position is None and constant.text != "NULL":
+                return None
+            positions.append(position)
+        return self.region(positions, truth)
+
+    def region(self, positions: Sequence[Position | None], truth: bool) -> Region:
+        """Return the values for which it is `truth`, by its constants' positions."""
+        first = positions[0]
+        if self.test == "is":  # never NULL
+            equal = regions.between(*first) if first else regions.NULL
+            return equal if truth else regions.complement(equal)
+        # `possible` is where the test is true or unknown; a NULL constant rules nothing out.
+        if self.test == "between":
+            last = positions[1]
+            possible = regions.between(first[0] if first else BOTTOM, last[1] if last else TOP)
+            certain = possible if first and last else regions.NOTHING
+        elif first and len(positions) == 1:
+            possible = certain = _compared(self.test, *first)
+        else:
+            certain = regions.union(
+                regions.between(*position) for position in positions if position
+            )
+            possible = certain if all(positions) else regions.NOT_NULL
+        return certain if truth else regions.complement(regions.union([possible, regions.NULL]))
+
+    @property
+    def is_textual(self) -> bool:
+        return column_type(self.column.type).family in (Family.TEXT, Family.ENUM)
+
+
+def as_comparison(expression: Expression) -> Comparison | None:
+    if expression.operator not in _OPERATORS:
+        return None
+    test, (subject, *constants) = expression.operator, expression.operands
+    if test in _MIRRORED and not isinstance(subject, Modelled):
+        test, subject, constants = _MIRRORED[test], constants[0], [subject]
+    if not isinstance(subject, Modelled) or not all(map(_is_constant, constants)):
+        return None
+    if test == "is null":
+        test, constants = "is", [NULL]
+    comparison = Comparison(expression, subject.place, subject.column, test, constants, None)
+    comparison.readers = _readers(comparison)
+    return comparison
+
+
+def _is_constant(expression: Expression) -> bool:
+    return isinstance(expression, Literal) or not any(
+        isinstance(node, Modelled) or node.operator == "collate" for node in expression.walk()
+    )
+
+
+def _readers(comparison: Comparison) -> list[Reader] | None:
+    column, test, kind = comparison.column, comparison.test, column_type(comparison.column.type)
+    literals = [own for own in comparison.constants if isinstance(own, Literal)]
+    values = [literal for literal in literals if literal != NULL]
+    if len(literals) < len(comparison.constants) or (values and column.collation):
+        return None
+    # In BETWEEN and IN, one literal's type can change how the others compare.
+    if len(values) > 1 and (len({own.cast for own in values}) > 1 or kind.sql == "FLOAT"):
+        return None
+    readers = [literal_reader(kind, literal.cast) for literal in literals]
+    if test == "like":
+        is_plain = kind.family is Family.TEXT and not literals[0].cast
+        return [partial(_unless_collated, read_prefix, column, True)] if is_plain else None
+    if not comparison.is_textual:
+        return readers
+    is_range = test not in ("=", "in", "is")  # which a default collation may order otherwise
+    return None if is_range else [partial(_unless_collated, own, column, False) for own in readers]
+
+
+def _unless_collated(read: Reader, column: Column, is_prefix: bool, text: str) -> Position | None:
+    position = read(text)
+    return (
+        position if position and matches_alike(column.marginal, position[0][1], is_prefix) else None
+    )
+
+
+def _compared(test: str, low: regions.Cut, high: regions.Cut) -> Region:
+    if test in ("<", "<="):
+        return BOTTOM, low if test == "<" else high
+    if test in (">", ">="):
+        return high if test == ">" else low, TOP
+    return regions.between(low, high)

@@ -1,0 +1,156 @@
+"""Reading a table's filters as a selection, with DuckDB's help where literals alone do not say."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+
+from cube_duck.database.types import Family, column_type
+from cube_duck.errors import CubeError, InvalidSQL, LimitExceeded, UnsupportedSQL
+from cube_duck.filters import boxes
+from cube_duck.filters.columns import ColumnIndex, modelled_in
+from cube_duck.filters.comparisons import Comparison
+from cube_duck.filters.evaluation import Evaluator
+from cube_duck.filters.literals import Position, literal_reader, read_prefix
+from cube_duck.filters.logic import as_equalities, boxes_where, with_comparisons
+from cube_duck.filters.shapes import Shapes, split_conjuncts
+from cube_duck.filters.synthetic import SyntheticTable
+from cube_duck.model.region import Box, Region
+from cube_duck.model.table import Selection
+from cube_duck.sql.expressions import NULL, Expression, Literal, Verbatim, chain, negation, terms_of
+from cube_duck.sql.lexer import tokenize, within_stack
+from cube_duck.sql.parser import parse_expression
+from cube_duck.sql.statements import statement_kinds
+
+
+class FilterReader:
+    """Reads filters against one table's modelled columns."""
+
+    def __init__(self, index: ColumnIndex, synthetic: Callable[[], SyntheticTable]) -> None:
+        self.index = index
+        self._shapes = Shapes(index.bind)
+        self._synthetic = synthetic
+
+    def read_plain(self, text: str) -> list[Box] | None:
+        """Return the boxes of a WHERE clause's text, if it only compares columns with literals."""
+        return self._shapes.boxes(*split_conjuncts(text))
+
+    def selection(self, text: str, evaluator: Evaluator) -> Selection:
+        boxes = self.read_plain(text)
+        return self.read_text(text, evaluator) if boxes is None else Selection(boxes)
+
+    @within_stack
+    def read_text(self, text: str, evaluator: Evaluator) -> Selection:
+        script = tokenize(text)
+        try:
+            condition = parse_expression(script)
+        except InvalidSQL as error:
+            with suppress(InvalidSQL):
+                statement_kinds(script.text, "SELECT 1 FROM t WHERE (", "\n)")
+                raise UnsupportedSQL(f"Cannot estimate this syntax: {error}.") from None
+            raise
+        try:
+            return self.read([condition], evaluator)
+        except CubeError as error:
+            if not isinstance(error, LimitExceeded):
+                statement_kinds(script.text, "SELECT (", "\n)")  # a syntax error explains more
+            raise
+
+    def read(self, conditions: Iterable[Expression], evaluator: Evaluator) -> Selection:
+        """Read conditions that must all be true."""
+        exact: list[list[Box]] = []
+        approximate: list[list[Box]] = []
+        related: list[Expression] = []
+        for term in (
+            own for whole in conditions for own in terms_of("and", self.index.bind(whole))
+        ):
+            leaves = LeafReader(evaluator)
+            found = leaves.boxes(term)
+            if found is None:
+                related.append(term)
+            else:
+                (exact if leaves.is_exact else approximate).append(found)
+        if not approximate and not related:
+            return Selection(boxes.all_of(exact))
+        weights = None
+        if related:
+            condition = chain("and", sorted(related, key=lambda term: term.sql()))
+            weights = evaluator.weights(self._synthetic(), condition)
+        return Selection(boxes.all_of(exact + approximate), weights, boxes.all_of(exact))
+
+
+class _RelatesColumns(Exception):
+    """An expression of several columns is no union of boxes."""
+
+
+class LeafReader:
+    """Reads the leaves of one condition."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.is_exact = (
+            True  # unless an expression had to be judged on a sample of a column's values
+        )
+        self._evaluator = evaluator
+
+    def boxes(self, condition: Expression) -> list[Box] | None:
+        """Return None if the condition relates several columns."""
+        if equalities := as_equalities(condition):
+            with suppress(LimitExceeded):
+                return boxes_where(with_comparisons(equalities), True, self._read)
+        with suppress(_RelatesColumns):
+            return boxes_where(with_comparisons(condition), True, self._read)
+        return None
+
+    def exact_region(self, comparison: Comparison, truth: bool) -> Region | None:
+        """Return a comparison's region, if it can be had without the column's values."""
+        region = comparison.read(iter(comparison.literals), truth)
+        if region is not None or comparison.column.collation:
+            return region
+        if comparison.is_textual and self._evaluator.has_default_collation():
+            return None
+        found = self._positions(comparison, [own for own in comparison.constants if own != NULL])
+        if found is None:
+            return None
+        positions = iter(found)
+        return comparison.region(
+            [None if c == NULL else next(positions) for c in comparison.constants], truth
+        )
+
+    def _read(self, leaf: Expression, truth: bool) -> list[Box]:
+        if isinstance(leaf, Comparison) and (region := self.exact_region(leaf, truth)) is not None:
+            return boxes.single(leaf.place, leaf.column.marginal.of_values(region))
+        expression = leaf.original if isinstance(leaf, Comparison) else leaf
+        condition, columns = expression if truth else negation(expression), modelled_in(expression)
+        if len(columns) > 1:
+            raise _RelatesColumns
+        if not columns:
+            return [{}] if self._evaluator.is_true(condition) else []
+        self.is_exact &= columns[0].column.marginal.is_complete
+        return boxes.single(columns[0].place, self._evaluator.region(columns[0].column, condition))
+
+    def _positions(
+        self, comparison: Comparison, values: Sequence[Expression]
+    ) -> list[Position] | None:
+        kind = column_type(comparison.column.type)
+        strings = [own.sql() for own in values if _is_bare_string(own)]
+        if comparison.test == "like":
+            prefix = read_prefix(strings[0]) if strings and kind.family is Family.TEXT else None
+            return [prefix] if prefix else None
+        if not values or (strings and len(strings) < len(values)):
+            return None
+        if strings and comparison.is_textual:
+            found = [own for own in map(literal_reader(kind, ""), strings) if own]
+            return found if len(found) == len(values) else None
+        texts = [f"CAST({text} AS {kind.sql})" for text in strings]  # they take the column's type
+        try:
+            return self._evaluator.positions(
+                kind, texts or [own.sql() for own in values], comparison.original
+            )
+        except InvalidSQL:
+            return None  # the whole test may still be valid, or else gives the better message
+
+
+def _is_bare_string(constant: Expression) -> bool:
+    if isinstance(constant, Literal):
+        return constant.text[0] == "'" and not constant.cast
+    return isinstance(constant, Verbatim)

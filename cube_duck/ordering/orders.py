@@ -1,0 +1,176 @@
+"""The cheapest order of one region's joins, and what it is predicted to save."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from itertools import islice
+from typing import Any
+
+from cube_duck.database.callers import Caller
+from cube_duck.database.names import fold
+from cube_duck.database.peeking import plan_sql
+from cube_duck.database.plans import ScanOf, join_tree
+from cube_duck.ordering.cost import hashing_seconds, matching_seconds, plan_seconds, scan_seconds
+from cube_duck.ordering.regions import Attachment, Region
+from cube_duck.ordering.search import cheapest_plan
+from cube_duck.ordering.sizes import Estimates, Sizes
+from cube_duck.ordering.trees import Joined, Plan, Subset, joins, members, subtrees
+from cube_duck.plan.nodes import Condition, Join, Relation, Source, Subquery, Unknown
+from cube_duck.plan.writing import probe_sql
+from cube_duck.sql.lexer import tokenize
+
+_QUICK_SECONDS = 0.03  # below this, asking DuckDB for its plan costs more than it saves
+_RUINOUS_SECONDS = 1.0  # for one hash table, beyond what the whole plan should take
+_MOST_READINGS = 24  # of a plan that names one table several times
+
+
+class Order:
+    """`filters` are those that were cut out of the block's text, and `inner` the inner regions."""
+
+    def __init__(
+        self,
+        caller: Caller,
+        estimates: Estimates,
+        sizes: Sizes,
+        filters: Sequence[Condition],
+        inner: Mapping[Region, Order],
+    ) -> None:
+        self.region = estimates.region
+        self.sizes = sizes
+        self._caller = caller
+        self._estimates = estimates
+        self._filters = filters
+        self._inner = inner
+
+    @property
+    def rows(self) -> float:
+        return self.sizes.rows(self.sizes.units)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The cheapest plan, once each hash table that could be ruinous is costed at its worst."""
+        sizes, checked = self.sizes, set[Subset]()
+        while True:
+            plan = cheapest_plan(sizes.units, sizes)
+            builds = {members(own.build) for own in joins(plan) if isinstance(own.build, Joined)}
+            limit = _RUINOUS_SECONDS + self.seconds(plan)
+            doubtful = (
+                own
+                for own in builds - checked
+                if hashing_seconds(sizes.unfiltered_rows(own)) > limit
+            )
+            worst = {own: sizes.most_rows(own) for own in doubtful}
+            ruinous = {own: rows for own, rows in worst.items() if hashing_seconds(rows) > limit}
+            if not ruinous:
+                return plan
+            checked |= builds
+            sizes.known |= ruinous
+
+    def place_of(self, attachment: Attachment) -> Subset:
+        """Return after which sub-join to do an outer, semi or anti join: where rows are fewest."""
+        read, right = (
+            self.region.units_read(*attachment.join.conditions),
+            self._inner[attachment.right],
+        )
+        may_multiply = attachment.join.kind == "left" and not right._estimates.is_unique_on(
+            attachment.join
+        )
+        subsets = [own for own in map(members, subtrees(self.plan)) if read <= own]
+        return self.sizes.units if may_multiply or not read else min(subsets, key=self.sizes.rows)
+
+    @cached_property
+    def early_subqueries(self) -> dict[Condition, int]:
+        """The unit of each EXISTS or IN that reads just one, and is cheaper to test there."""
+        block, found = self.region.block, {}
+        aliases = {fold(item.alias) for item in block.syntax.items if item.alias}
+        # An arrow binds more loosely than AND, and a sample or an outer join must come first.
+        if "->" in block.text or not self._estimates.is_top:
+            return {}
+        for condition in self.region.conditions:
+            test = condition.expression
+            test = test.operands[0] if test.operator == "not" else test
+            is_plain = test.operator in ("exists", "in query") and len(test.find(Unknown)) == 1
+            [relation, *others] = condition.relations
+            if (
+                is_plain
+                and condition in block.where
+                and not others
+                and relation in self.region.units
+            ):
+                unit = self.region.unit_of[relation]
+                uses_alias = aliases and (
+                    aliases & {*tokenize(condition.text).words} or '"' in condition.text
+                )
+                if not uses_alias and self.sizes.rows(frozenset([unit])) < self.rows:
+                    found[condition] = unit
+        return found
+
+    def seconds(self, plan: Plan) -> float:
+        return plan_seconds(plan, self.sizes)
+
+    @property
+    def scan_seconds(self) -> float:
+        return scan_seconds(self._estimates.table_rows)
+
+    @property
+    def gain_seconds(self) -> float:
+        """The predicted gain, with DuckDB taken to do its other joins and subqueries last."""
+        early = [*map(self.place_of, self.region.attachments)]
+        early += [frozenset([unit]) for unit in self.early_subqueries.values()]
+        gain = sum(matching_seconds(self.rows - self.sizes.rows(subset)) for subset in early)
+        for join, right in self.region.attachments:  # whose sides DuckDB could swap, and we cannot
+            gain -= hashing_seconds(self._inner[right].rows) * (join.kind != "left")
+        return gain + self._duckdb_seconds() - self.seconds(self.plan)
+
+    @cached_property
+    def duckdb_plan(self) -> Plan | None:
+        """It shows no aliases, so of the ways to read a self-join, this is the cheapest."""
+        readings = _readings(self._duckdb_tree, self.region.units, frozenset())
+        plans = [p for p in islice(readings, _MOST_READINGS) if members(p) == self.sizes.units]
+        return min(plans, key=self.seconds, default=None)
+
+    def probe_sql(self, subset: Subset) -> str:
+        """Return a query for the rows of a sub-join, under all the equalities that are implied."""
+        region = self.region
+        own = [
+            c
+            for c in region.conditions
+            if region.units_read(c) <= subset and not c.expression.find(Subquery)
+        ]
+        own += self._filters if subset == self.sizes.units else self._estimates.equalities(subset)
+        source = reduce(
+            lambda left, right: Join("inner", left, right),
+            [region.units[n] for n in sorted(subset)],
+        )
+        return probe_sql(replace(region.block, source=source, where=own))
+
+    @cached_property
+    def _duckdb_tree(self) -> Any:
+        [plan] = self._caller.ask([plan_sql(self.probe_sql(self.sizes.units), optimize=True)])
+        return join_tree(plan)
+
+    def _duckdb_seconds(self) -> float:
+        ours = self.seconds(self.plan)
+        if isinstance(self.plan, int):
+            return ours
+        if ours + self.scan_seconds >= _QUICK_SECONDS and self._duckdb_tree is not None:
+            return ours if self.duckdb_plan is None else self.seconds(self.duckdb_plan)
+        # All that can be said without its plan is how large a mistake DuckDB could make.
+        below = (rows for subset, rows in self.sizes.known.items() if subset < self.sizes.units)
+        return ours + hashing_seconds(max(below))
+
+
+def _readings(tree: Any, units: Sequence[Source], taken: Subset) -> Iterator[Plan]:
+    if isinstance(tree, ScanOf):
+        for number, unit in enumerate(units):
+            table = unit.table if isinstance(unit, Relation) else None
+            is_named = table and fold(table.name.name) == fold(tree.table)
+            is_alike = table and not tree.table and table.types.keys() <= tree.columns
+            if number not in taken and (is_named or is_alike):
+                yield number
+    elif tree and len(tree) == 2:
+        for probe in _readings(tree[0], units, taken):
+            for build in _readings(tree[1], units, taken | members(probe)):
+                yield Joined(probe, build)

@@ -1,0 +1,87 @@
+"""Dividing a FROM clause into regions, within which joins may be done in any order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from cube_duck.ordering.trees import Subset
+from cube_duck.plan.nodes import Block, Condition, Join, Relation, Source, relations_in
+
+
+class Attachment(NamedTuple):
+    """A left, semi or anti join. It can be done as soon as the units that it reads are joined."""
+
+    join: Join
+    right: Region
+
+
+@dataclass(eq=False)
+class Region:
+    """A tree of inner joins. Its *units* are relations, and joins that must stay whole."""
+
+    block: Block
+    units: list[Source] = field(default_factory=list)
+    on: list[Condition] = field(default_factory=list)  # of the inner joins
+    attachments: list[Attachment] = field(default_factory=list)
+    sides: dict[Join, tuple[Region, Region]] = field(default_factory=dict)  # of the joins in units
+
+    @cached_property
+    def unit_of(self) -> dict[Relation, int]:
+        return {own: n for n, unit in enumerate(self.units) for own in relations_in(unit)}
+
+    @cached_property
+    def conditions(self) -> list[Condition]:
+        """The conditions of its inner joins and of WHERE that read nothing but its units."""
+        return [
+            condition
+            for condition in [*self.on, *self.block.where]
+            if condition.relations and self.unit_of.keys() >= set(condition.relations)
+        ]
+
+    @property
+    def aliases(self) -> list[str]:
+        return [", ".join(own.alias for own in relations_in(unit)) for unit in self.units]
+
+    def units_read(self, *conditions: Condition) -> Subset:
+        relations = (relation for condition in conditions for relation in condition.relations)
+        return frozenset(self.unit_of[own] for own in relations if own in self.unit_of)
+
+    def with_inner_regions(self) -> Iterator[Region]:
+        """Yield the regions inside it, and then itself."""
+        inner = [own.right for own in self.attachments]
+        for region in *inner, *(side for sides in self.sides.values() for side in sides):
+            yield from region.with_inner_regions()
+        yield self
+
+
+def region_of(block: Block, source: Source) -> Region:
+    region = Region(block)
+    _add(region, source)
+    return region
+
+
+def _add(region: Region, source: Source) -> None:
+    block = region.block
+    if isinstance(source, Relation):
+        region.units.append(source)
+    elif source.kind == "inner":
+        _add(region, source.left)
+        _add(region, source.right)
+        region.on += source.conditions
+    elif source.kind in ("left", "semi", "anti") and not _is_joined_further(block, source):
+        _add(region, source.left)
+        region.attachments.append(Attachment(source, region_of(block, source.right)))
+    else:
+        region.units.append(source)
+        region.sides[source] = region_of(block, source.left), region_of(block, source.right)
+
+
+def _is_joined_further(block: Block, join: Join) -> bool:
+    """Tell whether a later join needs the columns of this one's right side."""
+    later = block.joins[block.joins.index(join) + 1 :]
+    conditions = [condition for own in later for condition in own.conditions]
+    conditions += [condition for condition in block.where if condition.edge]
+    return any(own in c.relations for own in relations_in(join.right) for c in conditions)

@@ -1,0 +1,217 @@
+"""The rows of every sub-join of a region, from one set of messages."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+from cube_duck.database.callers import Caller
+from cube_duck.estimating.bounds import part_bounds
+from cube_duck.estimating.parts import Part
+from cube_duck.estimating.rules import Rules
+from cube_duck.model.joins.schema import JoinQuery, equivalence_classes
+from cube_duck.model.table import Selection
+from cube_duck.ordering.regions import Region
+from cube_duck.ordering.trees import Subset, components
+from cube_duck.plan.nodes import Condition, Join, Ref, Relation, Subquery
+from cube_duck.plan.terms import Column, Guess, Key, Leaf, Term, leaves_in
+from cube_duck.sql.expressions import chain
+
+
+class KeyFacts(NamedTuple):
+    """What is known of one column that a join is on, before any filter."""
+
+    unit: int
+    leaf: Leaf | None  # if a model covers its unit
+    distinct: float
+    table_rows: float
+    skew: float  # the share of the rows that has its commonest value
+    is_modelled: bool = True
+
+    @property
+    def is_unique(self) -> bool:
+        return self.is_modelled and self.skew * self.table_rows < 2
+
+
+class Estimates:
+    """All that a region's sizes need, but for the literals of plain filters and the present size.
+
+    A unit that is an inner join of tables is estimated with the others. Any other is estimated on
+    its own, and joins as the textbook has it: evenly, over the larger number of distinct keys.
+    """
+
+    def __init__(self, rules: Rules, region: Region, is_top: bool) -> None:
+        self.region = region
+        self.is_top = is_top  # of its block
+        self.alone: dict[int, float] = {}  # the rows of units, or parts of them, without a model
+        self.shares: list[tuple[Subset, float]] = []  # that the guesses on some units pass
+        terms = {
+            n: self._terms(rules, n) for n, u in enumerate(region.units) if isinstance(u, Relation)
+        }
+        joinable = {n: own[0] for n, own in terms.items() if _is_joinable(own)}
+        self.alone |= {n: rules.total(own) for n, own in terms.items() if n not in joinable}
+        self.owners = {leaf: n for n, term in joinable.items() for leaf in term.leaves}
+        whole = reduce(Term.times, joinable.values(), Term())
+        self.values = whole.values
+        edges = [own for own in region.conditions if own.edge and len(region.units_read(own)) > 1]
+        inside = [own for own in edges if region.units_read(own) <= joinable.keys()]
+        whole, *_ = rules.expander.restrictor.apply([whole], inside) or [whole]
+        resolved = rules.resolver.resolve(whole)
+        self.parts = resolved.parts
+        for leaf in resolved.bare:
+            unit = self.owners[leaf]
+            self.alone[unit] = self.alone.get(unit, 1) * rules.counter.bare_rows(leaf)
+        self._add_guesses(rules, [*whole.guesses, *resolved.guesses], joinable)
+        self._equal = [
+            sorted(refs, key=Ref.sql)
+            for refs in equivalence_classes(own.edge for own in edges if own.edge)
+        ]
+        self.keys = [[self._key(rules, ref, terms) for ref in refs] for refs in self._equal]
+        self.is_guessed = any(leaf.table for leaf in resolved.bare) or not all(
+            key.is_modelled for own in self.keys for key in own
+        )
+        sources = (
+            part.candidate.loaded.description.sources[n] for part in self.parts for n in part.tables
+        )
+        self.table_rows = sum(source.row_count for source in sources) + sum(self.alone.values())
+        self._unique = {
+            ref
+            for other in region.block.joins
+            for condition in other.conditions
+            for ref in condition.edge or ()
+            if ref.relation in region.unit_of
+            and len(region.units) == 1
+            and self._key(rules, ref, terms).is_unique
+        }
+        self.classes = [frozenset(key.unit for key in own) for own in self.keys]
+        self.unfiltered = [cache(_unfiltered(part)) for part in self.parts]
+
+    def is_unique_on(self, join: Join) -> bool:
+        """Tell whether each row of a join's left side has at most one partner in this region."""
+        return any(not self._unique.isdisjoint(own.edge or ()) for own in join.conditions)
+
+    def equalities(self, subset: Subset) -> list[Condition]:
+        """Return the equalities that hold among some units, whether they are written or implied."""
+        present = (
+            [ref for ref in refs if self.region.unit_of[ref.relation] in subset]
+            for refs in self._equal
+        )
+        return [Condition(chain("=", pair), "") for refs in present for pair in pairwise(refs)]
+
+    def _terms(self, rules: Rules, unit: int) -> list[Term]:
+        """Expand a unit under its own filters. Those with a subquery are left out."""
+        region = self.region
+        filters = [
+            own
+            for own in region.conditions
+            if region.units_read(own) == {unit} and not own.expression.find(Subquery)
+        ]
+        return rules.expander.restrictor.apply(
+            rules.expander.source(region.units[unit], {}), filters
+        )
+
+    def _add_guesses(
+        self, rules: Rules, guesses: Sequence[Guess], terms: Mapping[int, Term]
+    ) -> None:
+        for guess in guesses:
+            units = {n for n, term in terms.items() if any(guess is own for own in term.guesses)}
+            units = units or {self.owners[leaf] for leaf in leaves_in(guess.condition) or ()}
+            if len(units) == 1:  # any other is an equality, for which `keys` account
+                self.shares.append((frozenset(units), rules.guesser.share([guess], ())))
+
+    def _key(self, rules: Rules, ref: Ref, terms: Mapping[int, Sequence[Term]]) -> KeyFacts:
+        unit = self.region.unit_of[ref.relation]
+        own = terms.get(unit) or rules.expander.source(ref.relation, {})
+        value = own[0].values[ref.relation][ref.place] if own else None
+        marginal = isinstance(value, Column) and rules.statistics.marginal(Key(value.leaf, value))
+        leaf = value.leaf if isinstance(value, Column) and value.leaf in self.owners else None
+        if not marginal:
+            return KeyFacts(
+                unit, leaf, rows := max(rules.total(own), 1), rows, 0, not leaf or not leaf.table
+            )
+        distinct = max(marginal.distinct_values, 1)
+        return KeyFacts(unit, leaf, distinct, marginal.total_rows, marginal.commonest_share)
+
+
+class Sizes:
+    """The rows of a region's sub-joins as its tables are now, each estimated once and on demand."""
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        caller: Caller,
+        queries: Sequence[JoinQuery],
+        joins: Mapping[Join, float],
+    ) -> None:
+        """`queries` has one for each part, and `joins` the rows of the units that are joins."""
+        region = estimates.region
+        self.classes = estimates.classes
+        self.units = frozenset(range(len(region.units)))
+        self.known: dict[Subset, float] = {}
+        self._estimates = estimates
+        self._alone = estimates.alone | {region.units.index(own): n for own, n in joins.items()}
+        self._queries, self._growth = list[JoinQuery](), list[Sequence[float]]()
+        for part, query in zip(estimates.parts, queries, strict=True):
+            drifts = (part.candidate.loaded.drifts[table] for table in part.tables)
+            pairs = [own.adjusted(caller, s) for own, s in zip(drifts, query.filters, strict=True)]
+            self._queries.append(JoinQuery(query.tables, [s for s, _ in pairs], query.shared_keys))
+            self._growth.append([factor for _, factor in pairs])
+        self._filtered = [
+            part.candidate.loaded.subjoins(query)
+            for part, query in zip(estimates.parts, self._queries, strict=True)
+        ]
+
+    def rows(self, subset: Subset) -> float:
+        if subset not in self.known:
+            shares = (share for units, share in self._estimates.shares if units <= subset)
+            self.known[subset] = self._joined(subset, self._filtered) * math.prod(shares)
+        return self.known[subset]
+
+    def unfiltered_rows(self, subset: Subset) -> float:
+        return self._joined(subset, self._estimates.unfiltered)
+
+    def most_rows(self, subset: Subset) -> float:
+        """Return the rows if every model's upper bound were met, and no guess dropped any."""
+        bounds = [
+            lambda members, part=part, query=query: part_bounds(part, query.of(members)).high
+            for part, query in zip(self._estimates.parts, self._queries, strict=True)
+        ]
+        return self._joined(subset, bounds)
+
+    def skew(self, side: Subset, other: Subset) -> float:
+        """Return the share of a side's rows that has its commonest key for joining another side."""
+        shares = (
+            max(key.skew for key in keys if key.unit in side)
+            for keys, units in zip(self._estimates.keys, self.classes, strict=True)
+            if units & side and units & other
+        )
+        return min(shares, default=0.0)
+
+    def _joined(self, subset: Subset, sizers: Sequence[Callable[[Subset], float]]) -> float:
+        estimates, piece_of = self._estimates, dict[object, object]()
+        rows = math.prod(own for unit, own in self._alone.items() if unit in subset)
+        for part, size, growth in zip(estimates.parts, sizers, self._growth, strict=True):
+            members = [n for n, leaf in enumerate(part.leaves) if estimates.owners[leaf] in subset]
+            for piece in components(members, [shared.keys.keys() for shared in part.shared_keys]):
+                rows *= size(piece) * math.prod(growth[n] for n in piece)
+                piece_of |= {part.leaves[n]: (part, piece) for n in piece}
+        # Equalities between pieces that no one model has joined.
+        choices: dict[object, float] = {}
+        for keys in estimates.keys:
+            present = {piece_of.get(k.leaf, k.unit): k for k in keys if k.unit in subset}
+            for side, key in sorted(present.items(), key=lambda item: item[1].distinct)[1:]:
+                earlier = choices.get(side, 1)
+                choices[side] = min(earlier * key.distinct, max(key.table_rows, earlier))
+        return rows / math.prod(choices.values())
+
+
+def _is_joinable(terms: Sequence[Term]) -> bool:
+    return len(terms) == 1 and terms[0]._replace(guesses=()).is_plain
+
+
+def _unfiltered(part: Part) -> Callable[[Subset], float]:
+    query = JoinQuery(part.tables, [Selection([{}])] * len(part.tables), part.shared_keys)
+    return lambda members: part.candidate.loaded.rows(query.of(members))

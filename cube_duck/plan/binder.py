@@ -1,0 +1,298 @@
+"""From a query's syntax to its relational tree, with views and CTEs seen through."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count
+from pathlib import PurePath
+from typing import Protocol
+
+from cube_duck.database.names import TableName, fold, quote
+from cube_duck.errors import CubeError, LimitExceeded, UnknownColumn, excerpt
+from cube_duck.plan import from_items
+from cube_duck.plan.nodes import (
+    ANY_NAME,
+    Block,
+    BoundQuery,
+    Condition,
+    Group,
+    Join,
+    Limit,
+    Node,
+    Opaque,
+    Project,
+    Relation,
+    Resized,
+    Scan,
+    SetOperation,
+    Source,
+    Table,
+    blocks_of,
+    cannot_know,
+)
+from cube_duck.plan.projection import project, resized
+from cube_duck.plan.scopes import Scope, columns_of
+from cube_duck.plan.writing import standalone
+from cube_duck.sql.expressions import Expression, row_fields
+from cube_duck.sql.lexer import MAX_NESTING, Script, within_stack
+from cube_duck.sql.parser import parse_query, parse_view
+from cube_duck.sql.queries import Compound, Cte, From, FromItem, Nested, Query, Select, Span, Values
+
+MAX_SCANS = 1_000
+
+
+class Names(Protocol):
+    """What the binder needs to know of the database."""
+
+    def table(self, parts: Sequence[str], view: TableName | None) -> Table:
+        """Find a table or view. `view` is the one in whose definition the name stands."""
+
+    def files(self, path: str) -> Table | None:
+        """Return the files at a path as a table, if they have a model."""
+
+    def view_sql(self, table: Table) -> str | None:
+        """Return its CREATE statement, if it is a view to see through."""
+
+    def function_kind(self, name: str) -> str: ...
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where some syntax stands."""
+
+    text: str
+    scope: str = "main"
+    ctes: Mapping[str, Node] = field(default_factory=dict)
+    withs: tuple[str, ...] = ()
+    outer: Scope | None = None
+    views: tuple[TableName, ...] = ()  # being expanded, outermost first
+
+
+@within_stack
+def bind(
+    script: Script, names: Names, parameters: Mapping[str, Expression] | None = None
+) -> tuple[BoundQuery, list[UnknownColumn]]:
+    """Return a query's tree, and an error for each name that may be misspelt."""
+    binder, syntax = _Binder(names), parse_query(script, parameters)
+    root = binder.query(syntax, _Place(script.text))
+    own, viewed = ([b for b in binder.blocks if bool(b.view) == wanted] for wanted in (False, True))
+    return BoundQuery(script.text, syntax, root, own, viewed, binder.view_texts), binder.misspelt
+
+
+class _Binder:
+    def __init__(self, names: Names) -> None:
+        self.blocks: list[Block] = []
+        self.misspelt: list[UnknownColumn] = []
+        self.view_texts: dict[TableName, tuple[str, Span]] = {}
+        self.function_kind = names.function_kind
+        self._names = names
+        self._views: dict[TableName, Node] = {}
+        self._subqueries = count(1)
+
+    def query(self, query: Query, place: _Place, branches: count[int] | None = None) -> Node:
+        sql = standalone(place.withs, place.text[slice(*query.span)])
+        outer_reads = len(place.outer.read) if place.outer else 0
+        if query.ctes:
+            place = self._with(query, place)
+        node = self._body(query, place, sql, branches or count(1))
+        if query.limit or query.offset:
+            node = _sized(
+                Limit(node.names, node, query.limit, query.offset, query.is_percent), [node]
+            )
+        if place.outer and len(place.outer.read) > outer_reads:  # it cannot stand alone
+            return replace(node, sql="", generators=None)
+        return replace(node, sql=sql)
+
+    def _with(self, query: Query, place: _Place) -> _Place:
+        withs = (*place.withs, place.text[slice(*query.with_span)])
+        for cte in query.ctes:
+            node = self._cte(
+                cte, query.may_recur, replace(place, scope=f"CTE {cte.name}", withs=withs)
+            )
+            node = replace(node, sql=node.sql and standalone(withs, f"FROM {quote(cte.name)}"))
+            place = replace(place, ctes={**place.ctes, fold(cte.name): node})
+        return replace(place, withs=withs)
+
+    def _cte(self, cte: Cte, may_recur: bool, place: _Place) -> Node:
+        body = cte.query.body
+        pattern = re.compile(rf"(?<!\w){re.escape(cte.name)}(?!\w)", re.IGNORECASE)
+        if not (
+            may_recur
+            and isinstance(body, Compound)
+            and pattern.search(place.text, *body.sides[1].span)
+        ):
+            node = self.query(cte.query, place)
+            return replace(node, names=from_items.renamed(node.names, cte.columns))
+        listed = len(self.blocks)
+        anchor = replace(
+            self._cte(cte._replace(query=body.sides[0]), False, place), generators=None
+        )
+        del self.blocks[listed:]
+        once = self._cte(cte, False, replace(place, ctes={**place.ctes, fold(cte.name): anchor}))
+        doubt = Resized(cannot_know(f"{excerpt(cte.name)}, which is a recursive CTE"))
+        return replace(_sized(resized(once, [doubt]), [once]), generators=None)
+
+    def _body(self, query: Query, place: _Place, sql: str, branches: count[int]) -> Node:
+        match body := query.body:
+            case Select():
+                return self._select(body, query.order, place)
+            case Query():
+                return self.query(body, place)
+            case Compound():
+                return self._compound(body, place, branches)
+            case Values(rows=rows):
+                names = [f"col{number}" for number in range(len(row_fields(rows[0])))]
+                return from_items.generator(names, sql, rows)
+        return Opaque(
+            [ANY_NAME], cannot_know(f"the rows of {excerpt(place.text[slice(*query.span)])}")
+        )
+
+    def _compound(self, compound: Compound, place: _Place, branches: count[int]) -> Node:
+        left, right = (
+            self.query(side, place, branches)
+            if isinstance(side.body, Compound)
+            else self.query(side, replace(place, scope=f"{place.scope}, branch {next(branches)}"))
+            for side in compound.sides
+        )
+        names = list(left.names)
+        if compound.by_name:
+            names += [name for name in right.names if fold(name) not in map(fold, left.names)]
+            places = _places(names, left.names), _places(names, right.names)
+        else:
+            is_known = len(names) == len(right.names) and ANY_NAME not in (*names, *right.names)
+            names = names if is_known else [ANY_NAME]
+            places = (own := [*range(len(names))] if is_known else [-1]), own
+        node: Node = SetOperation(
+            names, compound.kind, (left, right), places, not compound.keeps_duplicates
+        )
+        text = place.text[compound.sides[0].span[0] : compound.sides[1].span[1]]
+        node.sql = left.sql and right.sql and standalone(place.withs, text)
+        if compound.kind == "union" and not compound.keeps_duplicates:
+            node = Group(names, node, range(len(names)))
+        return _sized(node, [left, right])
+
+    def _select(self, select: Select, order: Sequence[Expression], place: _Place) -> Node:
+        block = Block(
+            select, place.text, place.scope, place.withs, place.views[-1] if place.views else None
+        )
+        block.parent = place.outer.block if place.outer else None
+        scope = Scope(block, place.outer, self, partial(self._subquery, place))
+        block.source = self._source(select.source, scope, place) if select.source else None
+        scope.show_aliases()
+        block.where = scope.conditions(select.where)
+        if select.sample:
+            rows = Project([], replace(block, where=()), [])
+            block.where = [
+                *block.where,
+                Condition(from_items.sample(rows, select.sample), "USING SAMPLE"),
+            ]
+        node = project(scope, order)
+        self.blocks.append(block)
+        inputs = [
+            *(own.node for own in block.relations),
+            *(own.node for own in scope.subqueries.values()),
+        ]
+        node = _sized(node, inputs)
+        if block.source is None and scope.doubts and not inputs:  # such as `SELECT unnest([1, 2])`
+            node.generators = []
+        elif scope.doubts or select.sample:
+            node.generators = None
+        return node
+
+    def _subquery(self, place: _Place, nested: Nested, scope: Scope) -> Node:
+        name = place.scope if place.views else f"subquery {next(self._subqueries)}"
+        return self.query(nested.query, replace(place, scope=name, outer=scope))
+
+    def _source(self, syntax: From, scope: Scope, place: _Place) -> Source:
+        if isinstance(syntax, FromItem):
+            return self._relation(syntax, scope, place)
+        start, left = len(scope.columns), self._source(syntax.left, scope, place)
+        middle, relations = len(scope.columns), len(scope.relations)
+        right, conditions = self._source(syntax.right, scope, place), scope.conditions(syntax.on)
+        if syntax.using or syntax.is_natural:
+            sides = scope.columns[start:middle], scope.columns[middle:]
+            conditions, scope.columns[start:] = from_items.using(syntax, *sides, self.misspelt)
+        if syntax.kind in ("semi", "anti"):
+            del scope.columns[middle:], scope.relations[relations:]
+        return Join(syntax.kind, left, right, conditions, syntax.is_natural)
+
+    def _relation(self, item: FromItem, scope: Scope, place: _Place) -> Relation:
+        text, earlier, table = place.text[slice(*item.span)], len(scope.read), None
+        alias = item.name[-1] if item.name else "unnamed_subquery"
+        sql = standalone(place.withs, f"FROM {text}")
+        if (path := from_items.file_path(item)) and (table := self._names.files(path)):
+            node: Node = Scan(list(table.types), table)
+            is_named = item.arguments or set(path) & set("*?[")
+            alias = alias if is_named else PurePath(path).name.split(".")[0]
+        elif item.query:
+            node = self._subquery(place, Nested(item.query, text), scope)
+        elif path or item.arguments or not item.name:
+            for nested in item.arguments.find(Nested) if item.arguments else ():
+                scope.bind(nested)
+            node = from_items.function(item, text, sql, path)
+        elif len(item.name) == 1 and fold(item.name[0]) in place.ctes:
+            node = place.ctes[fold(item.name[0])]
+        else:
+            table = self._names.table(item.name, place.views[-1] if place.views else None)
+            node = self._table(table, place)
+        if item.unparsed:
+            node, table = from_items.with_suffix(node, item.unparsed, text, sql), None
+        names = from_items.renamed(node.names, item.columns)
+        relation = Relation(item.alias or alias, node, names, item, text, table)
+        relation.is_lateral = any(ref.relation in scope.relations for ref in scope.read[earlier:])
+        scope.relations.append(relation)
+        scope.columns += columns_of(relation)
+        return relation
+
+    def _table(self, table: Table, place: _Place) -> Node:
+        scan = Scan(list(table.types), table, sql=f"FROM {table.name.sql}")
+        if not (sql := self._names.view_sql(table)):
+            return scan
+        if table.name in place.views or len(place.views) >= MAX_NESTING:
+            raise _too_large()
+        if table.name not in self._views:
+            self._views[table.name] = self._view(sql, scan, place)
+        return self._views[table.name]
+
+    def _view(self, sql: str, scan: Scan, place: _Place) -> Node:
+        """Return the view's tree. One that cannot be seen through can have a model of its own."""
+        misspelt, listed = len(self.misspelt), len(self.blocks)
+        try:
+            text, query = parse_view(sql)
+            node = self.query(query, _Place(text, views=(*place.views, scan.table.name)))
+        except LimitExceeded:
+            raise
+        except CubeError:
+            node = Node([])
+        del self.misspelt[misspelt:]
+        relations = [relation for block in blocks_of(node) for relation in block.relations]
+        if len(node.names) != len(scan.names) or all(isinstance(r.node, Opaque) for r in relations):
+            del self.blocks[listed:]
+            return scan
+        self.view_texts[scan.table.name] = text, query.span
+        return replace(node, names=scan.names, sql=scan.sql)
+
+
+def _places(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
+    known = {fold(name): place for place, name in enumerate(names)}
+    return [known.get(fold(name), -1 if ANY_NAME in known else None) for name in wanted]
+
+
+def _sized(node: Node, inputs: Sequence[Node]) -> Node:
+    node.size = max(sum(own.size for own in inputs), 1)
+    node.depth = 1 + max((own.depth for own in inputs), default=0)
+    if node.size > MAX_SCANS or node.depth > MAX_NESTING + 1:
+        raise _too_large()
+    if inputs and all(own.generators is not None for own in inputs):
+        node.generators = [found for own in inputs for found in own.generators or [own]]
+    return node
+
+
+def _too_large() -> LimitExceeded:
+    return LimitExceeded(
+        f"The query's views, CTEs and set operations expand past the limit of {MAX_SCANS:,} tables "
+        f"or {MAX_NESTING} levels. Store a part of it as a table, and train on that."
+    )

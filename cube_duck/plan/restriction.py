@@ -1,0 +1,293 @@
+"""Applying a condition to a term, which may split it into several that share no row.
+
+SQL's logic has three values, so four things can be wanted of a condition: that it is true, that
+it is false, and that it is not either of those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
+
+from cube_duck.errors import CubeError, LimitExceeded, UnsupportedSQL, excerpt
+from cube_duck.plan.nodes import Condition, Node, Padding, Ref, Subquery, Unknown
+from cube_duck.plan.terms import (
+    Edge,
+    Guess,
+    Key,
+    Match,
+    Restriction,
+    Term,
+    Values,
+    leaves_in,
+)
+from cube_duck.sql.expressions import (
+    NULL,
+    Expression,
+    among,
+    chain,
+    is_null,
+    is_true,
+    negation,
+    row_fields,
+    terms_of,
+)
+
+MAX_TERMS = 512
+_MOST_NODES = 10_000
+_NULL_IF_FIRST_IS = ("=", "<", "<=", ">", ">=", "between", "in", "like")
+
+
+class TooManyTerms(LimitExceeded):
+    def __init__(self) -> None:
+        super().__init__(
+            f"The query's outer joins, unions and ORs across tables split into more than the limit "
+            f"of {MAX_TERMS} inner joins. Estimate its parts one by one."
+        )
+
+
+class Wanted(NamedTuple):
+    truth: bool = True
+    holds: bool = True
+
+    def of(self, condition: Expression) -> Expression:
+        condition = condition if self.truth else negation(condition)
+        return condition if self.holds else negation(is_true(condition))
+
+
+class Expansion(Protocol):
+    """What restricting needs of the expander."""
+
+    def node(self, node: Node, outer: Values) -> list[Term]: ...
+    def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None: ...
+    def typed(self, value: Expression) -> Expression: ...
+    def is_true(self, condition: Expression) -> bool: ...
+
+
+class Restrictor:
+    def __init__(self, expansion: Expansion) -> None:
+        self._expansion = expansion
+
+    def apply(self, terms: list[Term], conditions: Sequence[Condition]) -> list[Term]:
+        for condition in conditions:
+            for own in *_common_equalities(condition.expression), condition.expression:
+                terms = bounded(
+                    found
+                    for term in terms
+                    for found in self._assume(term, resolve(own, term.values), Wanted())
+                )
+        return terms
+
+    def matched(self, term: Term, subqueries: Sequence[Term]) -> list[Term]:
+        """Return the term's rows that have a row in one of the subquery's terms."""
+        found, left = list[Term](), [term]
+        for number, subquery in enumerate(subqueries, start=1):
+            found += [_split(own, subquery, False)[-1] for own in left]
+            if number < len(subqueries):
+                left = bounded(t for own in left for t in self.unmatched(own, [subquery]))
+        return found
+
+    def unmatched(self, term: Term, subqueries: Sequence[Term]) -> list[Term]:
+        terms = [term]
+        for subquery in subqueries:
+            is_certain = not subquery.leaves and not subquery.guesses and not subquery.matches
+            splits = (_split(own, subquery, True) for own in terms)
+            terms = bounded(t for split in splits for t in split[: len(split) - is_certain])
+        return terms
+
+    def _assume(self, term: Term, condition: Expression, wanted: Wanted) -> list[Term]:
+        operator, operands = condition.operator, condition.operands
+        if _tests_padding(condition):
+            value = True if operator == "is null" else None
+            return [term] if (value == wanted.truth) == wanted.holds else []
+        leaves = leaves_in(condition)
+        if leaves is not None and len(leaves) == 1 and not condition.find(Padding):
+            return [term.plus(Restriction(leaves[0], wanted.of(condition)))]
+        if operator == "not":
+            return self._assume(term, operands[0], Wanted(not wanted.truth, wanted.holds))
+        if operator == "is true":
+            return self._assume(term, operands[0], Wanted(True, wanted.truth == wanted.holds))
+        if operator in ("and", "or"):
+            return self._combine(term, condition, wanted)
+        if operator in ("exists", "in query"):
+            return self._member(term, condition, wanted)
+        if operator == "=" and (edge := self._edge(*operands)):
+            if edge in term.edges or edge[::-1] in term.edges:
+                return [term] if wanted.truth == wanted.holds else []
+            if wanted == Wanted():
+                return [term.plus(edge)]
+        return self._restrict(term, wanted.of(self._expansion.typed(condition)))
+
+    def _restrict(self, term: Term, condition: Expression) -> list[Term]:
+        leaves = leaves_in(condition)
+        if leaves is None or len(leaves) > 1:
+            return [term.plus(Guess(_cause(condition), condition))]
+        if leaves:
+            return [term.plus(Restriction(leaves[0], condition))]
+        try:
+            return [term] if self._expansion.is_true(condition) else []
+        except UnsupportedSQL as error:
+            return [term.plus(Guess(error, condition))]
+
+    def _edge(self, left: Expression, right: Expression) -> Edge | None:
+        match leaves_in(left), leaves_in(right):
+            case [first], [second] if first is not second:
+                typed = self._expansion.typed
+                return Edge(Key(first, typed(left)), Key(second, typed(right)))
+        return None
+
+    def _combine(self, term: Term, condition: Expression, wanted: Wanted) -> list[Term]:
+        parts = _by_table(condition)
+        needs_all = ((condition.operator == "and") == wanted.truth) == wanted.holds
+        passing_on = wanted if needs_all else Wanted(wanted.truth, not wanted.holds)
+        found, left = list[Term](), [term]
+        for number, part in enumerate(parts, start=1):
+            if not needs_all:
+                found += [t for own in left for t in self._assume(own, part, wanted)]
+            if needs_all or number < len(parts):
+                left = bounded(t for own in left for t in self._assume(own, part, passing_on))
+        return left if needs_all else found
+
+    def _member(self, term: Term, condition: Expression, wanted: Wanted) -> list[Term]:
+        """Apply EXISTS, or IN with a subquery."""
+        *tested, subquery = condition.operands
+        assert isinstance(subquery, Subquery)
+        fields = row_fields(tested[0]) if tested else ()
+        is_paired = len(fields) in (0, len(subquery.node.names))
+        if (
+            len(fields) == 1
+            and is_paired
+            and (rows := self._expansion.constant_rows(subquery.node))
+        ):
+            return self._assume(
+                term, among(fields[0], list(dict.fromkeys(row[0] for row in rows))), wanted
+            )
+        # Where NULLs count, only plain NOT IN on one column is simple enough.
+        if not is_paired or (fields and not wanted.truth and (len(fields) > 1 or not wanted.holds)):
+            return [term.plus(Guess(_cause(condition), wanted.of(condition)))]
+        terms = equal = self._expansion.node(subquery.node, term.values)
+        for place, field in enumerate(fields):
+            pairs = ((own, chain("=", [field, own.outputs[place]])) for own in equal)
+            equal = [found for own, pair in pairs for found in self._assume(own, pair, Wanted())]
+        if wanted.truth == wanted.holds:
+            return self.matched(term, equal)
+        if wanted.truth or not fields:
+            return self.unmatched(term, equal)
+        # NOT IN passes nothing if the subquery has a NULL, and a NULL only if it has no row.
+        nulls = [found for own in terms for found in self._null(own, own.outputs[0], True)]
+        return [
+            found
+            for truth, others in ((False, [*equal, *nulls]), (True, terms))
+            for own in self._null(term, fields[0], truth)
+            for found in self.unmatched(own, others)
+        ]
+
+    def _null(self, term: Term, value: Expression, truth: bool) -> list[Term]:
+        if leaves_in(value) is None:  # taken for never NULL; comparing it is a guess already
+            return [] if truth else [term]
+        return self._assume(term, is_null(value), Wanted(truth))
+
+
+def resolve(expression: Expression, values: Values) -> Expression:
+    """Return an expression in terms of the leaves' columns."""
+    size = 0
+
+    def resolved(node: Expression) -> Expression:
+        nonlocal size
+        if isinstance(node, Ref):
+            value = values[node.relation][node.place] if node.relation in values else _outer(node)
+            size += sum(1 for _ in value.walk()) if value.operands else 0
+            return value
+        if node.operator == "using":  # of a FULL JOIN: the left column, unless no row matched
+            left, right = map(resolved, node.operands)
+            return right if isinstance(left, Padding) else left
+        return node.map(resolved)
+
+    value = resolved(expression)
+    if size > _MOST_NODES:
+        raise LimitExceeded(
+            f"An expression has over {_MOST_NODES:,} parts once its aliases are written out. "
+            "Train on a view that has it as a column."
+        )
+    return value
+
+
+def bounded(terms: Iterable[Term]) -> list[Term]:
+    kept: list[Term] = []
+    for term in terms:
+        kept.append(term)
+        if len(kept) > MAX_TERMS:
+            raise TooManyTerms
+    return kept
+
+
+def _outer(ref: Ref) -> Expression:
+    message = f"Cannot estimate with {ref.name!r}, which is the outer query's. Estimate that query."
+    return Unknown(UnsupportedSQL(message), ref.sql())
+
+
+def _tests_padding(condition: Expression) -> bool:
+    """Tell whether a NULL decides a test, whatever else it holds."""
+    if condition.operator != "is null" and condition.operator not in _NULL_IF_FIRST_IS:
+        return False
+    tested = condition.operands[: 1 if condition.operator in ("between", "in") else 2]
+    return any(isinstance(operand, Padding) or operand == NULL for operand in tested)
+
+
+def _common_equalities(condition: Expression) -> list[Expression]:
+    """Return the join equalities that every branch of an OR repeats."""
+    if condition.operator != "or":
+        return []
+    branches = [terms_of("and", branch) for branch in condition.operands]
+    edges = [
+        {frozenset(own.operands): own for own in branch if Condition(own, "").edge}
+        for branch in branches
+    ]
+    return [own for sides, own in edges[0].items() if all(sides in other for other in edges)]
+
+
+def _by_table(condition: Expression) -> list[Expression]:
+    """Return the terms of AND or OR, with those on one table merged.
+
+    Subqueries come last, where less is asked of them.
+    """
+    merged: dict[object, list[Expression]] = {}
+    for number, term in enumerate(
+        sorted(condition.operands, key=lambda own: bool(own.find(Subquery)))
+    ):
+        leaves = None if term.find(Padding) else leaves_in(term)
+        merged.setdefault(leaves[0] if leaves and len(leaves) == 1 else number, []).append(term)
+    return [chain(condition.operator, terms) for terms in merged.values()]
+
+
+def _split(term: Term, subquery: Term, negated: bool) -> list[Term]:
+    """Return the rows that fail the subquery's filters on outer tables; last, those that pass."""
+    own, terms = set(subquery.leaves), []
+    for leaf, condition in subquery.restrictions:
+        if leaf not in own:
+            terms.append(term.plus(Restriction(leaf, Wanted(holds=False).of(condition))))
+            term = term.plus(Restriction(leaf, condition))
+    inner = [edge for edge in subquery.edges if {edge.left.leaf, edge.right.leaf} <= own]
+    outward = [
+        Edge(edge.right, edge.left) if edge.left.leaf in own else edge
+        for edge in subquery.edges
+        if edge not in inner
+    ]
+    restrictions = tuple(r for r in subquery.restrictions if r.leaf in own)
+    subquery = subquery._replace(restrictions=restrictions, edges=tuple(inner))
+    return [*terms, term.plus(Match(subquery, tuple(outward), negated))]
+
+
+def _cause(condition: Expression) -> CubeError:
+    text = excerpt(condition.sql())
+    if condition.operator == "in query":
+        return UnsupportedSQL(
+            f"Cannot estimate {text}: this subquery is not matched on plain columns, or its NULLs "
+            "count. Write it as EXISTS, on a trained edge."
+        )
+    for unknown in condition.find(Unknown):
+        return unknown.error
+    return UnsupportedSQL(
+        f"Cannot estimate {text}: between tables, only an equality is supported. "
+        "Leave it out for an upper bound."
+    )

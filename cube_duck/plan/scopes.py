@@ -1,0 +1,297 @@
+"""Resolving the names in one block's expressions, by DuckDB's rules.
+
+A name means a column of the block's relations; failing that, an alias of its select list; failing
+that, what it means in the block around it. HAVING and ORDER BY differ, as their methods say.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+from cube_duck.database.names import fold
+from cube_duck.errors import CubeError, UnknownColumn, UnsupportedSQL, excerpt, suggest
+from cube_duck.filters.functions import AGGREGATE, SCALAR, UNNESTING
+from cube_duck.plan.nodes import (
+    ANY_NAME,
+    Aggregate,
+    Block,
+    Condition,
+    Node,
+    Opaque,
+    Rank,
+    Ref,
+    Relation,
+    Resized,
+    Subquery,
+    Unknown,
+    cannot_know,
+    known_types,
+    refs_in,
+)
+from cube_duck.sql.cursor import word_set
+from cube_duck.sql.expressions import Call, Expression, Name, Unparsed, Verbatim, Window, field_of
+from cube_duck.sql.queries import Conjunct, Nested, Star
+
+_RANKS = ("row_number", "rank", "dense_rank")
+_VIRTUAL_COLUMNS = word_set("rowid filename file_row_number file_index")
+_LIST_LENGTH = 10  # PostgreSQL's guess for an array
+
+
+class Named(NamedTuple):
+    name: str
+    expression: Expression
+
+
+class Context(Protocol):
+    """What a scope needs of the binder."""
+
+    misspelt: list[UnknownColumn]
+
+    def function_kind(self, name: str) -> str: ...
+
+
+class Scope:
+    """What names mean in one block. It grows as the FROM clause is read."""
+
+    def __init__(
+        self,
+        block: Block,
+        outer: Scope | None,
+        context: Context,
+        bind_subquery: Callable[[Nested, Scope], Node],
+    ) -> None:
+        self.block = block
+        self.relations: list[Relation] = []
+        self.columns: list[Named] = []  # that need no qualifier, with each USING column once
+        self.read: list[Ref] = []  # by the subqueries within
+        self.aggregates: list[Aggregate] = []
+        self.doubts: list[Resized] = []  # of what in its outputs may change the number of rows
+        self.subqueries: dict[Nested, Subquery] = {}
+        self._outer = outer
+        self._context = context
+        self._bind_subquery = bind_subquery
+        self._aliases: dict[str, int] = {}  # places in the select list
+        self._items: dict[int, Expression] = {}
+        self._visible_items = len(block.syntax.items)
+        self._clause = ""  # HAVING or QUALIFY, while that is read
+        self._is_output = False  # if so, what is read may aggregate or unnest
+
+    def show_aliases(self) -> None:
+        items = enumerate(self.block.syntax.items)
+        self._aliases = {fold(item.alias): place for place, item in items if item.alias}
+
+    def conditions(self, conjuncts: Sequence[Conjunct], clause: str = "") -> list[Condition]:
+        self._clause, bind = clause, self.output if clause else self.bind
+        conditions = [Condition(bind(own), self.block.text[a:b], a) for own, (a, b) in conjuncts]
+        self._clause = ""
+        return conditions
+
+    def item(self, place: int) -> Expression:
+        """Bind an item of the select list, which sees the aliases before it."""
+        if place not in self._items:
+            around = self._visible_items, self._clause
+            self._visible_items, self._clause = place, ""
+            self._items[place] = self.output(self.block.syntax.items[place].expression)
+            self._visible_items, self._clause = around
+        return self._items[place]
+
+    def sort_key(self, key: Expression) -> Expression:
+        """Bind a key of ORDER BY or DISTINCT ON, where a name on its own is an alias first."""
+        place = self._aliases.get(fold(str(key))) if isinstance(key, Name) else None
+        return self.output(key) if place is None else self.item(place)
+
+    def output(self, expression: Expression) -> Expression:
+        """Bind an expression that may aggregate, unnest or use a window."""
+        was_output, self._is_output = self._is_output, True
+        bound = self.bind(expression)
+        self._is_output = was_output
+        return bound
+
+    def bind(self, node: Expression) -> Expression:
+        if self._clause and self.block.keys and (key := self._as_key(node)):
+            return key
+        if isinstance(node, Name):
+            return self._find(node) or self._unresolved(node)
+        if isinstance(node, Call | Window | Star | Unparsed):
+            self.block.seen.append(node)
+        if isinstance(node, Call) and self._is_output:
+            return self._call(node)
+        if isinstance(node, Window):
+            return self._window(node)
+        if isinstance(node, Nested):
+            return self._subquery(node)
+        if isinstance(node, Star | Unparsed):
+            problem = (
+                node.problem if isinstance(node, Unparsed) else "it names no columns. Name them"
+            )
+            error = UnsupportedSQL(f"Cannot estimate {excerpt(node.text)}: {problem}.")
+            self.doubts += [Resized(error)] * (isinstance(node, Unparsed) and self._is_output)
+            return Unknown(error, node.text)
+        return node.map(self.bind)
+
+    def named(self, qualifiers: Sequence[str]) -> list[Relation]:
+        *homes, alias = map(fold, qualifiers)
+        return [
+            relation
+            for relation in self.relations
+            if fold(relation.alias) == alias
+            and (not homes or (relation.table and {*homes} <= {*relation.table.name.folded()[:2]}))
+        ]
+
+    def has_table(self, alias: str) -> bool:
+        return bool(self.named([alias]) or (self._outer and self._outer.has_table(alias)))
+
+    def _find(self, name: Name) -> Expression | None:
+        found = self._local(name)
+        if found is None and self._outer and (found := self._outer._find(name)):
+            self._outer.read += refs_in(found)
+        return found
+
+    def _local(self, name: Name) -> Expression | None:
+        """Resolve a name as a table's column and its fields; or else as a column and its fields."""
+        parts = name.parts
+        for start in range(min(len(parts) - 1, 3), 0, -1):
+            for relation in self.named(parts[:start]):
+                place = relation.places.get(fold(parts[start]), relation.places.get(ANY_NAME))
+                if place is not None:
+                    return self._fields(Ref(relation, place), name, parts[start + 1 :])
+        found = self._bare(name, fold(parts[0]))
+        if (
+            len(parts) > 1
+            and self._outer
+            and self._outer.has_table(parts[0])
+            and not _has_fields(found)
+        ):
+            return None
+        return found and self._fields(found, name, parts[1:])
+
+    def _bare(self, name: Name, wanted: str) -> Expression | None:
+        columns = [expression for own, expression in self.columns if fold(own) == wanted]
+        place = self._aliases.get(wanted, self._visible_items)
+        has_alias = place < self._visible_items
+        # After grouping, only the keys are columns, and those were looked for first.
+        if has_alias and self._clause and self.block.keys is not None:
+            return self.item(place)
+        if len(columns) > 1:
+            options = " or ".join(
+                f"{r.relation.alias}.{r.name}" for e in columns for r in refs_in(e)
+            )
+            return self._misspelt(name, f"Column {name.parts[0]!r} is ambiguous. Write {options}.")
+        if columns:
+            self.block.unqualified.append((name, columns[0]))
+            return columns[0]
+        if (
+            len(name.parts) == 1
+            and (wanted in _VIRTUAL_COLUMNS or self.named([wanted]))
+            and self.relations
+        ):
+            return Unknown(cannot_know(f"{str(name)!r}, which is no ordinary column"), name.sql())
+        if len(name.parts) == 1 or not self._outer:
+            for own, expression in self.columns:
+                if own == ANY_NAME and not name.may_be_schema:
+                    return expression
+        return self.item(place) if has_alias else None
+
+    def _fields(self, column: Expression, name: Name, fields: Sequence[str]) -> Expression:
+        if isinstance(column, Ref) and column.name == ANY_NAME:
+            return Unknown(_why_unnamed(column), name.sql(), [column])
+        return field_of(column, *fields)
+
+    def _unresolved(self, name: Name) -> Expression:
+        if name.may_be_schema:
+            return Verbatim(name.sql())
+        hint = suggest(name.parts[-1], (own for own, _ in self.columns))
+        return self._misspelt(name, f"No table in the query has a column {str(name)!r}.{hint}")
+
+    def _misspelt(self, name: Name, message: str) -> Expression:
+        self._context.misspelt.append(error := UnknownColumn(message))
+        return Unknown(error, name.sql())
+
+    def _as_key(self, node: Expression) -> Expression | None:
+        """In HAVING and QUALIFY, a key of the grouping comes before an alias of the same name."""
+        names = [own for own in node.walk() if isinstance(own, Name | Nested | Window)]
+        if not all(isinstance(own, Name) for own in names):
+            return None
+        key = self._before_grouping(node.map_leaves, self._column_or_same)
+        return key if key in (self.block.keys or ()) else None
+
+    def _column_or_same(self, leaf: Expression) -> Expression:
+        return (isinstance(leaf, Name) and self._local(leaf)) or leaf
+
+    def _before_grouping(
+        self,
+        apply: Callable[[Callable[[Expression], Expression]], Expression],
+        change: Callable[[Expression], Expression],
+    ) -> Expression:
+        clause, self._clause = self._clause, ""
+        bound = apply(change)
+        self._clause = clause
+        return bound
+
+    def _call(self, call: Call) -> Expression:
+        kind = self._context.function_kind(call.operator)
+        if kind == SCALAR:
+            return call.map(self.bind)
+        bound, text = self._before_grouping(call.map, self.bind), call.sql()
+        if kind == AGGREGATE:
+            refs = list(refs_in(bound))
+            aggregate = Aggregate(
+                self._no_values(text, "an aggregate"), bound.sql(), call=bound, block=self.block
+            )
+            if self._outer and refs and not any(ref.relation in self.relations for ref in refs):
+                self._outer.doubts.append(
+                    Resized(cannot_know(f"{excerpt(text)} of an outer query"))
+                )
+            self.aggregates.append(aggregate)
+            return aggregate
+        if kind == UNNESTING:
+            lists = [own for own in call.operands if own.operator == "list"]
+            length = len(lists[0].operands) if lists else _LIST_LENGTH
+            self.doubts.append(Resized(cannot_know(f"{excerpt(text)}: it unnests"), factor=length))
+        else:
+            self.doubts.append(
+                Resized(cannot_know(f"{excerpt(text)}, whose function is not known"))
+            )
+        return Unknown(self.doubts[-1].error, text)
+
+    def _window(self, window: Window) -> Expression:
+        call, *others = window.operands
+        call.map(self.bind)  # for the aggregates and subqueries in it
+        keys, error = (
+            list(map(self.bind, others)),
+            self._no_values(window.text, "a window function"),
+        )
+        if call.operator in _RANKS and window.keys is not None:
+            return Rank(error, window.text, block=self.block, keys=keys[: window.keys])
+        return Unknown(error, window.text)
+
+    def _subquery(self, nested: Nested) -> Subquery:
+        if nested not in self.subqueries:
+            earlier, node = len(self.read), self._bind_subquery(nested, self)
+            error = UnsupportedSQL(
+                f"Cannot estimate with the scalar subquery {excerpt(nested.text)}. "
+                "Run that first, and put in its result."
+            )
+            self.subqueries[nested] = Subquery(error, nested.text, self.read[earlier:], node=node)
+        return self.subqueries[nested]
+
+    def _no_values(self, text: str, what: str) -> UnsupportedSQL:
+        written = f"{self._clause} {excerpt(text)}".strip()
+        return cannot_know(f"{written}: no model knows the values of {what}")
+
+
+def columns_of(relation: Relation) -> list[Named]:
+    return [Named(name, Ref(relation, place)) for place, name in enumerate(relation.names)]
+
+
+def _has_fields(column: Expression | None) -> bool:
+    kind = known_types(column.relation.node)[column.place] if isinstance(column, Ref) else ""
+    return kind.startswith(("STRUCT", "MAP", "UNION", "JSON"))
+
+
+def _why_unnamed(column: Ref) -> CubeError:
+    node = column.relation.node
+    if isinstance(node, Opaque):
+        return node.error
+    return UnsupportedSQL(f"Cannot tell the columns of {column.relation.alias!r}. Name them.")

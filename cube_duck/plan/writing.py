@@ -1,0 +1,45 @@
+"""Parts of a relational tree as SQL again."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+from cube_duck.database.names import quote
+from cube_duck.plan.nodes import Block, Condition, Join, Source
+
+
+def as_written(conditions: Sequence[Condition]) -> str:
+    """Return the conditions' conjunction, in the user's own words and order."""
+    return " AND ".join(
+        f"({own.text})" if len(conditions) > 1 and own.expression.operator == "or" else own.text
+        for own in sorted(conditions, key=lambda condition: condition.start)
+    )
+
+
+def probe_sql(block: Block) -> str:
+    """Return a query of nothing but the block's FROM and WHERE."""
+    query = f"SELECT 1 FROM {_source_sql(block.source)} WHERE {conjunction_sql(block.where)}"
+    return standalone(block.ctes, query)
+
+
+def standalone(withs: Sequence[str], query: str) -> str:
+    """Put a query inside the WITH clauses that it may read."""
+    for clause in reversed(withs):
+        query = f"{clause} FROM ({query})"
+    return query
+
+
+def conjunction_sql(conditions: Collection[Condition]) -> str:
+    return " AND ".join(own.expression.operand_sql() for own in conditions) or "true"
+
+
+def _source_sql(source: Source | None) -> str:
+    if not isinstance(source, Join):
+        return source.text if source else "(SELECT 1)"
+    left, right = map(_source_sql, (source.left, source.right))
+    right = f"({right})" if isinstance(source.right, Join) else right
+    if source.kind == "positional" or source.is_natural:
+        return f"{left} {'NATURAL ' * source.is_natural}{source.kind} JOIN {right}"
+    using = ", ".join(quote(own.using) for own in source.conditions if own.using)
+    ending = f"USING ({using})" if using else f"ON {conjunction_sql(source.conditions)}"
+    return f"{left} {source.kind} JOIN {right} {ending}"

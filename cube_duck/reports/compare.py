@@ -1,0 +1,253 @@
+"""CUBE's estimates beside DuckDB's and the truth, relation by relation.
+
+DuckDB's figures come from probes that hold nothing but some relations and their conditions. In
+the user's own plan, joins and LIMIT change what a scan reports, and aliases do not appear.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypedDict
+
+from cube_duck.database.optimizers import usual_planning
+from cube_duck.database.peeking import error_in, functions_in
+from cube_duck.database.plans import actual_rows, planned_rows
+from cube_duck.errors import InvalidSQL, UnsupportedSQL
+from cube_duck.estimating.analysis import Analysis, require_readable
+from cube_duck.estimating.bounds import around, block_bounds
+from cube_duck.estimating.rules import Rules
+from cube_duck.estimating.statistics import Statistics
+from cube_duck.filters.evaluation import explained_errors
+from cube_duck.model.bounds import Bounds
+from cube_duck.model.joins.schema import equivalence_classes
+from cube_duck.plan.nodes import Block, Condition, Join, Opaque, Source, blocks_of
+from cube_duck.plan.writing import as_written, probe_sql
+from cube_duck.reports import subjects
+from cube_duck.session.staleness import warn_if_stale
+from cube_duck.sql.expressions import Call
+from cube_duck.storage.store import Entry
+from cube_duck.workloads.q_error import q_errors
+
+_NEGLIGIBLE_ERROR = 1.05
+
+
+class CompareRow(TypedDict):
+    relation: str
+    predicate: str | None  # what the figures refer to
+    cube_rows: float | None
+    duckdb_rows: int | None
+    actual_rows: int | None
+    cube_q_error: float | None
+    duckdb_q_error: float | None
+    unmodelled: list[str]
+    model: str | None
+    table_name: str | None
+    scope: str
+    note: str | None
+    id: int
+    parent: int | None  # the row that this one feeds
+    low: float | None  # the true rows, of the tables as trained, lie between these two
+    high: float | None
+
+
+@dataclass(eq=False)
+class _Subject:
+    """What one row is about."""
+
+    block: Block  # with the conditions that its figures refer to
+    unmodelled: list[Condition] = field(default_factory=list)
+    cube_rows: float | None = None
+    bounds: Bounds | None = None
+    entries: list[Entry] = field(default_factory=list)
+    probes: list[str] = field(default_factory=list)  # whose rows multiply
+    note: str | None = None
+    parent: _Subject | None = None
+
+
+def compare(analysis: Analysis) -> list[CompareRow]:
+    analysis.require_known_columns()
+    rules = Rules(Statistics(analysis))
+    found: list[_Subject] = []
+    tops: dict[Block, _Subject] = {}
+    for block in filter(lambda block: block.source, analysis.query.blocks):
+        own = [_subject(analysis, rules, subjects.alone(block, r)) for r in block.relations]
+        for relation, subject in zip(block.relations, own, strict=True):
+            for inner in filter(None, map(tops.get, blocks_of(relation.node))):
+                inner.parent = inner.parent or subject
+        if len(own) > 1:
+            own.append(_subject(analysis, rules, block))
+        *others, tops[block] = own
+        for subject in [*others, *(top for inner, top in tops.items() if inner.parent is block)]:
+            subject.parent = subject.parent or tops[block]
+        found += own
+    if not found:
+        raise UnsupportedSQL("The query has no FROM clause, so there is nothing to compare.")
+    probes = [probe for subject in found for probe in subject.probes]
+    analysis.call.caller.plans([*probes, *(f"DESCRIBE {probe}" for probe in probes)])
+    entries = [entry for subject in found for entry in subject.entries]
+    stale = warn_if_stale(analysis.call, analysis.catalog, entries)
+    return [_row(analysis, subject, found, stale) for subject in found]
+
+
+def as_tree(rows: Sequence[CompareRow], parent: int | None = None) -> list[tuple[int, CompareRow]]:
+    """Each row with its depth, before those that it is made of."""
+    return [
+        (depth + 1, own)
+        for row in rows
+        if row["parent"] == parent
+        for depth, own in [(-1, row), *as_tree(rows, row["id"])]
+    ]
+
+
+def remarks(rows: Sequence[CompareRow]) -> Iterator[str]:
+    for row in rows:
+        if row["unmodelled"]:
+            yield f"{row['relation']}: not modelled, so left out: {'; '.join(row['unmodelled'])}"
+        if row["note"] and row["cube_rows"] is None:
+            yield f"{row['relation']}: {row['note']}"
+
+
+def worst_misestimate(rows: Sequence[CompareRow]) -> tuple[int | None, str]:
+    """The row with the largest error of either estimator, and a sentence on it."""
+    errors = [
+        (error, number, who, estimated)
+        for number, row in enumerate(rows)
+        for who, error, estimated in (
+            ("DuckDB", row["duckdb_q_error"], row["duckdb_rows"]),
+            ("CUBE", row["cube_q_error"], row["cube_rows"]),
+        )
+        if error is not None and estimated is not None and error > _NEGLIGIBLE_ERROR
+    ]
+    if not errors:
+        return None, ""
+    error, number, who, estimated = max(errors)
+    relation, actual = rows[number]["relation"], rows[number]["actual_rows"]
+    return number, (
+        f"Worst: {who} is off by a factor of {error:,.1f} on {relation!r}, "
+        f"expecting {estimated:,.0f} rows where there are {actual:,}."
+    )
+
+
+def _subject(analysis: Analysis, rules: Rules, block: Block) -> _Subject:
+    subject = _Subject(block)
+    filters = [c for c in block.conditions if not subjects.is_edge(block, c)]
+    if obstacle := subjects.refusal(rules, block, None):
+        subject.note = str(obstacle)
+        subject.unmodelled = [c for c in filters if not _can_run(analysis, block, c)]
+    else:
+        refusals = {condition: subjects.refusal(rules, block, condition) for condition in filters}
+        if invalid := [error for error in refusals.values() if isinstance(error, InvalidSQL)]:
+            raise invalid[0]
+        subject.unmodelled = [condition for condition in filters if refusals[condition]]
+    subject.block = subjects.keeping(block, set(block.conditions) - set(subject.unmodelled))
+    if not obstacle:
+        own = Rules(rules.statistics)
+        try:
+            subject.cube_rows = own.block_rows(subject.block)
+            subject.entries = [candidate.entry for candidate in own.resolver.used]
+            subject.bounds = around(block_bounds(own, subject.block), subject.cube_rows)
+        except subjects.REFUSALS as error:
+            subject.note = str(error)
+    if not any(isinstance(relation.node, Opaque) for relation in block.relations):
+        subject.probes = list(map(probe_sql, _unconnected(subject.block)))
+    return subject
+
+
+def _can_run(analysis: Analysis, block: Block, condition: Condition) -> bool:
+    """On its own, and without the likes of nextval, which writes."""
+    if condition.using or not set(condition.relations) <= set(block.relations):
+        return False
+    try:
+        functions = {call.operator for call in condition.expression.find(Call)}
+        analysis.call.evaluator.require_deterministic(functions, "")
+    except UnsupportedSQL:
+        return False
+    return True
+
+
+def _unconnected(block: Block) -> list[Block]:
+    """The parts of a cross product, which are counted one by one."""
+    if any(join.kind != "inner" or join.is_natural for join in block.joins):
+        return [block]
+    links = [c.relations for c in block.conditions if c.relations]
+    pairs = [(r, r) for r in block.relations] + [(own[0], r) for own in links for r in own]
+    parts = equivalence_classes(pairs)
+    if len(parts) == 1 or any(relation.is_lateral for relation in block.relations):
+        return [block]
+    return [
+        replace(
+            block,
+            source=_crossed([relation for relation in block.relations if relation in part]),
+            where=[c for c in block.conditions if part >= set(c.relations)],
+        )
+        for part in parts
+    ]
+
+
+def _crossed(relations: Sequence[Source]) -> Source:
+    *others, last = relations
+    return Join("inner", _crossed(others), last) if others else last
+
+
+def _is_harmless(analysis: Analysis, probe: str) -> bool:
+    """Whether it binds, ends and writes nothing, as far as its plan shows."""
+    [plan, description] = analysis.call.caller.plans([probe, f"DESCRIBE {probe}"])
+    try:
+        analysis.call.evaluator.require_deterministic(functions_in(plan), "")
+    except UnsupportedSQL:
+        return False
+    return not error_in(description) and "RECURSIVE_CTE" not in plan
+
+
+def _row(
+    analysis: Analysis, subject: _Subject, every: list[_Subject], stale: dict[str, str]
+) -> CompareRow:
+    block, planned, actual = subject.block, [], []
+    tables = [relation.table for relation in block.relations]
+    for probed in filter(None, tables):
+        require_readable(probed)
+    for probe in subject.probes if all(_is_harmless(analysis, p) for p in subject.probes) else ():
+        with analysis.call.caller.reader(probe) as connection, explained_errors(probe):
+            with usual_planning():
+                planned.append(planned_rows(connection, probe))
+            with usual_planning():
+                actual.append(actual_rows(connection, probe))
+    duckdb_rows, true_rows = _product(planned), _product(actual)
+    models = [entry.name for entry in subject.entries]
+    table = tables[0] if len(tables) == 1 else None
+    return CompareRow(
+        relation=_label(block.source),
+        predicate=as_written(block.conditions) or None,
+        cube_rows=subject.cube_rows,
+        duckdb_rows=duckdb_rows,
+        actual_rows=true_rows,
+        cube_q_error=_q_error(subject.cube_rows, true_rows),
+        duckdb_q_error=_q_error(duckdb_rows, true_rows),
+        unmodelled=[c.text for c in sorted(subject.unmodelled, key=lambda c: c.start)],
+        model=", ".join(models) or None,
+        table_name=table.name.short(analysis.catalog.search_path) if table else None,
+        scope=block.scope,
+        note=" ".join(filter(None, [subject.note, *map(stale.get, models)])) or None,
+        id=every.index(subject) + 1,
+        parent=every.index(subject.parent) + 1 if subject.parent else None,
+        low=subject.bounds.low if subject.bounds else None,
+        high=subject.bounds.high if subject.bounds else None,
+    )
+
+
+def _label(source: Source | None) -> str:
+    if isinstance(source, Join):
+        return f"{_label(source.left)} JOIN {_label(source.right)}"
+    return source.alias if source else ""
+
+
+def _product(counts: Sequence[int | None]) -> int | None:
+    """None if a count is missing, or if the product overflows a BIGINT."""
+    product = math.prod(count for count in counts if count is not None)
+    return product if counts and None not in counts and product < 2**63 else None
+
+
+def _q_error(estimate: float | None, truth: int | None) -> float | None:
+    return None if estimate is None or truth is None else float(q_errors(estimate, truth))

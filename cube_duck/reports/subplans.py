@@ -1,0 +1,52 @@
+"""Estimating every connected sub-join of a query."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TypedDict
+
+from cube_duck.database.names import quote
+from cube_duck.errors import UnsupportedSQL
+from cube_duck.estimating.analysis import Analysis
+from cube_duck.estimating.estimate import only_term
+from cube_duck.model.joins.schema import equivalence_classes
+from cube_duck.ordering.trees import components, connected_subsets
+
+
+class SubplanRow(TypedDict):
+    relations: list[str]
+    cube_rows: float | None  # None if it joins on part of a composite key
+
+
+def list_subplans(analysis: Analysis) -> list[SubplanRow]:
+    rules, term = only_term(analysis, "cube_subplans")
+    found, equal = [], equivalence_classes(term.edges)
+    for part in rules.resolver.resolve(term).parts:
+        rows_of, leaves = part.candidate.loaded.subjoins(part.query), part.leaves
+        classes = [
+            frozenset(leaves.index(k.leaf) for k in own if k.leaf in leaves) for own in equal
+        ]
+        for subset in connected_subsets(range(len(leaves)), classes):
+            is_trained = len(components(subset, [own.keys for own in part.shared_keys])) == 1
+            places = sorted(term.leaves.index(leaves[relation]) for relation in subset)
+            found.append((len(subset), places, rows_of(subset) if is_trained else None))
+    return [
+        SubplanRow(relations=[term.leaves[place].alias for place in places], cube_rows=rows)
+        for _, places, rows in sorted(found)
+    ]
+
+
+def row_hints(subplans: Sequence[SubplanRow]) -> str:
+    """A pg_hint_plan comment. Its `Rows` hint applies to joins only."""
+    hints = [
+        f"Rows({' '.join(map(_hinted_name, row['relations']))} #{max(round(row['cube_rows']), 1)})"
+        for row in subplans
+        if len(row["relations"]) > 1 and row["cube_rows"] is not None
+    ]
+    return "\n".join(["/*+", *hints, "*/"])
+
+
+def _hinted_name(alias: str) -> str:
+    if "*/" in alias or "/*" in alias:
+        raise UnsupportedSQL(f"The alias {alias!r} cannot stand in a comment. Rename it.")
+    return alias.lower() if alias.isascii() and alias.isidentifier() else quote(alias)

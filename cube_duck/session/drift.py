@@ -1,0 +1,165 @@
+"""How far a table has moved since its model was trained, as far as is cheap to tell.
+
+That is its row count and, if it has grown, how many rows lie past either end of a column's range.
+DuckDB's zone maps find those without reading the old rows.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import duckdb
+
+from cube_duck.database.callers import Caller
+from cube_duck.database.connection import scalar
+from cube_duck.database.names import TableName, quote, quote_text
+from cube_duck.database.types import TEXTS, column_type
+from cube_duck.database.values import Values
+from cube_duck.errors import CubeWarning
+from cube_duck.model import region as regions
+from cube_duck.model.description import Source
+from cube_duck.model.joins.schema import take_filter
+from cube_duck.model.marginal import span_rows
+from cube_duck.model.region import Key, Region
+from cube_duck.model.table import Column, Selection
+from cube_duck.session.recent import Recent
+
+MOST_DRIFT = 0.2  # of the rows; beyond that, estimates warn and joins are left to DuckDB
+_MOST_EFFORT = 0.01
+
+
+class _Overhang(NamedTuple):
+    """The rows past one end of a column's trained range, with the least and greatest of them."""
+
+    rows: int
+    low: Key = 0
+    high: Key = 0
+
+    def rows_in(self, region: Region) -> float:
+        """Return those in a region, taking them to be evenly spread."""
+        covered = regions.intersection(region, (regions.before(self.low), regions.after(self.high)))
+        keys = sum(b[1] + b[2] - a[1] - a[2] for a, b in regions.intervals(covered))
+        return max(self.rows * keys / (self.high - self.low + 1), 1) if keys and self.rows else 0
+
+
+class _Size(NamedTuple):
+    rows: int
+    overhangs: dict[tuple[int, bool], _Overhang]  # by column, and whether it is the upper one
+
+
+class Drift:
+    """Follows one of a model's tables."""
+
+    def __init__(self, source: Source, table: TableName, columns: Sequence[Column]) -> None:
+        self._source = source
+        self._table = table
+        self._columns = columns
+        # Counting a view or files can take long, so only the planner asks for that.
+        self._sizes = Recent[_Size](_MOST_EFFORT), Recent[_Size](_MOST_EFFORT)
+        self._has_warned = False
+
+    def warn_once(self, caller: Caller, model: str, selection: Selection) -> None:
+        """Warn if the table has drifted far, or the selection reaches into rows that are new."""
+        size = self._sizes[False].current(caller) or self._size(caller, False)
+        if size.rows == self._source.row_count or self._has_warned:
+            return
+        reason = self._excess(size)
+        for place, region in (own for box in selection.boxes for own in box.items()):
+            if not reason and self._new_rows(caller, size, place, region):
+                name = f"{self._source.name}.{self._columns[place].name}"
+                reason = f"the filter on {name} reaches rows past those that it was trained on"
+        if reason:
+            self._has_warned = True
+            warnings.warn(stale_message(model, reason), CubeWarning, stacklevel=5)
+
+    def excess(self, caller: Caller) -> str | None:
+        """Say how the table has drifted, if that is too far to plan with its model."""
+        return self._excess(self._size(caller, True))
+
+    def adjusted(self, caller: Caller, selection: Selection) -> tuple[Selection, float]:
+        """Return a selection and a factor for its rows, that stand for the table as it is now."""
+        size, trained = self._size(caller, True), self._source.row_count
+        factor = size.rows / trained
+        for place in selection.boxes[0] if selection.boxes and factor > 1 else ():
+            others, region = take_filter(selection.boxes, place)
+            if new := self._new_rows(caller, size, place, region) * (others is not selection.boxes):
+                old = span_rows(self._columns[place].marginal.spans(region))
+                if (
+                    new > old
+                ):  # the model knows little of these rows, so take them for a fair sample
+                    return selection._replace(boxes=others), (old + new) / trained
+                factor = max(factor, 1 + new / old)
+        return selection, factor
+
+    def _excess(self, size: _Size) -> str | None:
+        then = self._source.row_count
+        if abs(size.rows - then) <= MOST_DRIFT * then:
+            return None
+        return (
+            f"{self._source.name} had {then:,} rows and now has {size.rows:,}, "
+            f"a drift of over {MOST_DRIFT:.0%}"
+        )
+
+    def _size(self, caller: Caller, of_any_source: bool) -> _Size:
+        def read() -> _Size:
+            rows = self._source.row_count
+            with suppress(duckdb.Error), caller.cursor() as cursor:
+                if self._table.schema and (of_any_source or _is_stored(cursor, self._table)):
+                    rows = scalar(cursor, f"SELECT count(*) FROM {self._table.sql}")
+            return recent.last if recent.last and recent.last.rows == rows else _Size(rows, {})
+
+        return (recent := self._sizes[of_any_source]).get(caller, read)
+
+    def _new_rows(self, caller: Caller, size: _Size, place: int, region: Region) -> float:
+        if size.rows <= self._source.row_count:
+            return 0
+        return sum(own.rows_in(region) for own in self._overhangs(caller, size, place, region))
+
+    def _overhangs(
+        self, caller: Caller, size: _Size, place: int, region: Region
+    ) -> Iterator[_Overhang]:
+        column, values = self._columns[place], regions.intersection(region, regions.NOT_NULL)
+        kind, keys = column_type(column.type), column.marginal.keys
+        if (
+            not values
+            or not keys
+            or kind.family in TEXTS
+            or column.name not in self._source.column_names
+        ):
+            return
+        reaches = values[0] < regions.before(keys[0]), values[-1] > regions.after(keys[-1])
+        for is_upper in (side for side in (False, True) if reaches[side]):
+            if (place, is_upper) not in size.overhangs:
+                size.overhangs[place, is_upper] = self._overhang(caller, column, is_upper)
+            yield size.overhangs[place, is_upper]
+
+    def _overhang(self, caller: Caller, column: Column, is_upper: bool) -> _Overhang:
+        kind, name = column_type(column.type), quote(column.name)
+        end = f"CAST({quote_text(kind.text(column.marginal.keys[-is_upper]))} AS {kind.sql})"
+        ends = ", ".join(
+            kind.export_sql(f"CAST({own}({name}) AS {kind.sql})") for own in ("min", "max")
+        )
+        past = f"{name} {'>' if is_upper else '<'} {end}"
+        query = f"SELECT count(*), {ends} FROM {self._table.sql} WHERE {past}"
+        with suppress(duckdb.Error), caller.cursor() as cursor:
+            rows, *found = cursor.sql(query).to_arrow_table().columns
+            if keys := Values.decode_all(found, kind).keys.tolist():
+                return _Overhang(rows[0].as_py(), keys[0], keys[-1])
+        return _Overhang(0)
+
+
+def stale_message(model: str, reason: str) -> str:
+    return (
+        f"Model {model!r} is stale: {reason}. "
+        f"Update it with cube_refresh({quote_text(model)}) or `cube-duck refresh`."
+    )
+
+
+def _is_stored(cursor: duckdb.DuckDBPyConnection, table: TableName) -> bool:
+    listed = ", ".join(map(quote_text, table))
+    query = f"""SELECT count(*) FROM duckdb_tables() JOIN duckdb_databases() USING (database_name)
+        WHERE (database_name, schema_name, table_name) = ({listed}) AND type = 'duckdb'"""
+    return bool(scalar(cursor, query))

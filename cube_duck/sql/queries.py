@@ -1,0 +1,125 @@
+"""The syntax tree of a query. Nodes keep their place in the text, so that it can be rearranged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cube_duck.sql.expressions import Expression
+
+Span = tuple[int, int]  # from one offset in the text to before another
+
+
+@dataclass(eq=False, slots=True)
+class Nested(Expression):
+    """A subquery within an expression."""
+
+    query: Query
+    text: str
+
+    def sql(self) -> str:
+        return self.text
+
+
+@dataclass(eq=False, slots=True)
+class Star(Expression):
+    """Any way to stand for columns without naming them: `*`, `t.*`, `COLUMNS(...)` or `#1`."""
+
+    text: str
+    start: int
+    qualifiers: tuple[str, ...] | None = None  # None unless it is a star of a form that is known
+    # By folded name: the column's new name and new value, either of which may be None; or None if
+    # the column is excluded.
+    changes: dict[str, tuple[str | None, Expression | None] | None] = field(default_factory=dict)
+
+    def sql(self) -> str:
+        return self.text
+
+
+class Conjunct(NamedTuple):
+    """One of the conditions that AND connects, without the brackets around it."""
+
+    expression: Expression
+    span: Span
+
+
+class Item(NamedTuple):
+    """An item of a select list."""
+
+    expression: Expression
+    alias: str | None
+
+
+@dataclass(eq=False)
+class FromItem:
+    """A table, a file, a table function or a subquery."""
+
+    span: Span
+    name: tuple[str, ...] = ()
+    arguments: Expression | None = None  # the call, if it is a function
+    query: Query | None = None
+    alias: str | None = None
+    columns: Sequence[str] = ()
+    unparsed: str = ""  # what follows that no rule names, such as a sample or PIVOT
+
+
+@dataclass(eq=False)
+class JoinClause:
+    kind: str  # "inner", "left", "right", "full", "semi", "anti", "asof left", ...
+    left: From
+    right: From
+    on: Sequence[Conjunct] = ()
+    using: Sequence[str] = ()
+    is_natural: bool = False
+    is_comma: bool = False
+
+
+From = FromItem | JoinClause
+
+
+@dataclass(eq=False)
+class Select:
+    items: Sequence[Item] = ()  # empty if the query has only FROM
+    distinct: Sequence[Expression] | None = None  # what it is ON; empty for all the items
+    source: From | None = None
+    source_span: Span = (0, 0)
+    where: Sequence[Conjunct] = ()
+    where_span: Span = (0, 0)
+    key_sets: list[list[Expression]] | None = None  # of GROUP BY, with ROLLUP written out
+    groups_by_all: bool = False
+    having: Sequence[Conjunct] = ()
+    windows: Sequence[Expression] = ()  # within the definitions of named windows
+    qualify: Sequence[Conjunct] = ()
+    sample: str = ""
+
+
+@dataclass(eq=False)
+class Compound:
+    kind: str  # "union", "intersect" or "except"
+    sides: tuple[Query, Query]
+    keeps_duplicates: bool
+    by_name: bool
+
+
+class Values(NamedTuple):
+    rows: Sequence[Expression]
+
+
+class Cte(NamedTuple):
+    name: str
+    columns: Sequence[str]
+    query: Query
+
+
+@dataclass(eq=False)
+class Query:
+    body: Select | Compound | Values | Query | None  # None if no rule names it
+    span: Span
+    ctes: Sequence[Cte] = ()
+    with_span: Span = (0, 0)
+    may_recur: bool = False
+    order: Sequence[Expression] = ()
+    limit: Expression | None = None
+    offset: Expression | None = None
+    is_percent: bool = False
