@@ -34,7 +34,7 @@ def is_engine(client: Any) -> bool:
 
 
 def on_each_checkout(engine: Any, register: Callable[[Connection], object]) -> None:
-    """Its pool opens connections as it needs them, and may hold some already."""
+    """Register each connection that an engine's pool hands out, now or later."""
     sys.modules["sqlalchemy"].event.listen(engine, "checkout", lambda c, *_: register(unwrap(c)))
 
 

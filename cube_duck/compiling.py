@@ -51,6 +51,11 @@ def compiled_sum(function: F) -> F:
     return compiled(function, fastmath={"reassoc"})
 
 
+def for_types_of(function: F, *arguments: Any) -> F:
+    """Return the code for arguments of just these types. Calling it saves finding their types."""
+    return cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
+
+
 class _Announcer(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
         _announce()

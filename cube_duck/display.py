@@ -14,7 +14,7 @@ def is_number(value: Any) -> bool:
 
 
 def cell_text(value: Any) -> str:
-    """For our own figures, which are rounded.
+    """Write one of our own figures, rounded.
 
     >>> [cell_text(value) for value in (1.00234, 12345.6, 3.0, None, ["a", "b"])]
     ['1.002', '12,346', '3', '', 'a, b']

@@ -75,7 +75,7 @@ class QueryError(CubeError, duckdb.Error):
 
     @staticmethod
     def like(error: duckdb.Error) -> QueryError:
-        """One with the same message, that is caught wherever DuckDB's would be."""
+        """Return an error with the same message, that is caught wherever DuckDB's would be."""
         return _also_of_class(cast(Hashable, type(error)))(str(error))
 
 
@@ -104,7 +104,7 @@ def excerpt(text: str) -> str:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence to append to a message, with the known names nearest to a wrong one."""
+    """Return a sentence to append to a message, with the known names nearest to a wrong one."""
     spellings = {candidate.lower(): candidate for candidate in known}
     if not spellings:
         return ""
@@ -115,5 +115,5 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def first_line(error: BaseException) -> str:
-    """The cause of a library's error, without the query dump that DuckDB appends."""
+    """Return the cause of a library's error, without the query dump that DuckDB appends."""
     return " ".join(str(error).split("\n\n")[0].split("\nLINE ")[0].split())

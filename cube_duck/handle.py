@@ -179,7 +179,7 @@ class Cube:
     @overload
     def selectivity(self, model: str, predicate: Iterable[str | None]) -> np.ndarray: ...
     def selectivity(self, model: str, predicate: Any) -> Any:
-        """The share of rows that pass a WHERE clause's text, or an array for many such texts."""
+        """Return the share of rows that pass a WHERE clause's text, or an array for many such texts."""
         return self._estimate_filters(model, predicate, as_share=True)
 
     @overload
@@ -187,7 +187,10 @@ class Cube:
     @overload
     def cardinality(self, model: str, predicate: Iterable[str | None]) -> np.ndarray: ...
     def cardinality(self, model: str, predicate: Any) -> Any:
-        """Like `selectivity`, in rows. Not rounded, and not floored at 1."""
+        """Return the rows that pass, like `selectivity`.
+
+        They are neither rounded nor floored at 1.
+        """
         return self._estimate_filters(model, predicate, as_share=False)
 
     def estimate(
@@ -199,7 +202,7 @@ class Cube:
         check_stale: bool = False,
         strict: bool = True,
     ) -> float:
-        """The rows that a SELECT's FROM and WHERE produce.
+        """Return the rows that a SELECT's FROM and WHERE produce.
 
         Args:
             model: the one to use; by default it is found from the tables.
@@ -218,7 +221,7 @@ class Cube:
         check_stale: bool = False,
         strict: bool = True,
     ) -> float:
-        """The rows that a query returns, after GROUP BY, DISTINCT, set operations and LIMIT."""
+        """Return the rows that a query returns, after GROUP BY, DISTINCT, set operations and LIMIT."""
         strict = options.flag("strict", strict)
         return estimate.result_rows(self._call, query, parameters, model, bool(check_stale), strict)
 
@@ -236,51 +239,60 @@ class Cube:
         )
 
     def join_cardinality(self, model: str, relations: str, predicate: str) -> float:
-        """The rows of a FROM clause's text under a WHERE clause's, by the model named."""
+        """Return the rows of a FROM clause's text under a WHERE clause's, by the model named."""
         return self.estimate(estimate.join_query(relations, predicate), model=model)
 
     def rewrite(
         self, query: str, parameters: Parameters = None, *, model: str | None = None
     ) -> str:
-        """SQL that returns `estimate(query)` through explicit cube_* calls."""
+        """Return SQL that returns `estimate(query)` through explicit cube_* calls."""
         return estimate.rewrite(analyse(self._call, query, parameters, model))
 
     def predicates(
         self, query: str, parameters: Parameters = None, *, model: str | None = None
     ) -> list[PredicateRow]:
-        """A row for each filter anywhere in the query, modelled or not."""
+        """Return a row for each filter anywhere in the query, modelled or not."""
         return predicates.list_predicates(analyse(self._call, query, parameters, model))
 
     def edges(self, query: str, parameters: Parameters = None) -> list[EdgeRow]:
-        """A row for each equality that joins two of the query's relations."""
+        """Return a row for each equality that joins two of the query's relations."""
         return predicates.list_edges(analyse(self._call, query, parameters))
 
     def compare(
         self, query: str, parameters: Parameters = None, *, model: str | None = None
     ) -> list[CompareRow]:
-        """CUBE's, DuckDB's and the true rows of each relation and join. Runs the join."""
+        """Return CUBE's, DuckDB's and the true rows of each relation and join.
+
+        This runs the join.
+        """
         return compare.compare(analyse(self._call, query, parameters, model))
 
     def subplans(
         self, query: str, parameters: Parameters = None, *, model: str | None = None
     ) -> list[SubplanRow]:
-        """A row for each connected sub-join, single relations included, with its estimate."""
+        """Return a row for each connected sub-join, single relations included, with its estimate."""
         return subplans.list_subplans(analyse(self._call, query, parameters, model))
 
     def optimize(self, query: str, parameters: Parameters = None, *, force: bool = False) -> str:
-        """The query with its joins in the cheapest order; unchanged if that is not safe."""
+        """Return the query with its joins in the cheapest order; unchanged if that is not safe."""
         return planner.optimize(self._call, query, parameters, options.flag("force", force))
 
     def execute(self, query: str, parameters: Parameters = None) -> duckdb.DuckDBPyConnection:
-        """Like the connection's `execute` of a read, in CUBE's join order if that should pay."""
+        """Run a read as the connection's `execute` does, in CUBE's join order if that should pay."""
         return execute.execute(self._call, query, parameters, execute.in_scope_of(sys._getframe(1)))
 
     def explain(self, query: str, parameters: Parameters = None) -> list[ExplainRow]:
-        """Each join of DuckDB's order and of ours, and which `execute` takes. Runs the joins."""
+        """Return each join of DuckDB's order and of ours, and which is taken.
+
+        This runs the joins.
+        """
         return explain.explain(self._call, query, parameters)
 
     def models(self, name: str | None = None) -> list[ModelRow]:
-        """A row for each model, or for the one named. Checking `stale` scans their tables."""
+        """Return a row for each model, or for the one named.
+
+        Checking `stale` scans their tables.
+        """
         return models.list_models(self._call, None if name is None else options.text("name", name))
 
     def drop(self, name: str) -> str:
@@ -303,11 +315,11 @@ class Cube:
 
 
 def call_of(cube: Cube) -> Call:
-    """For the commands and benchmarks that need an operation with no public method."""
+    """Begin a call, for commands and benchmarks that need an operation with no public method."""
     return cube._call
 
 
 def without_sql_functions(connection: duckdb.DuckDBPyConnection) -> Cube:
-    """For a command that runs none of the user's SQL, and need not wait for their creation."""
+    """Return a handle that skips creating the SQL functions, for a command that needs none."""
     session = Session()
     return Cube(session, partial(PythonCaller, connection, session.connection_lock), "auto")

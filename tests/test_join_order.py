@@ -49,7 +49,7 @@ def small(con, cube):
 def test_costly_estimates_are_made_only_where_rows_can_multiply(
     small, eager, monkeypatch, source, is_planned
 ):
-    monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 0)
+    monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 0.01)
     searches, find = [], orders.cheapest_plan
     monkeypatch.setattr(orders, "cheapest_plan", lambda *given: searches.append(1) or find(*given))
     small.execute(query := f"SELECT count(*) FROM {source}")

@@ -58,7 +58,9 @@ def duckdb_planner(connection: Connection) -> Estimator:
 
 
 def histograms(call: Call, model: str | None) -> Estimator:
-    """The textbook: independent columns, and keys that are uniform over the larger set.
+    """Make the textbook's estimator.
+
+    The textbook: independent columns, and keys that are uniform over the larger set.
 
     The histograms are the marginals in CUBE's models, which are exact for most columns.
     """
@@ -157,8 +159,10 @@ def _independent_rows(part: Part, term: Term) -> float:
         rows *= OPEN_SHARE if selection.weights else 1
     for equal in equivalence_classes(within(term, part.leaves).edges):
         marginals = list(map(part.candidate.marginal_of, equal))
-        rows *= math.prod(sorted(1 - own.null_rows / own.total_rows for own in marginals))
-        rows /= math.prod(sorted(max(own.distinct_values, 1) for own in marginals)[1:])
+        rows *= math.prod(
+            sorted(1 - marginal.null_rows / marginal.total_rows for marginal in marginals)
+        )
+        rows /= math.prod(sorted(max(marginal.distinct_values, 1) for marginal in marginals)[1:])
     return rows
 
 

@@ -50,7 +50,11 @@ def read_cases(call: Call, queries: Sequence[str], model: str | None) -> Cases:
         except CubeError as error:
             raise LoadError(f"Query {number} of the workload: {error}") from error
         entries += [candidate.entry for candidate in rules.resolver.used]
-        filtered = [column for own in term.restrictions for column in columns_in(own.condition)]
+        filtered = [
+            column
+            for restriction in term.restrictions
+            for column in columns_in(restriction.condition)
+        ]
         for leaf in term.leaves:
             uses.setdefault(leaf.name, {})
         for column in (

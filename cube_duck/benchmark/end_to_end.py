@@ -31,7 +31,7 @@ _SLOW_SECONDS = 0.02  # under DuckDB's plan; a quicker query's ratio is mostly n
 def time_queries(
     call: Call, queries: Sequence[str], repeats: int, plans: int = len(PLANS)
 ) -> np.ndarray:
-    """[queries, plans]: median seconds. The plans take turns, so that noise hits all alike."""
+    """Return median seconds as [queries, plans]. The plans take turns, so noise hits all alike."""
     seconds = np.zeros((len(queries), plans, repeats + 1))
     random = np.random.default_rng(0)  # or a plan would always find the same one's caches
     with status_line() as show:

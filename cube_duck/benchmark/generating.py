@@ -23,7 +23,7 @@ from cube_duck.workloads.styles import STYLES, conjunction, in_turn, table_filte
 def generate_workload(
     call: Call, name: str, count: int, ranges_only: bool, seed: int, style: str | None = None
 ) -> Workload:
-    """`name` is a model's, whose columns and joins are used; or else a table's.
+    """Generate queries on a model's columns and joins, or else on the table of that name.
 
     `style` is one of the five, or "all". Without it, the queries follow the paper's recipe.
     """

@@ -90,7 +90,7 @@ def error_by_filter_count(results: Results) -> Figure:
 
 
 def _errors(results: Results) -> Iterator[tuple[str, Score, np.ndarray, np.ndarray]]:
-    """Each estimator's colour, its errors, and which queries those belong to."""
+    """Return each estimator's colour, its errors, and which queries those belong to."""
     for number, score in enumerate(results.scores):
         if (answered := np.isfinite(score.estimates)).any():
             errors = q_errors(score.estimates, results.workload.true_counts)

@@ -73,7 +73,10 @@ class Postgres:
         return float(plans[0]["Plan"]["Plan Rows"])
 
     def _source(self, table: TableName) -> str:
-        """The copy's columns are numbered, since PostgreSQL keeps names such as xmin to itself."""
+        """Write a table's copy as a FROM item.
+
+        The copy's columns are numbered, since PostgreSQL keeps names such as xmin to itself.
+        """
         names = [f"c{n} AS {quote(name)}" for n, name in enumerate(self._columns[table])]
         return f"(SELECT {', '.join(names)} FROM {self._copies[table]})"
 

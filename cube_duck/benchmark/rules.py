@@ -14,7 +14,7 @@ _ROUNDING = 1e-9
 
 
 def violations(estimator: Estimator, cases: Sequence[Case]) -> dict[str, int]:
-    """How many of the first hundred queries with a plain filter break each rule."""
+    """Return how many of the first hundred queries with a plain filter break each rule."""
     usable = [case for case in cases if any(item.column for item in case.filters)]
     broken = [_broken_rules(estimator, case) for case in usable[:_CHECKED_CASES]]
     return {rule: sum(flags[place] for flags in broken) for place, rule in enumerate(RULES)}

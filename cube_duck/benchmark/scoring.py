@@ -62,7 +62,7 @@ class Results:
         return rows
 
     def by_style(self) -> list[dict[str, Any]]:
-        """Each estimator's 95th-percentile q-error in each style, if the workload names any."""
+        """Return each estimator's 95th-percentile q-error in each style, if the workload names any."""
         styles, truths = np.array(self.workload.styles), np.array(self.workload.true_counts)
         rows: list[dict[str, Any]] = [{"estimator": score.name} for score in self.scores]
         for style in filter(None, dict.fromkeys(self.workload.styles)):
@@ -98,7 +98,7 @@ def score_workload(
 
 
 def timed(function: Callable[[Any], float], inputs: Sequence[Any]) -> tuple[np.ndarray, float]:
-    """Each result, and the median of the seconds that one took."""
+    """Return each result, and the median of the seconds that one took."""
     results, seconds = [], []
     for item in inputs:
         started = time.perf_counter()

@@ -63,7 +63,7 @@ def opened(
 
 
 def sql_text(argument: str | None) -> str:
-    """The argument itself or, for `-` or none, standard input."""
+    """Return the argument itself or, for `-` or none, standard input."""
     if argument not in (None, "-"):
         # Under an ASCII locale, Python has kept the other bytes as surrogates.
         return str(argument).encode(errors="surrogateescape").decode()
@@ -71,7 +71,10 @@ def sql_text(argument: str | None) -> str:
 
 
 def _is_stored(connection: duckdb.DuckDBPyConnection) -> bool:
-    """DuckDB opens a CSV or Parquet file as a view in memory, where nothing would be kept."""
+    """Tell whether a database is a file of DuckDB's.
+
+    DuckDB opens a CSV or Parquet file as a view in memory, where nothing would be kept.
+    """
     query = "SELECT path FROM duckdb_databases() WHERE database_name = current_database()"
     return bool(connection.execute(query).fetchall()[0][0])
 

@@ -56,7 +56,7 @@ def format_option(command: F) -> F:
 
 
 def explanation(error: BaseException) -> str:
-    """One line, without the wrapping that DuckDB puts around a UDF's error."""
+    """Return one line, without the wrapping that DuckDB puts around a UDF's error."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.strerror}: {error.filename}"
     return printable(_UDF_WRAPPING.sub("", first_line(error)))
@@ -80,7 +80,7 @@ def print_records(
     brief: Sequence[str] = (),
     is_marked: Callable[[int], bool] = lambda _: False,
 ) -> None:
-    """Our own rows. A table shows only the `brief` columns, and rounds; CSV and JSON show all."""
+    """Print our own rows. A table rounds the `brief` columns, while CSV and JSON show all."""
     names = (style == "table" and brief) or names or list(records[0])
     rows = [[_cell(record.get(name), style) for name in names] for record in records]
     _print(names, rows, style, is_marked)
@@ -89,7 +89,7 @@ def print_records(
 def print_side_by_side(
     first: Sequence[Mapping[str, Any]], second: Sequence[Mapping[str, Any]], style: str
 ) -> None:
-    """Two sets of columns for the same rows. As one table, they would be too wide to read."""
+    """Print two sets of columns for the same rows, which would be too wide as one table."""
     if not second or style == "table":
         print_records(first, style)
         if second:

@@ -24,7 +24,7 @@ def printable(text: str) -> str:
 
 
 def tell(message: str, err: bool = True) -> None:
-    """A sentence or two, broken between words on a terminal."""
+    """Print a sentence or two, broken between words on a terminal."""
     text = printable(message)
     if (sys.stderr if err else sys.stdout).isatty():
         text = textwrap.fill(text, shutil.get_terminal_size().columns, break_on_hyphens=False)
@@ -58,7 +58,7 @@ def _print_aligned(lines: Lines, numeric: Sequence[bool]) -> None:
 
 
 def _fitted_widths(lines: Lines, numeric: Sequence[bool], room: int) -> list[int]:
-    """For as many columns as fit without breaking a number or a short word."""
+    """Return the widths of as many columns as fit without breaking a number or a short word."""
     from rich.cells import cell_len
 
     widths, wanted = list[int](), list[int]()

@@ -33,13 +33,19 @@ class _Borrowed:
 
 
 def is_in_transaction(connection: Connection) -> bool:
-    """An unfinished result counts too, since it keeps its transaction open."""
+    """Tell whether a transaction is open.
+
+    An unfinished result counts too, since it keeps its transaction open.
+    """
     return peek(connection, ["txid_current()"]) == peek(connection, ["txid_current()"])
 
 
 @contextmanager
 def borrowed(connection: Connection, in_transaction: bool) -> Iterator[Connection]:
-    """An unfinished result is read to its end, and put back afterwards."""
+    """Use the caller's own connection.
+
+    An unfinished result is read to its end, and put back afterwards.
+    """
     description: Any = connection.description
     rows = None
     if in_transaction and description and (not _IN_USE or _is_blocked(connection)):

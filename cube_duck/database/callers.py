@@ -50,11 +50,11 @@ class Caller(ABC):
 
     @abstractmethod
     def _ask(self, expressions: Sequence[str]) -> Sequence[str]:
-        """What `peeking.peek` gives on the caller's connection."""
+        """Evaluate constant expressions as the caller would."""
 
     @abstractmethod
     def reader(self, *queries: str, rows: bool = True) -> AbstractContextManager[Connection]:
-        """A connection on which the queries mean what they mean to the caller.
+        """Return a connection on which the queries mean what they mean to the caller.
 
         Unless `rows`, only their names and expressions matter, and not what their tables hold.
         """
@@ -78,27 +78,30 @@ class Caller(ABC):
         return self.ask(list(map(peeking.plan_sql, queries)))
 
     def value(self, expression: str, label: str) -> str:
-        """The text of a constant expression that is not NULL. `label` stands for it in errors."""
+        """Return the text of a constant expression that is not NULL.
+
+        `label` stands for it in errors.
+        """
         [plan] = self.plans([peeking.value_query(expression)])
         if error := peeking.error_in(plan):
             raise InvalidSQL(f"DuckDB cannot evaluate {excerpt(label)}: {error.splitlines()[0]}")
         return peeking.value_in(plan)
 
     def cursor(self) -> Connection:
-        """A fresh cursor with default settings, which commits on its own."""
+        """Return a fresh cursor with default settings, which commits on its own."""
         try:
             return self._connection.cursor()
         except duckdb.ConnectionException as error:
             raise CubeError("The connection is closed. Connect and register again.") from error
 
     def detached(self) -> Caller:
-        """One with the same settings that asks nothing more, for work that cannot start over."""
+        """Return a caller with these settings that asks nothing more, for work that cannot restart."""
         self._ask_for_mirror([])
         return _Detached(self._connection, self._answers)
 
     @contextmanager
     def mirror(self, *queries: str) -> Iterator[Mirror]:
-        """All its scans see one state of the data."""
+        """Yield a cursor with the caller's settings, whose scans all see one state of the data."""
         self._ask_for_mirror(queries)
         names = settings.setting_names()
         with self.cursor() as cursor:
@@ -117,7 +120,7 @@ class Caller(ABC):
                 _mirrors.discard(cursor)
 
     def _ask_for_mirror(self, queries: Sequence[str]) -> None:
-        """In one go, since each question costs a SQL function a round trip."""
+        """Ask all that a mirror needs at once, since each question costs a SQL function a round trip."""
         wanted = map(settings.setting_sql, settings.setting_names())
         self.ask([*_CONTEXT, *wanted, *map(peeking.plan_sql, queries)])
 
@@ -138,7 +141,7 @@ class Caller(ABC):
         return "a TEMP or uncommitted table, view or macro"
 
     def _copy_variables(self, cursor: Connection, queries: Sequence[str]) -> bool:
-        """Those that the queries, or any view or macro, name. Returns whether there are any."""
+        """Copy the variables that the queries, views or macros name, and tell whether there are any."""
         definitions = cursor.execute(
             """SELECT sql FROM duckdb_views() WHERE NOT internal UNION ALL
                SELECT macro_definition FROM duckdb_functions() WHERE NOT internal"""
@@ -198,7 +201,7 @@ class PythonCaller(Caller):
 
     @contextmanager
     def taken_over(self) -> Iterator[Connection]:
-        """The connection itself, for `execute`, which replaces its result."""
+        """Return the connection itself, for `execute`, which replaces its result."""
         with self._lock:
             yield self._connection
 

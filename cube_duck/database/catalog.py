@@ -36,7 +36,7 @@ _DEFAULT_SCHEMAS = ("main", "public")  # the second is PostgreSQL's
 class Listing:
     """What has been read of a catalog. It holds no connection, so it can outlive a call."""
 
-    def __init__(self, caller: Caller) -> None:
+    def __init__(self, caller: Caller, earlier: Listing | None) -> None:
         self.search_path = caller.search_path()
         self.version = 0
         self.views: dict[TableName, str] = {}  # with their CREATE statements
@@ -49,6 +49,12 @@ class Listing:
         else:
             self.read(caller.cursor())
             self.checked = set()
+        if earlier and earlier.version == self.version:  # only a view's files can have changed
+            self.columns = {
+                t: own
+                for t, own in earlier.columns.items()
+                if t.database not in (FILES, TEMPORARY) and t not in self.views
+            }
 
     def read(self, opening: AbstractContextManager[Connection]) -> None:
         with opening as connection:
@@ -110,12 +116,12 @@ class Catalog:
         return listing.checked.update(new)
 
     def check_likely(self, words: Iterable[str | None]) -> None:
-        """Those of a query's words that are tables' names."""
+        """Check those of a query's words that are tables' names."""
         if self._listing.checked is not None:
             self.check([word] for word in words if word and fold(word) in self._listing.by_name)
 
     def written(self, table: TableName) -> str:
-        """Its shortest name, so that SQL survives renaming the database's file."""
+        """Return its shortest name, so that SQL survives renaming the database's file."""
         if table.database == FILES:
             return table.sql
         parts = next((table[n:] for n in (2, 1) if self.find(table[n:]) == table), table)
@@ -125,11 +131,11 @@ class Catalog:
         return [table for homes in self._listing.by_name.values() for table in homes.values()]
 
     def is_shared(self, name: str) -> bool:
-        """Whether several tables have this name, so that USE decides between them."""
+        """Tell whether several tables have this name, so that USE decides between them."""
         return len(self._listing.by_name.get(fold(name), ())) > 1
 
     def view_sql(self, table: TableName) -> str | None:
-        """None for a table."""
+        """Return a view's CREATE statement, or None for a table."""
         return self._listing.views.get(table)
 
     def views_named(self, names: Iterable[str]) -> list[str]:
@@ -150,7 +156,7 @@ class Catalog:
         return self._listing.columns[table]
 
     def readable(self, name: str, label: str | None = None) -> TableName:
-        """The table that the caller means, provided that we can read that very table."""
+        """Return the table that the caller means, provided that we can read that very table."""
         table = self.find(split_name(name)) or self.find([name])
         if table is None and is_path(name):
             return self.files(name)
@@ -171,8 +177,8 @@ class Catalog:
         if is_remote(path) or os.path.isabs(os.path.expanduser(path)):
             return file_table(path)
         folders = filter(None, self._caller.settings(["file_search_path"])[0].split(","))
-        tables = [] if os.path.exists(path) else [file_table(path, own) for own in folders]
-        table, *others = [own for own in tables if glob.glob(own.name, recursive=True)] or [
+        tables = [] if os.path.exists(path) else [file_table(path, folder) for folder in folders]
+        table, *others = [table for table in tables if glob.glob(table.name, recursive=True)] or [
             file_table(path)
         ]
         if others:
@@ -189,7 +195,7 @@ class Catalog:
         return table
 
     def again(self, table: TableName) -> TableName:
-        """A model's table, if it can still be read."""
+        """Return a model's table, if it can still be read."""
         return (
             table
             if table.database == FILES
@@ -214,13 +220,16 @@ class Catalog:
 
 
 def describe(connection: Connection, table_sql: str) -> dict[str, str]:
-    """Each column's type, by name."""
+    """Return each column's type, by name."""
     rows = connection.execute(f"DESCRIBE SELECT * FROM {table_sql}").fetchall()
     return {name: kind for name, kind, *_ in rows}
 
 
 def collation(connection: Connection, table_sql: str, column: str) -> str:
-    """DESCRIBE hides a collation, but a copy's definition shows it, even that of a view."""
+    """Return a column's collation.
+
+    DESCRIBE hides a collation, but a copy's definition shows it, even that of a view.
+    """
     probe = "cube_duck_collation_probe"
     connection.execute(
         f"CREATE OR REPLACE TEMP TABLE {probe} AS "

@@ -25,7 +25,7 @@ def thread_count(connection: Connection) -> int:
 
 
 def batches(connection: Connection, query: str, rows: int = 1_000_000) -> Iterator[Any]:
-    """The query's rows as Arrow record batches."""
+    """Yield the query's rows as Arrow record batches."""
     relation: Any = connection.sql(query)
     is_recent = "to_arrow_reader" in dir(relation)
     yield from (relation.to_arrow_reader if is_recent else relation.fetch_arrow_reader)(rows)
@@ -57,12 +57,12 @@ def registered(connection: Connection, data: Any) -> Iterator[str]:
 
 @contextmanager
 def scratch() -> Iterator[Connection]:
-    """A connection that holds nothing of the user's, for questions about DuckDB itself."""
+    """Yield a connection that holds nothing of the user's, for questions about DuckDB itself."""
     with _scratch_lock:
         yield _scratch_connection()
 
 
 @cache
 def _scratch_connection() -> Connection:
-    """Kept, because a fresh cursor's first parse takes several times as long."""
+    """Open the scratch connection once, since a fresh cursor's first parse is several times slower."""
     return duckdb.connect(config={"threads": 1, "enable_external_access": False})

@@ -56,7 +56,7 @@ class TableName(NamedTuple):
         return _folded(self)
 
     def short(self, path: SearchPath) -> str:
-        """The name without the qualifiers that the path makes needless."""
+        """Return the name without the qualifiers that the path makes needless."""
         if self.database == FILES:
             return self.name
         if self.database in (path.database, TEMPORARY):
@@ -96,7 +96,7 @@ def quote(*parts: str) -> str:
 
 
 def plain_name(name: str) -> str:
-    """In quotes only if it needs them."""
+    """Write a name, in quotes only if it needs them."""
     is_plain = name.isascii() and name.isidentifier() and name.lower() not in _keywords()
     return name if is_plain else quote(name)
 
@@ -115,12 +115,18 @@ def quote_text(text: str) -> str:
 
 
 def fold(name: str) -> str:
-    """DuckDB ignores the case of ASCII letters only: "É" and "é" are different names."""
+    """Put a name in lower case.
+
+    DuckDB ignores the case of ASCII letters only: "É" and "é" are different names.
+    """
     return name.lower() if name.isascii() else name.translate(_ASCII_LOWER)
 
 
 def split_name(name: str) -> tuple[str, ...]:
-    """`db."my.table"` as its parts. Text that is no such name is one part."""
+    """Split a name such as `db."my.table"` into its parts.
+
+    Text that is no such name is one part.
+    """
     match = _QUALIFIED.fullmatch(name) if len(name) <= _LONGEST_NAME else None
     if not match:
         return (name,)

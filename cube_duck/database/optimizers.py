@@ -45,7 +45,10 @@ def usual_planning() -> Iterator[None]:
 
 @contextmanager
 def joins_as_written(cursor: Connection) -> Iterator[None]:
-    """Has no effect under a locked configuration. `cursor` is closed afterwards."""
+    """Make DuckDB run joins as written, unless the configuration is locked.
+
+    This closes `cursor`.
+    """
     hold = _Hold(cursor)
     try:
         # First, so that an interrupt at any later point leaves it watching.

@@ -21,7 +21,7 @@ _ENCODED_VALUE = re.compile('"alias":"x([0-9A-F]*)"')
 
 
 def peek(connection: Connection, expressions: Sequence[str]) -> list[str]:
-    """The text of each scalar expression, with NULL as empty. None of them may fail."""
+    """Return the text of each scalar expression, with NULL as empty. None of them may fail."""
     [name] = connection.sql(value_query(f"to_json({as_texts(expressions)})")).columns
     return list(json.loads(bytes.fromhex(name[1:])))
 
@@ -31,17 +31,17 @@ def as_texts(expressions: Sequence[str]) -> str:
 
 
 def value_query(expression: str) -> str:
-    """A query whose one column is named after the expression's text, which is not NULL."""
+    """Return a query whose one column is named after the expression's text, which is not NULL."""
     return f"FROM query('SELECT 1 AS x' || hex(({expression})::VARCHAR))"
 
 
 def value_in(plan: str) -> str:
-    """Of the plan of a `value_query`."""
+    """Return the text in the plan of a `value_query`."""
     return bytes.fromhex(_ENCODED_VALUE.findall(plan)[0]).decode()
 
 
 def plan_sql(query: str, optimize: bool = False) -> str:
-    """An expression for the query's plan, with views, macros and variables filled in."""
+    """Return an expression for the query's plan, with views, macros and variables filled in."""
     return f"json_serialize_plan({quote_text(query)}, optimize := {optimize})"
 
 
@@ -50,7 +50,10 @@ def error_in(plan: str) -> str | None:
 
 
 def are_alike(plan: str, other: str) -> bool:
-    """Two errors of one type count as alike: running the query will give the better message."""
+    """Compare two plans.
+
+    Two errors of one type count as alike: running the query will give the better message.
+    """
     if None in (error_in(plan), error_in(other)):
         return plan == other
     return bool(json.loads(plan)["error_type"] == json.loads(other)["error_type"])

@@ -22,7 +22,7 @@ class ScanOf:
 
 
 def planned_rows(connection: Connection, query: str) -> int | None:
-    """The estimate at the top of the plan, or at the first operator below it that has one."""
+    """Return the estimate at the top of the plan, or at the first operator below it that has one."""
     return _planned(explain(connection, query, analyze=False)[0])
 
 
@@ -41,7 +41,9 @@ def _planned(node: Any) -> int | None:
 
 
 def actual_rows(connection: Connection, query: str) -> int:
-    """The rows that leave the plan's top operator. The query is run, but its rows are not kept.
+    """Return the rows that leave the plan's top operator.
+
+    The query is run, but its rows are not kept.
 
     A scan's own count would not do: joins, LIMIT and statistics all make scans skip rows, and
     some filters are applied only above the scan.
@@ -60,7 +62,7 @@ def explain(connection: Connection, query: str, analyze: bool) -> Any:
 
 
 def join_tree(plan: str) -> Any:
-    """A serialised plan's scans, in nested pairs of probe side and build side; or None."""
+    """Return a serialised plan's scans, in nested pairs of probe side and build side; or None."""
 
     def scans(node: Any) -> Any:
         if node["type"] == "LOGICAL_GET":

@@ -51,7 +51,7 @@ _UNSEEN_IN_PLANS = {
 
 @cache
 def setting_names() -> tuple[str, ...]:
-    """Those that this release of DuckDB has, whether it lists them or not."""
+    """Return the settings that this release of DuckDB has, whether it lists them or not."""
     with scratch() as connection:
         plans = peek(connection, [plan_sql(f"SELECT {setting_sql(name)}") for name in _SETTINGS])
     return tuple(name for name, plan in zip(_SETTINGS, plans, strict=True) if not error_in(plan))
@@ -76,7 +76,7 @@ def setting_sql(name: str) -> str:
 
 
 def copy_settings(cursor: Connection, settings: Mapping[str, str]) -> list[str]:
-    """Returns the names of those that a locked configuration keeps from being copied."""
+    """Apply settings, and return the names of those that a locked configuration refuses."""
     listed = ", ".join(f"{setting_sql(name)}::VARCHAR" for name in settings)
     [own] = cursor.execute(f"SELECT {listed}").fetchall()
     locked = []
@@ -90,5 +90,5 @@ def copy_settings(cursor: Connection, settings: Mapping[str, str]) -> list[str]:
 
 
 def can_change_unseen(name: str, plan: str) -> bool:
-    """Whether a setting can change a query's result without changing its bound plan."""
+    """Tell whether a setting can change a query's result without changing its bound plan."""
     return name in _UNSEEN_IN_PLANS and bool(_UNSEEN_IN_PLANS[name].search(plan))

@@ -72,19 +72,19 @@ class ColumnType:
         return 2**31 - 1 if self.family is Family.DATE else 2**63 - 1
 
     def has_keys_like(self, other: ColumnType) -> bool:
-        """Whether equal values of the two types have equal keys."""
+        """Tell whether equal values of the two types have equal keys."""
         if self.family in TEXTS or other.family in TEXTS:
             return self.family in TEXTS and other.family in TEXTS
         return (self.family, self.scale, self.unit) == (other.family, other.scale, other.unit)
 
     def ordered_sql(self, value: str) -> str:
-        """The value in a form that DuckDB sorts and groups as its key."""
+        """Return the value in a form that DuckDB sorts and groups as its key."""
         if self.family in TEXTS:
             return f'(CAST({value} AS VARCHAR) COLLATE "binary")'
         return value
 
     def export_sql(self, value: str) -> str:
-        """The value in a form that Arrow carries without loss."""
+        """Return the value in a form that Arrow carries without loss."""
         if self.family is Family.DECIMAL:
             value = f"replace(CAST({value} AS VARCHAR), '.', '')"
         if self.family in TEXTS or self.is_wide:
@@ -100,7 +100,7 @@ class ColumnType:
         return value if self.unit else f"CAST({value} AS BIGINT)"
 
     def text(self, key: Key) -> str:
-        """Text that DuckDB casts to the value with this key."""
+        """Return text that DuckDB casts to the value with this key."""
         if self.family is Family.FLOAT:
             return repr(key_as_float(key))
         if self.family is Family.BOOLEAN:
@@ -154,7 +154,7 @@ _BY_NAME = {plain.sql: plain for plain in _PLAIN_TYPES}
 
 @lru_cache(maxsize=256)
 def find_type(sql: str) -> ColumnType | None:
-    """The type that DESCRIBE spells this way, if it is supported.
+    """Return the type that DESCRIBE spells this way, if it is supported.
 
     Only text that passes here is ever put into SQL as a type, so a stored model cannot inject any.
     """
@@ -166,7 +166,7 @@ def find_type(sql: str) -> ColumnType | None:
 
 
 def column_type(sql: str) -> ColumnType:
-    """Like `find_type`, for a type that is known to be supported."""
+    """Return a type that is known to be supported."""
     found = find_type(sql)
     if found is None:
         raise ValueError(f"unsupported type {sql!r}")
@@ -174,7 +174,7 @@ def column_type(sql: str) -> ColumnType:
 
 
 def float_key(value: float) -> int:
-    """-inf < numbers < inf < NaN, with one zero and one NaN."""
+    """Return a float's key, so that -inf < numbers < inf < NaN, with one zero and one NaN."""
     if math.isnan(value):
         return _NAN_KEY
     bits: int = struct.unpack("q", struct.pack("d", value))[0]

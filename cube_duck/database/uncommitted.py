@@ -26,13 +26,16 @@ class Digest(NamedTuple):
 
 
 def may_exist(cursor: Connection) -> bool:
-    """Whether any transaction has deleted, updated or defined something. Inserts leave no trace."""
+    """Tell whether any transaction has deleted, updated or defined something.
+
+    Inserts leave no trace.
+    """
     query = "SELECT sum(memory_usage_bytes) FROM duckdb_memory() WHERE tag = 'TRANSACTION'"
     return bool(scalar(cursor, query))
 
 
 def sign_of_inserts(table: TableName) -> str:
-    """An expression that changes with uncommitted rows, which the optimiser takes into account."""
+    """Return an expression that changes with uncommitted rows, which the optimiser takes into account."""
     aggregates = "count(*)", "min(COLUMNS(*)), count(COLUMNS(*))"  # for DuckDB 2.0, and for 1.x
     plans = (plan_sql(f"SELECT {listed} FROM {table.sql}", optimize=True) for listed in aggregates)
     # DuckDB 1.4 cannot write out some of these plans. Its error will do, but for the call stack.
@@ -40,7 +43,7 @@ def sign_of_inserts(table: TableName) -> str:
 
 
 def stored_tables(cursor: Connection) -> dict[str, int | None]:
-    """Each one's quoted name and its count of rowids; None if a column has taken that name."""
+    """Return each one's quoted name and its count of rowids; None if a column has taken that name."""
     rows = cursor.execute(
         """SELECT database_name, schema_name, table_name,
                   if(sql ILIKE '%rowid%', NULL, estimated_size)
@@ -51,7 +54,7 @@ def stored_tables(cursor: Connection) -> dict[str, int | None]:
 
 
 def digests_query(cursor: Connection, tables: Collection[str]) -> str:
-    """For the caller's statement to run, on those of the tables that it could be training on."""
+    """Write the query with which the caller's statement hashes the tables that it may train on."""
     needs_hash = may_exist(cursor)
     parts = ["SELECT '' AS name, false AS has_inserts, 0::BIGINT AS rowids, '' AS digest"]
     for table, limit in stored_tables(cursor).items():
@@ -67,7 +70,7 @@ def digests_query(cursor: Connection, tables: Collection[str]) -> str:
 
 
 def read_digests(rows: str | None) -> dict[str, Digest]:
-    """Of the rows of `digests_query`, as JSON."""
+    """Read the JSON of the rows of a `digests_query`."""
     listed = (list(row.values()) for row in json.loads(rows or "[]"))
     return {name: Digest(*digest) for name, *digest in listed}
 
@@ -75,7 +78,7 @@ def read_digests(rows: str | None) -> dict[str, Digest]:
 def tables_near(
     cursor: Connection, text: str, models: Mapping[str, Sequence[str]], follows_keys: bool
 ) -> list[str]:
-    """The tables that a text names, also by way of views and models. Too many do no harm."""
+    """Return the tables that a text names, also by way of views and models. Too many do no harm."""
     views = cursor.execute(
         "SELECT view_name, sql FROM duckdb_views() WHERE NOT internal"
     ).fetchall()
@@ -119,7 +122,7 @@ def _plain(text: str) -> str:
 
 
 def _union(parts: Sequence[str]) -> str:
-    """Balanced, since DuckDB limits how deep a query nests."""
+    """Write a UNION ALL as a balanced tree, since DuckDB limits how deep a query nests."""
     if len(parts) == 1:
         return parts[0]
     half = len(parts) // 2

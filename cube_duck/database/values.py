@@ -32,12 +32,12 @@ class Values:
 
     @classmethod
     def decode_all(cls, columns: Sequence[pa.ChunkedArray], kind: ColumnType) -> Values:
-        """Several columns end to end, so that equal values get equal codes."""
+        """Decode several columns end to end, so that equal values get equal codes."""
         chunks = [chunk for column in columns for chunk in column.chunks]
         return cls.decode(pa.chunked_array(chunks, columns[0].type), kind)
 
     def tally(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, int]:
-        """The keys that occur, the rows of each, and the rows that are NULL."""
+        """Return the keys that occur, the rows of each, and the rows that are NULL."""
         rows = np.bincount(self.codes, weights, minlength=len(self.keys) + 1).astype(np.int64)
         occurs = rows[:-1] > 0
         return self.keys[occurs], rows[:-1][occurs], int(rows[-1])
@@ -49,7 +49,7 @@ class Values:
         return Values(keys[order], np.append(np.argsort(order), len(keys)).astype("i4")[self.codes])
 
     def ranks(self, marginal: Marginal) -> np.ndarray:
-        """For each row, the first rank of the marginal's piece that holds its value."""
+        """Return, for each row, the first rank of the marginal's piece that holds its value."""
         pieces = pieces_among(key_array(marginal.keys), self.keys)
         first_ranks = marginal.boundaries[np.append(pieces, 2 * len(marginal.keys))]
         return first_ranks.clip(max=max(marginal.total_rows - 1, 0))[self.codes]
@@ -72,7 +72,7 @@ def mixed(numbers: np.ndarray) -> np.ndarray:
 
 
 def pieces_among(kept: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """For each key, 2n + 1 if it is kept value n, and 2n if it lies in the gap before that.
+    """Return 2n + 1 for each key that is kept value n, and 2n for one in the gap before that.
 
     Both are sorted and distinct. The kept ones are looked up, as they are usually far fewer.
     """
@@ -83,7 +83,7 @@ def pieces_among(kept: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
 
 def keys_as_arrow(keys: Sequence[Key], kind: ColumnType) -> pa.Array:
-    """An array that DuckDB casts to the values with these keys."""
+    """Return an array that DuckDB casts to the values with these keys."""
     if kind.family in TEXTS:
         return pa.array(keys, pa.string())
     if kind.is_wide or kind.scale or kind.family is Family.INTERVAL or kind.unit not in ("", "us"):

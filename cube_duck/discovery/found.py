@@ -28,7 +28,7 @@ class Found(NamedTuple):
         )
 
     def sql(self, written: Callable[[TableName], str]) -> str:
-        """As `cube_train_join` takes it."""
+        """Write the join as `cube_train_join` takes it."""
 
         def side(table: TableName, name: str) -> str:
             if name not in self.computed:
@@ -42,7 +42,7 @@ class Found(NamedTuple):
 
 
 def declared(connection: Connection, tables: Collection[TableName] | None = None) -> list[Found]:
-    """The foreign keys among these tables, or among all."""
+    """Return the foreign keys among these tables, or among all."""
     rows = connection.execute(
         """SELECT database_name, schema_name, table_name, constraint_column_names,
                   referenced_table, referenced_column_names

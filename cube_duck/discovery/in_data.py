@@ -34,7 +34,9 @@ _CHECKED_KEYS = 1_000
 class _Evidence:
     def __init__(self, connection: Connection, profiles: Sequence[Profile]) -> None:
         self._connection = connection
-        self._columns = {(own.table, own.words, own.kind): own for own in profiles}
+        self._columns = {
+            (profile.table, profile.words, profile.kind): profile for profile in profiles
+        }
         self._keys = [profile for profile in profiles if profile.is_key]
         self._by_name: dict[str, list[tuple[Profile, bool]]] = defaultdict(list)
         self._by_bounds: dict[object, list[Profile]] = defaultdict(list)
@@ -97,7 +99,7 @@ class _Evidence:
         return share >= _CONTAINED or (is_exact and max(share, covered) >= _OVERLAPPING)
 
     def _containing(self, column: Profile) -> Iterator[Profile]:
-        """Sparse keys that have more of its values than chance would explain."""
+        """Yield sparse keys that have more of its values than chance would explain."""
         holders = (self._by_value.get(value, ()) for value in column.sample.tolist())
         counts = Counter(key for keys in holders if len(keys) <= _MOST_RIVALS for key in keys)
         for key, count in counts.items():
@@ -108,7 +110,7 @@ class _Evidence:
                     yield key
 
     def _coinciding(self, column: Profile) -> Iterator[Profile]:
-        """The one dense key whose values it uses from the first to the last, and repeats."""
+        """Yield the one dense key whose values it uses from the first to the last, and repeats."""
         keys = self._by_bounds.get((column.kind, column.bounds), []) if column.bounds else []
         is_repeating = not column.is_key and column.distinct >= _FEWEST_COUNTED
         if is_repeating and len(keys) == 1 and keys[0].table != column.table:
@@ -139,7 +141,7 @@ def joins_in_data(
     profiles: Sequence[Profile],
     known: Sequence[Found],
 ) -> list[Found]:
-    """Columns that have a `known` join are left alone."""
+    """Find joins by names and values, for the columns that have no `known` one."""
     evidence, taken = _Evidence(connection, profiles), {(j.child, j.columns) for j in known}
     found = [
         Found(column.table, (column.name,), best[0].table, (best[0].name,), best[1])
@@ -155,7 +157,7 @@ def _composites(
     profiles: Sequence[Profile],
     singles: Sequence[Found],
 ) -> Iterator[Found]:
-    """A table's first columns, or two of its references, where another table has the same."""
+    """Find composite keys: a table's first columns, or two of its references, that another shares."""
     parents = {(j.child, *j.columns): (j.parent, j.key) for j in singles if len(j.key) == 1}
     by_table: dict[TableName, list[Profile]] = defaultdict(list)
     by_role: dict[object, dict[TableName, Profile]] = defaultdict(dict)
@@ -222,7 +224,10 @@ def _contained(
 
 
 def _can_refer(column: Profile, key: Profile, is_own: bool) -> bool:
-    """Of two unique columns, the one with fewer values refers to the other."""
+    """Tell whether a column could refer to a key.
+
+    Of two unique columns, the one with fewer values refers to the other.
+    """
     if column is key or column.kind != key.kind:
         return False
     if is_own:

@@ -51,8 +51,8 @@ class Usage:
     def _read(self, term: Term) -> list[Found]:
         for leaf in filter(lambda leaf: leaf.table, term.leaves):
             self.columns[leaf.name] |= set()
-        self._use(own.condition for own in term.guesses + term.earlier_guesses)
-        self._use(own.condition for own in term.restrictions)
+        self._use(guess.condition for guess in term.guesses + term.earlier_guesses)
+        self._use(restriction.condition for restriction in term.restrictions)
         self._use(item for _, item in term.identity if not isinstance(item, Leaf))
         found = [join for match in term.matches for join in self._read(match.term)]
         for every in term.edges, *(match.edges for match in term.matches):
@@ -100,7 +100,10 @@ def read_usage(call: Call, queries: Iterable[str]) -> Usage:
 
 
 def _joins_of(edges: Sequence[Edge]) -> list[Found]:
-    """Two tables that share several columns, also by way of others, need them as one key."""
+    """Return the joins that some edges need.
+
+    Two tables that share several columns, also by way of others, need them as one key.
+    """
     shared: dict[tuple[Leaf, Leaf], list[tuple[Key, Key]]] = defaultdict(list)
     for own in equivalence_classes(edges):
         for a, b in combinations(sorted(own, key=lambda c: (c.leaf.alias, _name(c.value))), 2):
@@ -124,7 +127,7 @@ def _found(pairs: Sequence[tuple[Key, Key]]) -> Found:
 
 
 def _is_spare(pair: tuple[Key, Key], edges: Sequence[Edge]) -> bool:
-    """Whether the query writes this equality on its own, and not only as part of a key."""
+    """Tell whether the query writes this equality on its own, and not only as part of a key."""
     leaves = {column.leaf for column in pair}
     between = {frozenset(edge) for edge in edges if {column.leaf for column in edge} == leaves}
     return between == {frozenset(pair)}

@@ -12,19 +12,19 @@ _LONGEST_PREFIX = 4
 
 
 def words_of(names: Sequence[str]) -> dict[str, tuple[str, ...]]:
-    """Each column's words, without a prefix that all the table's columns have.
+    """Return each column's words, without a prefix that all the table's columns have.
 
     >>> words_of(["l_orderkey", "l_shipDate"])
     {'l_orderkey': ('orderkey',), 'l_shipDate': ('ship', 'date')}
     """
     words = {name: _words(name) for name in names}
-    firsts = {own[0] if len(own) > 1 else "" for own in words.values()}
+    firsts = {word[0] if len(word) > 1 else "" for word in words.values()}
     has_prefix = len(names) > 1 and len(firsts) == 1 and 0 < len(min(firsts)) <= _LONGEST_PREFIX
     return {name: own[has_prefix:] for name, own in words.items()}
 
 
 def names_of_key(table: str, words: Sequence[str]) -> dict[str, bool]:
-    """What a column that refers to this key may be called, and whether that names the table.
+    """Return what a column that refers to this key may be called, and whether that names the table.
 
     >>> names_of_key("dim_categories", ["id"])["categoryid"]
     True
@@ -46,7 +46,7 @@ def names_its_table(table: str, words: Sequence[str]) -> bool:
 
 
 def endings(words: Sequence[str]) -> list[str]:
-    """The name, and the name without its first words or a last number, longest first."""
+    """Return the name, and the name without its first words or a last number, longest first."""
     words = words[:-1] if len(words) > 1 and words[-1].isdigit() else words
     return ["".join(words[start:]) for start in range(len(words))]
 

@@ -54,7 +54,7 @@ def is_collated(connection: Connection, scan: TableScan, name: str) -> bool:
 
 
 def profile_table(connection: Connection, table: TableName, scan: TableScan) -> list[Profile]:
-    """Two scans for all its columns, and one more for each that may be unique."""
+    """Profile a table, in two scans and one more for each column that may be unique."""
     kinds = {
         name: kind
         for name, own in scan.types.items()

@@ -97,10 +97,12 @@ def _trivial(part: Part) -> Bounds:
 
 
 def _sum(terms: list[Bounds]) -> Bounds:
-    return Bounds(math.fsum(own.low for own in terms), math.fsum(own.high for own in terms))
+    return Bounds(math.fsum(term.low for term in terms), math.fsum(term.high for term in terms))
 
 
 def _product(factors: list[Bounds]) -> Bounds:
-    if not all(own.high for own in factors):
+    if not all(factor.high for factor in factors):
         return Bounds(0, 0)
-    return Bounds(math.prod(own.low for own in factors), math.prod(own.high for own in factors))
+    return Bounds(
+        math.prod(factor.low for factor in factors), math.prod(factor.high for factor in factors)
+    )

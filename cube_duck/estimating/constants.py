@@ -33,7 +33,7 @@ class Constants:
         """Return the rows of a node that reads no table, unless it or its inputs have too many."""
         if node.generators is None or not node.sql:
             return None
-        sizes = [self.count(own) for own in node.generators]
+        sizes = [self.count(generator) for generator in node.generators]
         if None in sizes or math.prod(filter(None, sizes)) > MOST_COUNTED_ROWS:
             return None
         found = self._run(f"SELECT count(*) FROM (FROM ({node.sql}) LIMIT {MOST_COUNTED_ROWS + 1})")
@@ -51,7 +51,7 @@ class Constants:
 
         A join with the list becomes an IN list for each number of times that a key occurs in it.
         """
-        leaf = next((own for own in term.leaves if own.node.generators is not None), None)
+        leaf = next((leaf for leaf in term.leaves if leaf.node.generators is not None), None)
         if leaf is None or _is_needed(leaf, term) or self.count(leaf.node) is None:
             return None
         edges = [
@@ -63,13 +63,19 @@ class Constants:
             return None
         rest = term._replace(
             leaves=tuple(own for own in term.leaves if own is not leaf),
-            restrictions=tuple(own for own in term.restrictions if own.leaf is not leaf),
+            restrictions=tuple(
+                restriction for restriction in term.restrictions if restriction.leaf is not leaf
+            ),
             edges=tuple(
                 edge for edge in term.edges if leaf not in (edge.left.leaf, edge.right.leaf)
             ),
         )
         names = ", ".join(f"c{number}" for number in range(len(leaf.node.names)))
-        filters = [own.condition.operand_sql() for own in term.restrictions if own.leaf is leaf]
+        filters = [
+            restriction.condition.operand_sql()
+            for restriction in term.restrictions
+            if restriction.leaf is leaf
+        ]
         filters += [f"{own.value.operand_sql()} IS NOT NULL" for own, _ in edges]
         counted = self._literals(
             f"SELECT {''.join(own.value.sql() + ', ' for own, _ in edges)} count(*) "

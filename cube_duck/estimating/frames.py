@@ -172,7 +172,7 @@ def bind_to_frame(
         candidate = parts[leaf].candidate
         column = candidate.loaded.synthetic.get(candidate.table_of(leaf)).column(place, True)
         columns.append(column.take(frame.rows[leaf], f"{leaf.alias}.{column.column.name}"))
-    named = [Modelled(number, own.column) for number, own in enumerate(columns)]
+    named = [Modelled(number, column.column) for number, column in enumerate(columns)]
     return columns, bound.map_leaves(lambda n: named[n.place] if isinstance(n, Modelled) else n)
 
 

@@ -140,7 +140,9 @@ class Grouper:
             except CubeError as error:
                 self._resolver.note(error)
                 # An aggregate mostly comes with the keys that it follows from.
-                is_open |= not unknowns or not all(isinstance(own, Aggregate) for own in unknowns)
+                is_open |= not unknowns or not all(
+                    isinstance(unknown, Aggregate) for unknown in unknowns
+                )
         return known, is_open or (bool(items) and not known)
 
     def _codes(self, item: Item, frame: Frame, parts: Mapping[Leaf, Part]) -> np.ndarray | None:
@@ -179,7 +181,12 @@ def _moved(item: Item, whole: Sequence[Leaf], term: Term) -> Item:
     """Replace a key by an equal column of a leaf whose rows are distinct anyway."""
     if isinstance(item, Column):
         equal = next(
-            (own for own in equivalence_classes(term.edges) if Key(item.leaf, item) in own), set()
+            (
+                members
+                for members in equivalence_classes(term.edges)
+                if Key(item.leaf, item) in members
+            ),
+            set(),
         )
         for leaf in whole:
             if found := [key.value for key in equal if key.leaf is leaf]:

@@ -93,12 +93,12 @@ class Guesser:
                 return max(1 - self._share(operands[0], parts), 0)
             case "is true":
                 return self._share(operands[0], parts)
-            case "and" if all(own.operator == "=" for own in operands):
-                return 1 / self.distinct([own.operands for own in operands])
+            case "and" if all(operand.operator == "=" for operand in operands):
+                return 1 / self.distinct([operand.operands for operand in operands])
             case "and":
-                return math.prod(self._share(own, parts) for own in operands)
+                return math.prod(self._share(operand, parts) for operand in operands)
             case "or":
-                return 1 - math.prod(1 - self._share(own, parts) for own in operands)
+                return 1 - math.prod(1 - self._share(operand, parts) for operand in operands)
             case "=" | "is":
                 return 1 / self.distinct([operands])
             case "in":
@@ -123,7 +123,9 @@ class Guesser:
     def _by_joined_rows(self, condition: Expression, parts: Sequence[Part]) -> float | None:
         """Measure a condition across tables that a trained edge joins, on their synthetic rows."""
         leaves = set(leaves_in(condition) or ())
-        part = next((own for own in parts if len(leaves) > 1 and leaves <= set(own.leaves)), None)
+        part = next(
+            (part for part in parts if len(leaves) > 1 and leaves <= set(part.leaves)), None
+        )
         if part is None or self._is_quick:
             return None
         joined = PartFrame(part, self._estimator.counter, [condition], ())
@@ -160,7 +162,7 @@ class Guesser:
         )
 
     def _choices(self, sides: Sequence[Expression]) -> float:
-        for aggregate in (own for side in sides for own in side.find(Aggregate)):
+        for aggregate in (aggregate for side in sides for aggregate in side.find(Aggregate)):
             call, block = aggregate.call, aggregate.block
             if call and call.operator in ("min", "max") and block.keys and not self._is_quick:
                 # About one row of each group has its extreme.

@@ -70,9 +70,10 @@ class Arranger:
         tables, classes = list(map(candidate.table_of, leaves)), equivalence_classes(term.edges)
         try:
             keys = [
-                {(leaves.index(k.leaf), candidate.place_of(k)): k for k in own} for own in classes
+                {(leaves.index(k.leaf), candidate.place_of(k)): k for k in members}
+                for members in classes
             ]
-            equalities = sorted(pair for own in keys for pair in pairwise(sorted(own)))
+            equalities = sorted(pair for key in keys for pair in pairwise(sorted(key)))
             part = Part(candidate, leaves, tables, candidate.loaded.shared_keys(tables, equalities))
         except UnknownColumn:
             raise self._untrained(candidate, term.edges) from None
@@ -155,8 +156,10 @@ def within(term: Term, leaves: Sequence[Leaf]) -> Term:
     """Return some leaves as a term, with what concerns them alone."""
     return Term(
         tuple(leaves),
-        tuple(own for own in term.restrictions if own.leaf in leaves),
-        tuple(own for own in term.edges if own.left.leaf in leaves and own.right.leaf in leaves),
+        tuple(restriction for restriction in term.restrictions if restriction.leaf in leaves),
+        tuple(
+            edge for edge in term.edges if edge.left.leaf in leaves and edge.right.leaf in leaves
+        ),
         tuple(m for m in term.matches if m.edges and all(e.left.leaf in leaves for e in m.edges)),
     )
 
@@ -170,7 +173,7 @@ def linked_and_rest(match: Match) -> tuple[Term, Term]:
     linked = within(term, leaves)
     others = tuple(leaf for leaf in term.leaves if leaf not in leaves)
     edges = tuple(edge for edge in term.edges if edge.left.leaf in others)
-    matches = tuple(m for m in term.matches if not any(m is own for own in linked.matches))
+    matches = tuple(m for m in term.matches if not any(m is match for match in linked.matches))
     return linked, Term(
         others, term.restrictions, edges, matches, term.guesses + term.earlier_guesses
     )

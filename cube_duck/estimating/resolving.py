@@ -52,7 +52,7 @@ class Resolver:
         resolved, pending = Resolved(), list(term.matches)
         for leaves in connected(term.leaves, term.edges):
             piece = within(term, leaves)
-            pending = [m for m in pending if not any(m is own for own in piece.matches)]
+            pending = [m for m in pending if not any(m is match for match in piece.matches)]
             try:
                 resolved.parts.append(self._part(piece, wanted))
             except REFUSALS as error:
@@ -98,13 +98,15 @@ class Resolver:
                 parts[leaf] = part, piece
             else:
                 resolved.bare.append(leaf)
-                resolved.guesses += (Guess(refusal[0], own.condition) for own in piece.restrictions)
+                resolved.guesses += (
+                    Guess(refusal[0], restriction.condition) for restriction in piece.restrictions
+                )
 
         def extend(leaves: Iterable[Leaf], added: Term) -> bool:
             if not parts.keys() >= (leaves := set(leaves)):
                 return False
             for piece in {
-                id(parts[own][1]): parts[own][1] for own in term.leaves if own in leaves
+                id(parts[leaf][1]): parts[leaf][1] for leaf in term.leaves if leaf in leaves
             }.values():
                 added = piece.times(added)
             if part := try_part(added):
@@ -118,7 +120,7 @@ class Resolver:
             kept += next((own for own in tries if extend(ends, Term(edges=tuple(own)))), [])
         for edges in _by_pair(term.edges):
             classes = equivalence_classes(kept)
-            if left := [e for e in edges if not any(set(e) <= own for own in classes)]:
+            if left := [e for e in edges if not any(set(e) <= members for members in classes)]:
                 equalities = [expressions.chain("=", [key.value for key in edge]) for edge in left]
                 resolved.guesses.append(Guess(refusal[0], expressions.chain("and", equalities)))
                 kept += left
@@ -133,7 +135,11 @@ class Resolver:
         candidate, read = part.candidate, self.statistics.selection
         self.parts.append(part)
         for leaf in part.leaves:
-            conditions = [own.condition for own in term.restrictions if own.leaf is leaf]
+            conditions = [
+                restriction.condition
+                for restriction in term.restrictions
+                if restriction.leaf is leaf
+            ]
             try:
                 part.selections.append(read(candidate, leaf, conditions))
                 continue

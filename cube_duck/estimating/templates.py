@@ -99,7 +99,7 @@ class FilterBinding:
         self._columns: dict[tuple[str, ...], Expression | None] = {}
         filtering = (join.right for join in block.joins if join.kind in ("semi", "anti"))
         hidden = {relation for side in filtering for relation in relations_in(side)}
-        for relation in (own for own in block.relations if own not in hidden):
+        for relation in (relation for relation in block.relations if relation not in hidden):
             known = values.get(relation, ())
             for name, value in zip_longest(map(fold, relation.names), known[: len(relation.names)]):
                 for parts_of_name in (name,), (fold(relation.alias), name):
@@ -116,7 +116,7 @@ class FilterBinding:
         return [
             JoinQuery(
                 part.tables,
-                [_narrowed(own, next(more)) for own in part.selections],
+                [_narrowed(selection, next(more)) for selection in part.selections],
                 part.shared_keys,
             )
             for part in self._parts
@@ -169,15 +169,26 @@ def remembered(
     relations = []
     try:
         analysis = analyse(call, sql, None, model)
-        relations = [own for block in analysis.query.blocks for own in block.relations if own.table]
+        relations = [
+            relation
+            for block in analysis.query.blocks
+            for relation in block.relations
+            if relation.table
+        ]
         catalog, value = analysis.catalog, make(analysis, outline)
     except CubeError as error:
         value = str(error)
-    names = [own.syntax.name for own in relations if own.table and own.table.name.database != FILES]
+    names = [
+        relation.syntax.name
+        for relation in relations
+        if relation.table and relation.table.name.database != FILES
+    ]
     # USE, or another working folder, can change what these mean.
     is_relative = any(
-        own.table and own.table.name.database == FILES and _RELATIVE_PATH.match(own.text)
-        for own in relations
+        relation.table
+        and relation.table.name.database == FILES
+        and _RELATIVE_PATH.match(relation.text)
+        for relation in relations
     )
     if not is_relative and not any(catalog.is_shared(name[-1]) for name in names):
         templates.put(key, _Template(value, names, catalog.version), _WEIGHT + 4 * len(sql))

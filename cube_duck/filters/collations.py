@@ -18,7 +18,7 @@ _folded: WeakKeyDictionary[Marginal, tuple[list[str], list[str], bool]] = WeakKe
 
 
 def matches_alike(marginal: Marginal, text: str, as_prefix: bool = False) -> bool:
-    """Whether a text matches no more of the kept values once case and accents are ignored."""
+    """Tell whether a text matches no more of the kept values once case and accents are ignored."""
     texts, folded, _ = _folded_keys(marginal)
     end = LAST_CHARACTER if as_prefix else "\0"
     return _matches(texts, text, end) == _matches(folded, _fold(text), end)

@@ -41,7 +41,7 @@ class Comparison(Expression):
     @property
     def literals(self) -> list[str]:
         """The numbers and strings among its constants, which a filter of its shape can vary."""
-        texts = (own.text for own in self.constants if isinstance(own, Literal))
+        texts = (constant.text for constant in self.constants if isinstance(constant, Literal))
         return [text for text in texts if text not in _KEYWORDS]
 
     def read(self, literals: Iterator[str], truth: bool) -> Region | None:
@@ -105,7 +105,7 @@ def _is_constant(expression: Expression) -> bool:
 
 def _readers(comparison: Comparison) -> list[Reader] | None:
     column, test, kind = comparison.column, comparison.test, column_type(comparison.column.type)
-    literals = [own for own in comparison.constants if isinstance(own, Literal)]
+    literals = [constant for constant in comparison.constants if isinstance(constant, Literal)]
     values = [literal for literal in literals if literal != NULL]
     if len(literals) < len(comparison.constants) or (values and column.collation):
         return None
@@ -119,7 +119,11 @@ def _readers(comparison: Comparison) -> list[Reader] | None:
     if not comparison.is_textual:
         return readers
     is_range = test not in ("=", "in", "is")  # which a default collation may order otherwise
-    return None if is_range else [partial(_unless_collated, own, column, False) for own in readers]
+    return (
+        None
+        if is_range
+        else [partial(_unless_collated, reader, column, False) for reader in readers]
+    )
 
 
 def _unless_collated(read: Reader, column: Column, is_prefix: bool, text: str) -> Position | None:

@@ -150,7 +150,7 @@ class Evaluator:
     ) -> pa.ChunkedArray:
         """Run `sql`, which puts the expression in TRY, since synthetic rows may make it fail."""
         query, _ = self._meaning(expression)
-        arrays = {f"v{number}": own.as_arrow() for number, own in enumerate(columns)}
+        arrays = {f"v{number}": column.as_arrow() for number, column in enumerate(columns)}
         rows = pa.table({"i": np.arange(len(columns[0].values.codes) if columns else 1), **arrays})
         pairs = zip(arrays, columns, strict=True)
         typed = "".join(f", {_typed(name, own.column)}" for name, own in pairs)

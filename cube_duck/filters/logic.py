@@ -50,4 +50,4 @@ def as_equalities(condition: Expression) -> Expression | None:
     if not is_plain:
         return None
     equalities = ([chain("=", pair) for pair in zip(columns, row, strict=True)] for row in rows)
-    return chain("or", [chain("and", own) for own in equalities])
+    return chain("or", [chain("and", equality) for equality in equalities])

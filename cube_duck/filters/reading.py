@@ -62,7 +62,7 @@ class FilterReader:
         approximate: list[list[Box]] = []
         related: list[Expression] = []
         for term in (
-            own for whole in conditions for own in terms_of("and", self.index.bind(whole))
+            term for whole in conditions for term in terms_of("and", self.index.bind(whole))
         ):
             leaves = LeafReader(evaluator)
             found = leaves.boxes(term)
@@ -108,7 +108,9 @@ class LeafReader:
             return region
         if comparison.is_textual and self._evaluator.has_default_collation():
             return None
-        found = self._positions(comparison, [own for own in comparison.constants if own != NULL])
+        found = self._positions(
+            comparison, [constant for constant in comparison.constants if constant != NULL]
+        )
         if found is None:
             return None
         positions = iter(found)

@@ -45,7 +45,10 @@ class SyntheticTable:
         self._columns: BoundedCache[Hashable, SyntheticColumn] = BoundedCache(_CACHED_NUMBERS)
 
     def column(self, place: int, as_key: bool = False) -> SyntheticColumn:
-        """`as_key` gives the values on which the rows join. Else they suit the other columns."""
+        """Return a column's synthetic values.
+
+        `as_key` gives the values on which the rows join. Else they suit the other columns.
+        """
         as_key = as_key and place in self._keys
         if (drawn := self._columns.get((place, as_key))) is None:
             column = self._model.columns[place]
@@ -66,7 +69,7 @@ def whole_numbers(numbers: np.ndarray) -> SyntheticColumn:
 
 
 def hashes(values: Values, kind: ColumnType) -> np.ndarray:
-    """For each row, a number that equal values share, also across columns and types."""
+    """Return a number for each row that equal values share, also across columns and types."""
     used, codes = np.unique(values.codes, return_inverse=True)
     keys = values.keys[used[used < len(values.keys)]]
     if kind.is_wide:
@@ -90,7 +93,7 @@ def null_hash() -> np.uint64:
 
 
 def combined(parts: Sequence[np.ndarray], size: int) -> np.ndarray:
-    """One number for each row of several columns of numbers."""
+    """Return one number for each row of several columns of numbers."""
     numbers = np.zeros(size, np.uint64)
     for part in parts:
         numbers = mixed(numbers + part.astype(np.uint64))
@@ -102,7 +105,10 @@ def _number_hashes(numbers: np.ndarray) -> np.ndarray:
 
 
 def _values_at(marginal: Marginal, ranks: np.ndarray, kind: ColumnType) -> Values:
-    """A rank between two kept values gets a value of its own between them."""
+    """Return the values at some ranks.
+
+    A rank between two kept values gets a value of its own between them.
+    """
     is_plain = not kind.is_wide and not (marginal.keys and isinstance(marginal.keys[0], str))
     kept = np.array(marginal.values, np.int64 if is_plain else object)
     pieces = (marginal.boundaries.searchsorted(ranks, "right") - 1).clip(max=2 * len(kept))

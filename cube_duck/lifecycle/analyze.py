@@ -47,7 +47,10 @@ class AnalyzeRow(TypedDict):
 
 
 def analyze(call: Call, names: Any, queries: Any, recipe: Recipe) -> list[AnalyzeRow]:
-    """`queries` names a table with a column `query`, or is a list of them."""
+    """Find the joins, and train whatever is due.
+
+    `queries` names a table with a column `query`, or is a list of them.
+    """
     started, catalog = time.monotonic(), call.catalog()
     with call.caller.cursor() as cursor:
         store.require_writable(cursor, catalog.search_path.database)
@@ -104,7 +107,7 @@ class _Analyzer:
             self._work_left -= need.work
 
     def drop_outdated(self) -> list[AnalyzeRow]:
-        """Our own models whose tables are gone, or are now in another of ours."""
+        """Return our own models whose tables are gone, or are now in another of ours."""
         served, rows = {table for tables in self._serving.values() for table in tables}, []
         for entry in self._entries():
             tables = _tables_of(entry)
@@ -177,7 +180,7 @@ class _Analyzer:
         old: Entry | None,
         unchanged: Sequence[TableName],
     ) -> list[TableName]:
-        """Returns the tables that it has fitted."""
+        """Train and store a model, and return the tables that were fitted."""
         call, catalog, home = self.call, self.catalog, self._home
         library = call.session.library
         if not recipe.joins:
@@ -201,7 +204,10 @@ class _Analyzer:
         return [table for number, table in enumerate(request.tables) if number not in fitted.reused]
 
     def _recipe(self, need: Need, covering: Entry | None) -> Recipe:
-        """A model that has more than is needed now keeps it."""
+        """Return the settings for a needed model.
+
+        A model that has more than is needed now keeps it.
+        """
         recipe, path = self.recipe, self.catalog.search_path
         seconds = (self.deadline - time.monotonic()) * need.work / max(self._work_left, need.work)
         recipe = replace(
@@ -296,7 +302,10 @@ def _computed(source: Source) -> set[str]:
 
 
 def _is_too_large(entry: Entry, allowed: int | None) -> bool:
-    """Shares of the bytes drift as tables grow, so only a much smaller one counts."""
+    """Tell whether a model must shrink.
+
+    Shares of the bytes drift as tables grow, so only a much smaller one counts.
+    """
     earlier = entry.described().recipe.max_bytes or math.inf
     return allowed is not None and entry.size_bytes > allowed and 2 * allowed < earlier
 

@@ -31,7 +31,7 @@ Row = tuple[str | None, int | None]
 
 
 def read_workload(connection: Connection, workload: TableName) -> list[Row]:
-    """Sorted, so that the order of the table's rows does not change the model."""
+    """Read a workload's rows, sorted so that their order does not change the model."""
     known = list(describe(connection, workload.sql))
     resolve_columns(["query", "true_count"], known, workload.name)
     rows = connection.execute(
@@ -57,7 +57,7 @@ class ExampleReader:
     columns: Sequence[Column]
 
     def read(self, rows: Sequence[Row], job: Job) -> tuple[list[tuple[list[Box], int]], list[str]]:
-        """Each usable row's filter and count, and a note on the others."""
+        """Return each usable row's filter and count, and a note on the others."""
         examples, causes = [], []
         index = ColumnIndex(self.name.name, self.columns, self.scan.column_names)
         reader = FilterReader(index, _without_rows)
@@ -84,8 +84,11 @@ class ExampleReader:
             raise guess.error
         if terms is None or len(terms) > 1 or not all(t.is_plain and not t.edges for t in terms):
             raise UnsupportedSQL("A workload query reads one table, without subqueries.")
-        conditions = ([unqualified(own.condition) for own in term.restrictions] for term in terms)
-        return [box for own in conditions for box in reader.read(own, evaluator).boxes]
+        conditions = (
+            [unqualified(restriction.condition) for restriction in term.restrictions]
+            for term in terms
+        )
+        return [box for condition in conditions for box in reader.read(condition, evaluator).boxes]
 
     def table(self, parts: Sequence[str], view: TableName | None) -> Table:
         is_frame = not self.name.schema and fold(parts[-1]) == fold(self.name.name)

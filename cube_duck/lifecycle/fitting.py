@@ -191,7 +191,10 @@ def _lake(connection: Connection, table: TableName, is_remote: bool) -> Lake | N
 
 
 def _is_plain(predicate: str) -> bool:
-    """A stored test query is data, so it may hold nothing but columns and literals."""
+    """Tell whether a stored test query is safe to run.
+
+    A stored test query is data, so it may hold nothing but columns and literals.
+    """
     try:
         nodes = list(parse_expression(script := tokenize(predicate)).walk())
     except CubeError:

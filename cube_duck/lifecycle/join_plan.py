@@ -44,7 +44,7 @@ class JoinRequest:
         self.tables = sorted(tables, key=TableName.folded)
 
     def identities(self) -> set[frozenset[frozenset[TableColumn]]]:
-        """Its edges, whichever way they are written, with their columns' names folded."""
+        """Return its edges, whichever way they are written, with their columns' names folded."""
         return {
             frozenset(frozenset((table, fold(name)) for table, name in pair) for pair in edge)
             for edge in self._edges
@@ -75,7 +75,11 @@ class JoinRequest:
     def _edge(self, text: str) -> list[tuple[TableColumn, TableColumn]]:
         pairs: list[tuple[TableColumn, TableColumn]] = []
         for term in terms_of("and", parse_expression(tokenize(text))):
-            sides = [self._side(own) for own in term.operands] if term.operator == "=" else [None]
+            sides = (
+                [self._side(operand) for operand in term.operands]
+                if term.operator == "="
+                else [None]
+            )
             if not (left := sides[0]) or not (right := sides[1]):
                 raise InvalidOption(
                     f"A join is written table.column = table.column, not {excerpt(text)}. "

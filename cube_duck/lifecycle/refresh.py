@@ -19,7 +19,10 @@ from cube_duck.sources.changes import source_table
 def refresh(
     call: Call, name: str, max_bytes: int | None, device: str | None, cluster: Any = None
 ) -> str:
-    """The settings stay those of the training; `columns`, if it was not given, is read anew."""
+    """Bring a model up to date.
+
+    The settings stay those of the training; `columns`, if it was not given, is read anew.
+    """
     entry, catalog = call.session.library.find(call.caller, name), call.catalog()
     home, description = entry.database, entry.described()
     recipe = replace(
@@ -52,7 +55,10 @@ def refresh(
 
 
 def _device_like(earlier: str) -> str:
-    """The GPU that a model was trained on may be another machine's."""
+    """Choose the device for a refresh.
+
+    The GPU that a model was trained on may be another machine's.
+    """
     if earlier in ("auto", "cpu"):
         return earlier
     from cube_duck.training.neural.device import choose_device

@@ -40,7 +40,9 @@ class SelfTest:
     def errors(self, model: Model) -> np.ndarray:
         if model not in self._errors:
             # The test queries name a computed column as they do any other.
-            sources = tuple(replace(own, column_names=own.modelled) for own in self.sources)
+            sources = tuple(
+                replace(source, column_names=source.modelled) for source in self.sources
+            )
             loaded = Loaded(Description("", sources, Recipe(), Report()), model)
             self._errors[model] = q_errors(self.estimate(loaded), self.truths)
             for table in model.tables if isinstance(model, KeysModel) else ():

@@ -45,7 +45,7 @@ class Survey:
 
 
 def own_tables(call: Call, catalog: Catalog) -> list[TableName]:
-    """Those of the current database, with the views that read files."""
+    """Return the current database's tables, with the views that read files."""
     database = catalog.search_path.database
     tables = [
         t for t in catalog.tables() if t.database == database != TEMPORARY and t.schema != SCHEMA

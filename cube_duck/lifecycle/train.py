@@ -50,7 +50,10 @@ class Fitted:
 
 
 def train(call: Call, source: Any, name: str | None, recipe: Recipe, cluster: Any = None) -> str:
-    """`source` is a path, the name of a table or view, or anything that DuckDB can register."""
+    """Train and store the model of one source.
+
+    `source` is a path, the name of a table or view, or anything that DuckDB can register.
+    """
     require_client(cluster)
     catalog = call.catalog()
     if isinstance(source, str):
@@ -88,7 +91,10 @@ def fit(
     cluster: Any = None,
     earlier: Loaded | None = None,
 ) -> Fitted:
-    """With an `earlier` model of the same table, its tree of splits is kept if it holds up."""
+    """Fit the model of one table.
+
+    With an `earlier` model of the same table, its tree of splits is kept if it holds up.
+    """
     # Only training needs these, which take a while to import.
     from cube_duck.lifecycle.fitting import TableFitter
     from cube_duck.training.run import start_run
@@ -114,7 +120,10 @@ def fit(
 def fit_and_store(
     call: Call, home: str, name: str, recipe: Recipe, fitting: Callable[[Job], Fitted]
 ) -> Fitted:
-    """Nothing is written until the model is complete, so a failure leaves the old one whole."""
+    """Run a fitting, and store its model.
+
+    Nothing is written until the model is complete, so a failure leaves the old one whole.
+    """
 
     def work(job: Job) -> tuple[Description, Fitted]:
         fitted = fitting(job)
@@ -154,7 +163,7 @@ def _report(name: str, recipe: Recipe, fitted: Fitted) -> Report:
 
 
 def _limits(recipe: Recipe, fitted: Fitted) -> list[str]:
-    """The options that may have held a model back."""
+    """Return the options that may have held a model back."""
     is_sampled = fitted.sample_rows < sum(source.row_count for source in fitted.test.sources)
     applies = {
         "components": recipe.components,
@@ -175,7 +184,10 @@ def _readable(connection: Connection, table: TableName, data: Any) -> Iterator[s
 
 
 def _rereadable(call: Call, data: Any) -> Any:
-    """A stream can be read once, and a relation only on its own connection."""
+    """Return data that can be read several times.
+
+    A stream can be read once, and a relation only on its own connection.
+    """
     if isinstance(data, duckdb.DuckDBPyRelation) and isinstance(call.caller, PythonCaller):
         with call.caller.borrowed():
             return data.to_arrow_table()

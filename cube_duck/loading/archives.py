@@ -18,7 +18,7 @@ _DEEPEST = 3
 
 
 def unpacked(path: Path, scratch: Path, depth: int = 0) -> Iterator[Path]:
-    """The file itself, or all that it holds, archives within archives included."""
+    """Yield the file itself, or all that it holds, archives within archives included."""
     if path.suffix.lower() not in ARCHIVES:
         yield path
         return

@@ -40,7 +40,10 @@ class TypeFinder:
         self._shown: set[str] = set()  # the conventions that some column leaves no doubt about
 
     def typed_query(self, delimiters: Collection[str] = ",", strings: Sequence[str] = ()) -> str:
-        """`strings` are columns that the file marks as text, which can only turn into dates."""
+        """Write a query that gives each column its type.
+
+        `strings` are columns that the file marks as text, which can only turn into dates.
+        """
         declared = describe(self._connection, self._rows)
         as_text = resolve_columns(self._settings.text, list(declared), "The file")
         found = {
@@ -75,7 +78,10 @@ class TypeFinder:
         return self._unless_null(name, trimmed, f"lower({trimmed}) IN {_MISSING}")
 
     def _text(self, name: str) -> str:
-        """Spaces around most values are padding. Around a few, they are part of the text."""
+        """Write how to read a text column.
+
+        Spaces around most values are padding. Around a few, they are part of the text.
+        """
         padded = f"avg(({quote(name)} <> {self._trimmed(name)})::INTEGER)"
         query = f"SELECT coalesce({padded}, 0) > 0.5 FROM {self._rows} WHERE {quote(name)} <> ''"
         if not scalar(self._connection, query):
@@ -84,7 +90,7 @@ class TypeFinder:
         return self._unless_null(name, self._trimmed(name))
 
     def _readings(self, name: str, candidates: Sequence[Rivals]) -> list[Reading]:
-        """None for text, one, or two rivals that give different values."""
+        """Return the ways to read a column: none for text, one, or two that give different values."""
         self._connection.execute(
             f"CREATE OR REPLACE TEMP TABLE {_VALUES} AS SELECT {self._cleaned(name)} AS v "
             f"FROM (SELECT DISTINCT {quote(name)} FROM {self._rows}) WHERE v IS NOT NULL"
@@ -111,7 +117,10 @@ class TypeFinder:
         return []
 
     def _doubt_commas(self, found: dict[str, list[Reading]], delimiters: Collection[str]) -> None:
-        """Beside numbers with a point, `"1,2"` in a file of commas is more likely a list."""
+        """Decide whether decimal commas are really lists.
+
+        Beside numbers with a point, `"1,2"` in a file of commas is more likely a list.
+        """
         commas = [name for name, own in found.items() if [r.convention for r in own] == [","]]
         points = [name for name, own in found.items() if any(r.convention == "." for r in own)]
         has_point = any(self._has(name, "^[^,\x02]*[.][^,]*$") for name in points if commas)

@@ -38,7 +38,7 @@ class Dataset:
     joins: Sequence[str] = field(default_factory=list)
 
     def queries(self, origin: str | None, scratch: Path) -> dict[str, str]:
-        """By table. `origin` is a copy's file, folder or address."""
+        """Return a query for each table. `origin` is a copy's file, folder or address."""
         files = list(self._files(origin, scratch))
         queries = {}
         for name, table in self.tables.items():
@@ -50,7 +50,7 @@ class Dataset:
         return queries
 
     def forget_downloads(self, origin: str | None) -> None:
-        """Or a bad answer would be served from the cache for ever."""
+        """Remove the downloads, or else a bad answer would be served from the cache for ever."""
         for url in self._urls(origin):
             cached_path(url).unlink(missing_ok=True)
 
@@ -82,7 +82,7 @@ def declared_datasets() -> dict[str, Dataset]:
 
 
 def _package_folder(package: str) -> Path:
-    """Found without importing it, which would load every table into pandas."""
+    """Find a package's folder without importing it, which would load every table into pandas."""
     spec = importlib.util.find_spec(package)
     if spec is None or spec.origin is None:
         raise LoadError(f"This data set ships in the package {package}: pip install {package}.")

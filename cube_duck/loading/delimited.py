@@ -68,7 +68,7 @@ def stage_delimited(
 def _fields_sql(
     path: Path, layout: Layout, fields: list[str], settings: ReadSettings, note: Note
 ) -> str:
-    """A call of read_csv that reads the whole file, in the first dialect that does."""
+    """Return a call of read_csv that reads the whole file, in the first dialect that does."""
     first = layout.dialect
     dialects = [first]
     if settings.quote is None and settings.escape is None:
@@ -103,7 +103,7 @@ def _read_csv_sql(body: Path, dialect: Dialect, fields: list[str]) -> str:
 
 
 def _problem(call: str, lines_left_out: int) -> str | None:
-    """On a connection of its own, since an error would end the load's transaction."""
+    """Find why a file cannot be read, on a new connection: an error would end the load's transaction."""
     try:
         with duckdb.connect() as connection:
             query = f"SELECT count(*), bool_or(f0 = '{_LAST_LINE}') FROM {call}"
@@ -118,7 +118,7 @@ def _problem(call: str, lines_left_out: int) -> str | None:
 
 
 def _write_body(path: Path, layout: Layout, settings: ReadSettings, keeps_returns: bool) -> int:
-    """The data's lines, each ending in a line feed. Returns how many comments it has left out."""
+    """Write the data's lines, each ending in a line feed, and return how many were comments."""
     dialect, width, remarks, is_quoted = layout.dialect, len(layout.names), 0, False
     marker = dialect.comment or ("#" if settings.comment is None and width > 1 else "\0\0")
     with (
@@ -140,7 +140,10 @@ def _write_body(path: Path, layout: Layout, settings: ReadSettings, keeps_return
 
 
 def _is_remark(line: str, dialect: Dialect, width: int) -> bool:
-    """Unless comments are declared, a line such as `#1,red` is a row if it has all its fields."""
+    """Tell whether a line is a comment.
+
+    Unless comments are declared, a line such as `#1,red` is a row if it has all its fields.
+    """
     records = read_records([line], 0, dialect)
     fields = len(records[0][1]) if records else 0
     return bool(dialect.comment) or fields < width or (fields > width and line[1:2] in "# ")

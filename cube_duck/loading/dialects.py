@@ -30,7 +30,10 @@ class Dialect:
 
 
 def find_dialect(path: Path, lines: Sequence[str], skip: int, settings: ReadSettings) -> Dialect:
-    """`lines` are the file's first, and the first `skip` of them are no part of the table."""
+    """Find a file's delimiter and quotes.
+
+    `lines` are the file's first, and the first `skip` of them are no part of the table.
+    """
     head = path.with_name("head")
     head.write_text("".join(lines[skip:]), encoding="utf-8")
     sniffed = _sniff(head, settings.delimiter)
@@ -96,7 +99,10 @@ def _sniff(path: Path, delimiter: str | None) -> Dialect:
 
 
 def _more_regular(lines: Sequence[str], skip: int, sniffed: Dialect) -> str | None:
-    """Titles and short rows mislead the sniffer, and so do decimal commas."""
+    """Look for a dialect that gives more regular rows.
+
+    Titles and short rows mislead the sniffer, and so do decimal commas.
+    """
 
     def regular_rows(delimiter: str) -> list[list[str]]:
         records = read_records(lines, skip, replace(sniffed, delimiter=delimiter, comment=""))

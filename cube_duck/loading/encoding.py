@@ -20,7 +20,7 @@ _END_OF_FILE = "\x1a"  # which some DOS programs append
 
 
 def copy_as_utf8(source: Path, target: Path, encoding: str | None, note: Note) -> None:
-    """Also drops a byte-order mark."""
+    """Copy a text file as UTF-8, without any byte-order mark."""
     for candidate in [encoding] if encoding else _candidates(source):
         try:
             _copy(source, target, candidate)

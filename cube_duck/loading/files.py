@@ -34,7 +34,7 @@ _SHEET_DIALECT: dict[str, Any] = {"delimiter": ",", "quote": '"', "escape": '"',
 
 
 def find_files(source: str, scratch: Path, note: Note) -> Iterator[Path]:
-    """The data files that a path or glob stands for, unpacked."""
+    """Return the data files that a path or glob stands for, unpacked."""
     matches = [source] if Path(source).exists() else sorted(glob.glob(source, recursive=True))
     if not matches:
         raise LoadError(f"No file or data set matches {source!r}. See `cube-duck datasets`.")
@@ -56,7 +56,7 @@ def table_name(path: Path) -> str:
 def files_query(
     connection: Connection, paths: Sequence[Path], scratch: Path, settings: ReadSettings, note: Note
 ) -> str:
-    """A query for the rows of all these files, with their columns matched by name."""
+    """Return a query for the rows of all these files, with their columns matched by name."""
     texts: list[str] = []
     typed: list[str] = []
     delimiters = set()
@@ -80,7 +80,7 @@ def files_query(
 def _read(
     connection: Connection, path: Path, scratch: Path, settings: ReadSettings, note: Note
 ) -> tuple[str, str]:
-    """A query, and the file's delimiter if its columns are still text."""
+    """Return a query, and the file's delimiter if its columns are still text."""
     kind, stage = _format(path), f"cube_duck_{uuid4().hex}"
     if kind == "parquet":
         query = f"FROM read_parquet({quote_text(glob.escape(str(path.resolve())))})"
@@ -99,7 +99,10 @@ def _read(
 def _read_json(
     connection: Connection, path: Path, stage: str, settings: ReadSettings, note: Note
 ) -> str:
-    """JSON has types of its own, but none for dates, and none for numbers mixed with "n/a"."""
+    """Write a query of a JSON file.
+
+    JSON has types of its own, but none for dates, and none for numbers mixed with "n/a".
+    """
     connection.execute(
         f"""CREATE TEMP TABLE {stage} AS FROM read_json({quote_text(str(path))}, sample_size = -1,
             map_inference_threshold = -1, dateformat = 'iso', timestampformat = 'iso')"""

@@ -70,7 +70,10 @@ def unique_names(names: Sequence[str]) -> list[str]:
 
 
 def _after_titles(records: Sequence[Record], width: int) -> int:
-    """A title fills one cell, or few; a header fills most of those that any row does."""
+    """Find where the titles end.
+
+    A title fills one cell, or few; a header fills most of those that any row does.
+    """
     used = len({place for _, cells in records for place, cell in enumerate(cells[:width]) if cell})
     for number, (_, cells) in enumerate(records):
         filled = sum(map(bool, cells))
@@ -81,7 +84,10 @@ def _after_titles(records: Sequence[Record], width: int) -> int:
 
 
 def _is_header(cells: Sequence[str], below: Sequence[Sequence[str]], follows_title: bool) -> bool:
-    """Names above numbers make a header, and numbers like those below them make a row of data."""
+    """Tell whether the first row is a header.
+
+    Names above numbers make a header, and numbers like those below them make a row of data.
+    """
 
     def is_usual(pattern: re.Pattern[str], place: int) -> bool:
         column = [row[place] for row in below if place < len(row) and row[place]]

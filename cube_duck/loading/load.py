@@ -35,7 +35,10 @@ def load(
     origin: str | None = None,
     settings: ReadSettings | None = None,
 ) -> list[LoadRow]:
-    """Each file becomes a table named after it, unless `table` names one for them all."""
+    """Load files or a data set.
+
+    Each file becomes a table named after it, unless `table` names one for them all.
+    """
     declared = declared_datasets()
     datasets = [declared[s] for s in sources if s in declared and not Path(s).is_file()]
     if origin is not None and len(datasets) != 1:

@@ -33,7 +33,10 @@ def _cast(kind: str, pattern: str, text: str = "v") -> Reading:
 
 
 def _numbers(point: str, grouper: str) -> list[Reading]:
-    """A leading zero marks a code such as 007, so it makes no number."""
+    """Return the ways to read text as numbers.
+
+    A leading zero marks a code such as 007, so it makes no number.
+    """
     whole = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}([{grouper}{_GROUPERS}]\d{{3}})+)"
     real = rf"({whole}([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?|(?i:nan|inf|infinity)"
     plain = f"translate(v, '\u2212{point}{grouper}{_GROUPERS}', '-.')"

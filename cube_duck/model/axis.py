@@ -28,7 +28,7 @@ class Networks:
         """Return each component's share in each cell, as [cells, components]."""
         blocks = np.split(self.parameters, range(_BLOCK, self.parameters.shape[1], _BLOCK), axis=1)
         logits = np.hstack(
-            [cdf_logits(np, own.astype(np.float64), self.positions[:, None]) for own in blocks]
+            [cdf_logits(np, block.astype(np.float64), self.positions[:, None]) for block in blocks]
         )
         cdf = 0.5 + 0.5 * np.tanh(0.5 * logits)
         masses = np.diff(cdf, axis=0, prepend=0.0, append=1.0).clip(0) + MASS_FLOOR

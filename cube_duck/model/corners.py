@@ -14,7 +14,7 @@ from cube_duck.model.table import TableModel
 
 
 def rows_by_corners(model: TableModel, box: Box) -> float:
-    """The rows that the mixture expects in a box, before the marginals cap them."""
+    """Return the rows that the mixture expects in a box, before the marginals cap them."""
     # An interval's upper end counts +1, and its lower end -1.
     ends = [
         [(cut, 1 if place % 2 else -1) for place, cut in enumerate(region) if cut != regions.BOTTOM]

@@ -14,11 +14,13 @@ so exactly, whichever way they are read.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from cube_duck.compiling import compiled, compiled_sum
+from cube_duck.compiling import compiled, compiled_sum, for_types_of
 from cube_duck.model.layout import Layout
 
 _FACTOR, _FIRST_EDGE, _CELL_COUNT, _CELLS_AT, _TUPLE_CELLS_AT = range(5)
@@ -40,6 +42,15 @@ class _Tests(NamedTuple):
     covers: np.ndarray  # each cell's part, for filters of several intervals
     weights: np.ndarray
     are_plain: bool  # whether each is a run of whole cells
+
+
+def entry_points(layout: Layout) -> tuple[Callable[..., None], Callable[..., int]]:
+    """Return `estimate` and `apply_box` for one layout. All other arrays must be plain doubles."""
+    flat, rows = np.empty(0), np.empty((0, 0))
+    return (
+        partial(for_types_of(estimate, layout, flat, flat), layout),
+        partial(for_types_of(apply_box, layout, flat, 0, flat, rows, 0, 0, flat), layout),
+    )
 
 
 @compiled
@@ -381,6 +392,7 @@ def _add_by_cell(
 ) -> None:
     """Add a group's passing rows to `by_cell`, each times its component's scale."""
     firsts, block = layout.firsts[layout.columns[hidden, _FACTOR]], np.empty(_BLOCK)
+    kept = np.empty(_BLOCK, layout.rows.dtype)
     for start in range(firsts[0], firsts[-1], _BLOCK):
         chances = block[: min(firsts[-1] - start, _BLOCK)]
         owners, rows = layout.owners[start:], layout.rows[start:]
@@ -389,14 +401,32 @@ def _add_by_cell(
             continue
         for k in range(len(own_scales)):
             are_all_one &= own_scales[k] == 1
+        cells = layout.cells[layout.columns[hidden, _CELLS_AT] + start :]
+        if tests.are_plain and are_all_one:
+            counts = kept[: len(chances)]
+            _keep(tests, layout.cells, start, rows, counts)
+            for n in range(len(counts) if _sum(counts) else 0):
+                by_cell[np.uint32(cells[n])] += counts[n]
+            continue
         _test(tests, layout.cells, _OF_ENTRIES, start, firsts[0], chances)
         for n in range(len(chances)):
             chances[n] = (chances[n] if power == 1 else chances[n] * chances[n]) * rows[n]
         for n in range(0 if are_all_one else len(chances)):
             chances[n] *= scales[owners[n]]
-        cells = layout.cells[layout.columns[hidden, _CELLS_AT] + start :]
         for n in range(len(chances) if _sum(chances) else 0):
             by_cell[np.uint32(cells[n])] += chances[n]
+
+
+@compiled
+def _keep(tests: _Tests, cells: np.ndarray, start: int, rows: np.ndarray, kept: np.ndarray) -> None:
+    """Write the rows of the entries from `start` on that pass plain tests, and 0 for the others."""
+    for n in range(len(kept)):
+        kept[n] = rows[n]
+    for test in range(len(tests.kinds)):
+        tested = cells[tests.columns[test, _CELLS_AT] + start :]
+        low, high = np.int32(tests.ends[test, 0]), np.int32(tests.ends[test, 1])
+        for n in range(len(kept)):
+            kept[n] *= (tested[n] >= low) & (tested[n] <= high)
 
 
 @compiled

@@ -25,7 +25,7 @@ PARAMETER_COUNT = 28
 
 
 def cdf_logits(xp: ModuleType, parameters: Array, inputs: Array) -> Array:
-    """The logit of each component's CDF.
+    """Return the logit of each component's CDF.
 
     Args:
         xp: `numpy` or `torch`.

@@ -36,7 +36,7 @@ class SyntheticRows:
         return self._cached(("ranks", column), lambda: self._spread(*self._cells(column), column))
 
     def key_ids(self, hidden: int, link: Link) -> np.ndarray:
-        """The keys of a class share its rows evenly."""
+        """Return each row's key. The keys of a class share its rows evenly."""
 
         def draw() -> np.ndarray:
             classes, edges = self._cells(hidden)
@@ -50,7 +50,7 @@ class SyntheticRows:
         return self._cached(("keys", hidden), draw)
 
     def passing(self, boxes: Sequence[Box]) -> np.ndarray:
-        """Which rows lie in a union of boxes."""
+        """Return which rows lie in a union of boxes."""
         passing = np.zeros(self.size, bool)
         for box in boxes:
             inside = np.ones(self.size, bool)
@@ -64,7 +64,7 @@ class SyntheticRows:
         return passing
 
     def weights_of(self, passing: np.ndarray, columns: Sequence[int]) -> RowWeights:
-        """A filter on these columns, as a fixed share of each part of the model.
+        """Return a filter on these columns, as a fixed share of each part of the model.
 
         In each component, the share is told apart by the entries of the group that has the most.
         """
@@ -72,7 +72,7 @@ class SyntheticRows:
         means[self._counts == 0] = passing.mean()
         numbers = sorted({self._model.group_of[c] for c in columns if c in self._model.group_of})
         owners = list(map(self._model.layout.entry_components, numbers))
-        sizes = [np.bincount(own, minlength=len(means)) for own in owners]
+        sizes = [np.bincount(owner, minlength=len(means)) for owner in owners]
         homes = np.argmax([np.ones(len(means)), *sizes], axis=0)
         by_group = {}
         for home, (number, own) in enumerate(zip(numbers, owners, strict=True), start=1):
@@ -85,7 +85,7 @@ class SyntheticRows:
         return RowWeights(np.where(homes == 0, means, 1), by_group, passing)
 
     def _cells(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's cell, and the cells' edges."""
+        """Return each row's cell, and the cells' edges."""
         model = self._model
         if column in model.axes:
             axis = model.axes[column]
@@ -113,19 +113,19 @@ class SyntheticRows:
     def _draw(
         self, masses: np.ndarray, components: np.ndarray, seed: tuple[int, int]
     ) -> np.ndarray:
-        """A cell for each row, from its component's column of [cells, components]."""
+        """Return a cell for each row, from its component's column of [cells, components]."""
         is_root = components is self.components
         levels = self._strata(seed) if is_root else seeded(*seed).random(self.size)
         places = masses.T.cumsum().searchsorted(components + levels)
         return (places - components.astype(np.int64) * len(masses)).clip(0, len(masses) - 1)
 
     def _strata(self, seed: tuple[int, int]) -> np.ndarray:
-        """Numbers from 0 to 1, evenly spaced within each component, in a random order."""
+        """Return numbers from 0 to 1, evenly spaced within each component, in a random order."""
         random = seeded(*seed)
         return np.concatenate([(random.permutation(n) + 0.5) / n for n in self._counts if n])
 
     def _spread(self, cells: np.ndarray, edges: np.ndarray, column: int) -> np.ndarray:
-        """A rank for each row within its cell; no two the same, where the cell has room."""
+        """Return a rank for each row within its cell; no two the same, where the cell has room."""
         levels = seeded(6, column).random(self.size)
         order = np.argsort(cells + levels)
         cells, counts = cells[order], np.bincount(cells, minlength=len(edges) - 1)

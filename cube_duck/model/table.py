@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -86,6 +86,10 @@ class TableModel:
     def layout(self) -> Layout:
         return lay_out(self.mixture, self.groups, self.axes, len(self.columns))
 
+    @cached_property
+    def _kernel(self) -> tuple[Callable[..., None], Callable[..., int]]:
+        return kernel.entry_points(self.layout)
+
     @property
     def network_columns(self) -> list[int]:
         networks = (n for n, axis in self.axes.items() if isinstance(axis.form, Networks))
@@ -103,10 +107,12 @@ class TableModel:
     def forget_layout(self) -> None:
         """Free the arrays that estimates read, which take many times the room of the model."""
         vars(self).pop("layout", None)
+        vars(self).pop("_kernel", None)
 
     def rows(self, boxes: Sequence[Box]) -> float:
         """Return the expected rows in a union of disjoint boxes."""
-        return float(self.run(self.program(boxes), 1)[0])
+        self._kernel[0](np.array(self.program(boxes), np.float64), found := np.empty(1))
+        return min(found.item(), float(self.row_count))
 
     def program(self, boxes: Sequence[Box]) -> list[float]:
         """Write a union of disjoint boxes as one query of the kernel."""
@@ -125,7 +131,7 @@ class TableModel:
     def run(self, program: Sequence[float], queries: int) -> np.ndarray:
         """Return the rows of each of so many queries, whose programs follow one another."""
         found = np.empty(queries)
-        kernel.estimate(self.layout, np.array(program, np.float64), found)
+        self._kernel[0](np.array(program, np.float64), found)
         return np.minimum(found, self.row_count, out=found)
 
     def selected_rows(self, selection: Selection) -> float:
@@ -204,11 +210,11 @@ class TableModel:
             program += column, kind, start
             start += len(table)
         arrays = [table for *_, table in tables] or [_NOTHING]
-        joined = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+        joined = np.ascontiguousarray(
+            arrays[0] if len(arrays) == 1 else np.concatenate(arrays), np.float64
+        )
         shares = np.ones((len(layout.parents) + 1, len(layout.weights)))
         if kept:
             shares[0, :components] = kept.by_component
-        kernel.apply_box(
-            layout, np.array(program, np.float64), 0, joined, shares, hidden, power, by_cell
-        )
+        self._kernel[1](np.array(program, np.float64), 0, joined, shares, hidden, power, by_cell)
         return shares[0, :components]

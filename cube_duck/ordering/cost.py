@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from cube_duck.ordering.trees import Plan, Subset, joins, members
@@ -15,7 +15,8 @@ _CHUNK = 100e-9
 _SCAN = 5e-9
 _VECTOR_ROWS = 2_048
 _MATCH = 10e-9  # for a row that an outer, semi or anti join looks up
-_CHARACTER = 8e-6  # of a query whose outline has not been seen
+# To plan a query whose outline has not been seen: for each character, and each of its tables' columns.
+_CHARACTER, _COLUMN = 6e-6, 100e-6
 
 
 class Sizes(Protocol):
@@ -24,7 +25,8 @@ class Sizes(Protocol):
 
     def rows(self, subset: Subset) -> float: ...
 
-    def skew(self, side: Subset, other: Subset) -> float: ...
+    @property
+    def skew(self) -> Callable[[Subset, Subset], float]: ...
 
 
 def join_seconds(probe: Subset, build: Subset, sizes: Sizes) -> float:
@@ -37,7 +39,7 @@ def join_seconds(probe: Subset, build: Subset, sizes: Sizes) -> float:
 
 
 def plan_seconds(plan: Plan, sizes: Sizes) -> float:
-    """Beyond the scans, which every order pays for."""
+    """Return a plan's cost beyond the scans, which every order pays for."""
     return sum(join_seconds(members(j.probe), members(j.build), sizes) for j in joins(plan))
 
 
@@ -53,5 +55,5 @@ def matching_seconds(rows: float) -> float:
     return _MATCH * rows
 
 
-def planning_seconds(characters: int) -> float:
-    return _CHARACTER * characters
+def planning_seconds(characters: int, columns: int) -> float:
+    return _CHARACTER * characters + _COLUMN * columns

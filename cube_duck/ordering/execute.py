@@ -86,7 +86,10 @@ def run(
 
 
 def in_scope_of(frame: FrameType) -> Runner:
-    """DuckDB finds data frames among the variables of the function that calls it."""
+    """Return a runner that sees a frame's variables.
+
+    DuckDB finds data frames among the variables of the function that calls it.
+    """
     return FunctionType(_execute.__code__, frame.f_globals | {**frame.f_locals})
 
 

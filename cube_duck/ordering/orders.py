@@ -16,8 +16,15 @@ from cube_duck.ordering.cost import hashing_seconds, matching_seconds, plan_seco
 from cube_duck.ordering.regions import Attachment, Region
 from cube_duck.ordering.search import cheapest_plan
 from cube_duck.ordering.sizes import Estimates, Sizes
-from cube_duck.ordering.trees import Joined, Plan, Subset, joins, members, subtrees
-from cube_duck.plan.nodes import Condition, Join, Relation, Source, Subquery, Unknown
+from cube_duck.ordering.trees import (
+    Joined,
+    Plan,
+    Subset,
+    joins,
+    members,
+    subtrees,
+)
+from cube_duck.plan.nodes import Condition, Join, Relation, Source, Subquery, Unknown, blocks_of
 from cube_duck.plan.writing import probe_sql
 from cube_duck.sql.lexer import tokenize
 
@@ -54,12 +61,12 @@ class Order:
         sizes, checked = self.sizes, set[Subset]()
         while True:
             plan = cheapest_plan(sizes.units, sizes)
-            builds = {members(own.build) for own in joins(plan) if isinstance(own.build, Joined)}
+            builds = {members(join.build) for join in joins(plan) if isinstance(join.build, Joined)}
             limit = _RUINOUS_SECONDS + self.seconds(plan)
             doubtful = (
-                own
-                for own in builds - checked
-                if hashing_seconds(sizes.unfiltered_rows(own)) > limit
+                build
+                for build in builds - checked
+                if hashing_seconds(sizes.unfiltered_rows(build)) > limit
             )
             worst = {own: sizes.most_rows(own) for own in doubtful}
             ruinous = {own: rows for own, rows in worst.items() if hashing_seconds(rows) > limit}
@@ -120,9 +127,29 @@ class Order:
         early = [*map(self.place_of, self.region.attachments)]
         early += [frozenset([unit]) for unit in self.early_subqueries.values()]
         gain = sum(matching_seconds(self.rows - self.sizes.rows(subset)) for subset in early)
-        for join, right in self.region.attachments:  # whose sides DuckDB could swap, and we cannot
-            gain -= hashing_seconds(self._inner[right].rows) * (join.kind != "left")
-        return gain + self._duckdb_seconds() - self.seconds(self.plan)
+        # DuckDB would hash the smaller side of such a join, and we cannot.
+        sides = [(self.rows, self._inner[own.right].rows) for own in self.region.attachments]
+        sides += [
+            (self._inner[a].rows, self._inner[b].rows)[:: -1 if join.kind == "right" else 1]
+            for join, (a, b) in self.region.sides.items()
+            if join.kind != "full"
+        ]
+        gain -= sum(hashing_seconds(max(hashed - streamed, 0)) for streamed, hashed in sides)
+        return gain + self._duckdb_seconds() - self.seconds(self.plan) - self._late_seconds
+
+    @property
+    def _late_seconds(self) -> float:
+        """What the subqueries of the block around this one cost, which DuckDB can move into it."""
+        block = self.region.block
+        around = [
+            own
+            for own in (block.parent.conditions if block.parent else ())
+            if own.expression.find(Subquery)
+        ]
+        tests = sum(
+            block in blocks_of(relation.node) for own in around for relation in own.relations
+        )
+        return matching_seconds(tests * self.rows)
 
     @cached_property
     def duckdb_plan(self) -> Plan | None:
@@ -155,7 +182,8 @@ class Order:
         ours = self.seconds(self.plan)
         if isinstance(self.plan, int):
             return ours
-        if ours + self.scan_seconds >= _QUICK_SECONDS and self._duckdb_tree is not None:
+        is_quick = ours + self.scan_seconds + self._late_seconds < _QUICK_SECONDS
+        if not is_quick and self._duckdb_tree is not None:
             return ours if self.duckdb_plan is None else self.seconds(self.duckdb_plan)
         # All that can be said without its plan is how large a mistake DuckDB could make.
         below = (rows for subset, rows in self.sizes.known.items() if subset < self.sizes.units)

@@ -84,7 +84,9 @@ class Choice:
             self.orders[region] = Order(call.caller, estimates, sizes, cut, self.orders)
 
     def require_current(self) -> None:
-        for part in (part for own in self._prepared.estimates for part in own.parts):
+        for part in (
+            part for region_estimates in self._prepared.estimates for part in region_estimates.parts
+        ):
             for table in part.tables:
                 if reason := part.candidate.loaded.drifts[table].excess(self._call.caller):
                     raise UnsupportedSQL(stale_message(part.candidate.entry.name, reason))
@@ -113,7 +115,7 @@ class Choice:
         if rewriter.relies_on_names:
             texts = [self._sql, sql]
             if self._parameters is not None:
-                texts = [bind_parameters(tokenize(own), self._parameters).text for own in texts]
+                texts = [bind_parameters(tokenize(text), self._parameters).text for text in texts]
             before, after = map(
                 description_in, self._call.caller.plans([f"DESCRIBE {text}" for text in texts])
             )
@@ -165,7 +167,9 @@ def _prepare(analysis: Analysis, outline: Outline) -> _Prepared:
     blocks = [block for block in [*query.view_blocks, *query.blocks] if block.source]
     for table in filter(None, (relation.table for block in blocks for relation in block.relations)):
         require_readable(table)
-    tops = {own: region_of(own, own.source) for own in blocks if own.source and own.joins}
+    tops = {
+        block: region_of(block, block.source) for block in blocks if block.source and block.joins
+    }
     if not tops:
         raise UnsupportedSQL("The query has no join to reorder.")
     require_safe(analysis)
@@ -175,20 +179,31 @@ def _prepare(analysis: Analysis, outline: Outline) -> _Prepared:
         for top in tops.values()
         for own in top.with_inner_regions()
     ]
-    if not any(own.parts for own in estimates):
+    if not any(region_estimates.parts for region_estimates in estimates):
         raise next(
             iter(rules.resolver.guessed.values()), UnsupportedSQL("No model covers its joins.")
         )
     filtered = None
-    if [templates.block_of(analysis, outline)] == list(tops):
-        top = estimates[-1]
-        filtered = top.region, FilterBinding(top.region.block, top.values, top.parts)
+    cut_from = tops.get(block) if (block := templates.block_of(analysis, outline)) else None
+    # The sizes of the other regions would lack those filters, so they must have no order to choose.
+    if all(
+        len(region_estimates.region.units) == 1 or region_estimates.region is cut_from
+        for region_estimates in estimates
+    ):
+        for top in (
+            region_estimates
+            for region_estimates in estimates
+            if region_estimates.region is cut_from
+        ):
+            filtered = top.region, FilterBinding(top.region.block, top.values, top.parts)
     nested = [
         b
         for b in blocks
         if b.parent and not any(b in blocks_of(r.node) for r in b.parent.relations)
     ]
-    subquery_rows = sum(rules.rows(own.node) for block in nested for own in block.relations)
+    subquery_rows = sum(
+        rules.rows(relation.node) for block in nested for relation in block.relations
+    )
     views = {view: _inlinable(analysis, view) for view in query.views}
     return _Prepared(
         query, tops, estimates, views, _doubt(analysis, estimates), subquery_rows, filtered
@@ -196,16 +211,22 @@ def _prepare(analysis: Analysis, outline: Outline) -> _Prepared:
 
 
 def _doubt(analysis: Analysis, estimates: Sequence[Estimates]) -> str | None:
-    """When one join runs as written, all do: also those that we cannot see or size."""
+    """Say why running as written could be slower.
+
+    When one join runs as written, all do: also those that we cannot see or size.
+    """
     for block in *analysis.query.blocks, *analysis.query.view_blocks:
         for relation in block.relations:
             node = relation.node
             view = isinstance(node, Scan) and analysis.catalog.view_sql(node.table.name)
             if (view and has_joins(view)) or (isinstance(node, Opaque) and node.generators is None):
                 return f"{relation.alias} may hold joins, whose order only DuckDB can choose."
-    if any(len(components(range(len(own.region.units)), own.classes)) > 1 for own in estimates):
+    if any(
+        len(components(range(len(region_estimates.region.units)), region_estimates.classes)) > 1
+        for region_estimates in estimates
+    ):
         return "The query holds a cross product."
-    if any(own.is_guessed for own in estimates):
+    if any(region_estimates.is_guessed for region_estimates in estimates):
         return "No model covers one of the query's tables or joins. Train with cube_analyze."
     return None
 
@@ -215,13 +236,15 @@ def _inlinable(analysis: Analysis, view: TableName) -> str | None:
     query, catalog = analysis.query, analysis.catalog
     ctes = " ".join(
         {
-            own
+            cte
             for block in [*query.blocks, *query.view_blocks]
             if block.view != view
-            for own in block.ctes
+            for cte in block.ctes
         }
     )
-    for relation in (own for b in query.view_blocks if b.view == view for own in b.relations):
+    for relation in (
+        relation for b in query.view_blocks if b.view == view for relation in b.relations
+    ):
         name = relation.syntax.name
         if relation.table and relation.table.name.database != FILES:
             is_hidden = re.search(rf"{re.escape(name[-1])}\W*(\(|as\b)", ctes, re.IGNORECASE)

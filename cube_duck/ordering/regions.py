@@ -30,7 +30,7 @@ class Region:
 
     @cached_property
     def unit_of(self) -> dict[Relation, int]:
-        return {own: n for n, unit in enumerate(self.units) for own in relations_in(unit)}
+        return {relation: n for n, unit in enumerate(self.units) for relation in relations_in(unit)}
 
     @cached_property
     def conditions(self) -> list[Condition]:
@@ -43,15 +43,17 @@ class Region:
 
     @property
     def aliases(self) -> list[str]:
-        return [", ".join(own.alias for own in relations_in(unit)) for unit in self.units]
+        return [", ".join(relation.alias for relation in relations_in(unit)) for unit in self.units]
 
     def units_read(self, *conditions: Condition) -> Subset:
         relations = (relation for condition in conditions for relation in condition.relations)
-        return frozenset(self.unit_of[own] for own in relations if own in self.unit_of)
+        return frozenset(
+            self.unit_of[relation] for relation in relations if relation in self.unit_of
+        )
 
     def with_inner_regions(self) -> Iterator[Region]:
         """Yield the regions inside it, and then itself."""
-        inner = [own.right for own in self.attachments]
+        inner = [attachment.right for attachment in self.attachments]
         for region in *inner, *(side for sides in self.sides.values() for side in sides):
             yield from region.with_inner_regions()
         yield self
@@ -84,4 +86,4 @@ def _is_joined_further(block: Block, join: Join) -> bool:
     later = block.joins[block.joins.index(join) + 1 :]
     conditions = [condition for own in later for condition in own.conditions]
     conditions += [condition for condition in block.where if condition.edge]
-    return any(own in c.relations for own in relations_in(join.right) for c in conditions)
+    return any(relation in c.relations for relation in relations_in(join.right) for c in conditions)

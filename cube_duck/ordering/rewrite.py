@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
-from cube_duck.database.names import TableName, fold, plain_name
+from cube_duck.database.names import FILES, TableName, fold, plain_name
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.ordering.orders import Order
 from cube_duck.ordering.regions import Region
@@ -18,7 +18,7 @@ from cube_duck.ordering.trees import Plan, members
 from cube_duck.plan.nodes import Block, BoundQuery, Condition, Join, Ref, Relation, relations_in
 from cube_duck.sql.queries import Span
 
-_MIRRORED = {"LEFT": "RIGHT", "RIGHT": "LEFT", "FULL": "FULL"}
+_LONG_NAME = re.compile(r'\.\s*(?:"[^"]*"|\w+)\s*\.')
 _FIRST_NAME = re.compile(r'"(?:[^"]|"")*"|[\w$]+')
 
 
@@ -34,7 +34,7 @@ class _Edits:
 
     def of(self, span: Span) -> str:
         pieces, done = list[str](), span[0]
-        for start, end in sorted(own for own in self._edits if _is_within(own, span)):
+        for start, end in sorted(edit for edit in self._edits if _is_within(edit, span)):
             pieces += self._text[done:start], self._edits[start, end]
             done = end
         return "".join(pieces) + self._text[done : span[1]]
@@ -98,11 +98,13 @@ class Rewriter:
     def _qualify(self, block: Block) -> None:
         """Name the table of each column in ON, and of each that USING has made one of two."""
         conditions = [condition for join in block.joins for condition in join.conditions]
-        merged = {fold(own.using) for own in conditions if own.using}
+        merged = {fold(condition.using) for condition in conditions if condition.using}
         self.relies_on_names |= bool(merged)
         for name, column in block.unqualified:
             is_in_on = any(
-                0 <= name.start - own.start < len(own.text) for own in conditions if not own.using
+                0 <= name.start - condition.start < len(condition.text)
+                for condition in conditions
+                if not condition.using
             )
             if is_in_on or fold(name.parts[0]) in merged:
                 first = _FIRST_NAME.match(block.text, name.start)
@@ -131,16 +133,16 @@ class Rewriter:
             )
         for attachment in region.attachments:
             if order.place_of(attachment) == subset:
-                is_smaller = order.sizes.rows(subset) < self._orders[attachment.right].rows
-                text = self._join(attachment.join, text, self._region(attachment.right), is_smaller)
+                text = self._join(attachment.join, text, self._region(attachment.right))
         return text
 
     def _unit(self, order: Order, number: int) -> str:
         unit = order.region.units[number]
         if isinstance(unit, Join):
             left, right = (self._orders[side] for side in order.region.sides[unit])
-            sides = self._region(left.region), self._region(right.region)
-            return self._join(unit, *sides, left.rows < right.rows)
+            if unit.kind == "right" or (unit.kind == "full" and left.rows < right.rows):
+                left, right = right, left
+            return self._join(unit, self._region(left.region), self._region(right.region))
         early = [own for own, place in order.early_subqueries.items() if place == number]
         text = self._edits.of(unit.syntax.span)
         if not early:
@@ -148,25 +150,33 @@ class Rewriter:
         text = f"(FROM {text} WHERE {self._on(early)}) AS {plain_name(unit.alias)}"
         for condition in early:
             self._edits.replace(_span(condition), "true")
-        self.relies_on_names = True
+        # A subquery has all of its table's columns, but not its schema's name, nor a file's path.
+        block, is_stored = order.region.block, unit.table and unit.table.name.database != FILES
+        self.relies_on_names |= bool(
+            block.unqualified or not is_stored or _LONG_NAME.search(block.text)
+        )
         return text
 
-    def _join(self, join: Join, left: str, right: str, hashes_left: bool) -> str:
-        kind, on = join.kind.upper(), self._on(join.conditions)
-        if hashes_left and kind in _MIRRORED:
-            left, right, kind = right, left, _MIRRORED[kind]
-        return _Joins(f"{left} {kind} JOIN {_bracketed(right)} ON {on}")
+    def _join(self, join: Join, left: str, right: str) -> str:
+        # As written, DuckDB moves no condition below a RIGHT JOIN. Its sides have been swapped.
+        kind = "LEFT" if join.kind == "right" else join.kind.upper()
+        return _Joins(f"{left} {kind} JOIN {_bracketed(right)} ON {self._on(join.conditions)}")
 
     def _on(self, conditions: Sequence[Condition]) -> str:
         texts = (
-            own.expression.sql() if own.using else self._edits.of(_span(own)) for own in conditions
+            condition.expression.sql() if condition.using else self._edits.of(_span(condition))
+            for condition in conditions
         )
         return " AND ".join(f"({text})" for text in texts) or "true"
 
     def _all_columns(self, block: Block) -> str:
         """Write what `*` stood for: the relations in the order written, each USING column once."""
         self.relies_on_names = True
-        repeated = [own.edge[1] for own in block.conditions if own.edge and own.using]
+        repeated = [
+            condition.edge[1]
+            for condition in block.conditions
+            if condition.edge and condition.using
+        ]
         filtering = (join.right for join in block.joins if join.kind in ("semi", "anti"))
         hidden: set[Relation] = {relation for side in filtering for relation in relations_in(side)}
         items = []

@@ -10,13 +10,14 @@ from collections import Counter
 from collections.abc import Mapping
 from itertools import combinations
 
-from cube_duck.database.names import FILES, fold
+from cube_duck.database.names import FILES, TableName, fold
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.ordering.cost import hashing_seconds, planning_seconds
 from cube_duck.session.state import Call
 
 _MOST_PLANNING_SHARE = 0.01  # of what DuckDB's worst mistake could cost
+_UNBOUNDED_MISTAKE_SECONDS = 1.0  # what one is taken to cost where rows can multiply
 _WORD = re.compile(r"\w+")
 _EQUALITY = re.compile(r"\b(?:(\w+)\.)?(\w+) ?= ?(?:(\w+)\.)?([^\W\d]\w*)")
 _JOINS = re.compile(r"\bjoin\b| , ", re.IGNORECASE)  # as DuckDB writes them in a view
@@ -30,6 +31,7 @@ def require_promise(call: Call, sql: str) -> None:
         call.session.library,
     )
     words, largest, repeating = set(_WORD.findall(text)), 0, dict[str, str]()
+    widths: dict[TableName, int] = {}
     if any(_JOINS.search(own) for own in catalog.views_named(words)):
         return
     for entry in library.entries(call.caller):
@@ -38,16 +40,20 @@ def require_promise(call: Call, sql: str) -> None:
                 continue
             if table.database == FILES or any(catalog.views_named([table.name])):
                 return
-            largest = max(largest, entry.described().sources[number].row_count)
+            source = entry.described().sources[number]
+            largest, widths[table] = max(largest, source.row_count), len(source.column_names)
             loaded = entry.described().recipe.strategy and library.load(call.caller, entry)
             repeating |= dict.fromkeys(loaded.repeating_keys[number] if loaded else (), table.name)
     if not largest:
         raise UnsupportedSQL("No model covers the query's tables. Train some with cube_analyze.")
-    if "using" in words or planning_seconds(len(text)) < _MOST_PLANNING_SHARE * hashing_seconds(
-        largest
-    ):
-        return
-    if not any(_can_multiply(block, repeating) for block in text.split("select ")):
+    worst, seconds = hashing_seconds(largest), planning_seconds(len(text), sum(widths.values()))
+    if worst < seconds / _MOST_PLANNING_SHARE <= _UNBOUNDED_MISTAKE_SECONDS:
+        # Around outer joins and subqueries, DuckDB can go as far as a cross product.
+        is_mixed = "exists" in words and not words.isdisjoint(("left", "right", "full"))
+        blocks = text.split("select ")
+        if is_mixed or "using" in words or any(_can_multiply(own, repeating) for own in blocks):
+            return
+    if seconds > _MOST_PLANNING_SHARE * worst:
         raise UnsupportedSQL("Estimating its joins would take longer than it is likely to save.")
 
 
@@ -62,8 +68,12 @@ def _can_multiply(text: str, repeating: Mapping[str, str]) -> bool:
         for a, x, b, y in _EQUALITY.findall(text)
     ]
     classes = (
-        {owner for owner, name in own if name in repeating} for own in equivalence_classes(pairs)
+        {owner for owner, name in members if name in repeating}
+        for members in equivalence_classes(pairs)
     )
     return (
-        1 in Counter(frozenset(pair) for own in classes for pair in combinations(own, 2)).values()
+        1
+        in Counter(
+            frozenset(pair) for members in classes for pair in combinations(members, 2)
+        ).values()
     )

@@ -23,7 +23,7 @@ def cheapest_plan(units: Subset, sizes: Sizes) -> Plan:
 
 def _exhaustive(units: Subset, sizes: Sizes) -> Plan:
     best: dict[Subset, tuple[float, Plan]] = {}
-    for subset in connected_subsets(sorted(units), [own & units for own in sizes.classes]):
+    for subset in connected_subsets(sorted(units), [members & units for members in sizes.classes]):
         options: list[tuple[float, Plan]] = [
             (
                 seconds + best[build][0] + join_seconds(probe, build, sizes),

@@ -56,8 +56,12 @@ class Estimates:
         self.owners = {leaf: n for n, term in joinable.items() for leaf in term.leaves}
         whole = reduce(Term.times, joinable.values(), Term())
         self.values = whole.values
-        edges = [own for own in region.conditions if own.edge and len(region.units_read(own)) > 1]
-        inside = [own for own in edges if region.units_read(own) <= joinable.keys()]
+        edges = [
+            condition
+            for condition in region.conditions
+            if condition.edge and len(region.units_read(condition)) > 1
+        ]
+        inside = [edge for edge in edges if region.units_read(edge) <= joinable.keys()]
         whole, *_ = rules.expander.restrictor.apply([whole], inside) or [whole]
         resolved = rules.resolver.resolve(whole)
         self.parts = resolved.parts
@@ -67,7 +71,7 @@ class Estimates:
         self._add_guesses(rules, [*whole.guesses, *resolved.guesses], joinable)
         self._equal = [
             sorted(refs, key=Ref.sql)
-            for refs in equivalence_classes(own.edge for own in edges if own.edge)
+            for refs in equivalence_classes(edge.edge for edge in edges if edge.edge)
         ]
         self.keys = [[self._key(rules, ref, terms) for ref in refs] for refs in self._equal]
         self.is_guessed = any(leaf.table for leaf in resolved.bare) or not all(
@@ -87,11 +91,14 @@ class Estimates:
             and self._key(rules, ref, terms).is_unique
         }
         self.classes = [frozenset(key.unit for key in own) for own in self.keys]
+        self.skew, self.pieces = cache(self._skew), cache(self._pieces)
         self.unfiltered = [cache(_unfiltered(part)) for part in self.parts]
 
     def is_unique_on(self, join: Join) -> bool:
         """Tell whether each row of a join's left side has at most one partner in this region."""
-        return any(not self._unique.isdisjoint(own.edge or ()) for own in join.conditions)
+        return any(
+            not self._unique.isdisjoint(condition.edge or ()) for condition in join.conditions
+        )
 
     def equalities(self, subset: Subset) -> list[Condition]:
         """Return the equalities that hold among some units, whether they are written or implied."""
@@ -101,13 +108,40 @@ class Estimates:
         )
         return [Condition(chain("=", pair), "") for refs in present for pair in pairwise(refs)]
 
+    def _skew(self, side: Subset, other: Subset) -> float:
+        """Return the share of a side's rows that has its commonest key for joining another side."""
+        shares = (
+            max(key.skew for key in keys if key.unit in side)
+            for keys, units in zip(self.keys, self.classes, strict=True)
+            if units & side and units & other
+        )
+        return min(shares, default=0.0)
+
+    def _pieces(self, subset: Subset) -> tuple[list[tuple[int, Subset]], float]:
+        """Return each part's connected relations in a sub-join, and a divisor for their product.
+
+        The divisor is for the equalities between pieces that no one model has joined.
+        """
+        pieces, piece_of, choices = [], dict[object, object](), dict[object, float]()
+        for number, part in enumerate(self.parts):
+            members = [n for n, leaf in enumerate(part.leaves) if self.owners[leaf] in subset]
+            for piece in components(members, [shared.keys for shared in part.shared_keys]):
+                pieces.append((number, piece))
+                piece_of |= {part.leaves[n]: (number, piece) for n in piece}
+        for keys in self.keys:
+            present = {piece_of.get(k.leaf, k.unit): k for k in keys if k.unit in subset}
+            for side, key in sorted(present.items(), key=lambda item: item[1].distinct)[1:]:
+                earlier = choices.get(side, 1)
+                choices[side] = min(earlier * key.distinct, max(key.table_rows, earlier))
+        return pieces, math.prod(choices.values())
+
     def _terms(self, rules: Rules, unit: int) -> list[Term]:
         """Expand a unit under its own filters. Those with a subquery are left out."""
         region = self.region
         filters = [
-            own
-            for own in region.conditions
-            if region.units_read(own) == {unit} and not own.expression.find(Subquery)
+            condition
+            for condition in region.conditions
+            if region.units_read(condition) == {unit} and not condition.expression.find(Subquery)
         ]
         return rules.expander.restrictor.apply(
             rules.expander.source(region.units[unit], {}), filters
@@ -148,7 +182,7 @@ class Sizes:
     ) -> None:
         """`queries` has one for each part, and `joins` the rows of the units that are joins."""
         region = estimates.region
-        self.classes = estimates.classes
+        self.classes, self.skew = estimates.classes, estimates.skew
         self.units = frozenset(range(len(region.units)))
         self.known: dict[Subset, float] = {}
         self._estimates = estimates
@@ -156,7 +190,9 @@ class Sizes:
         self._queries, self._growth = list[JoinQuery](), list[Sequence[float]]()
         for part, query in zip(estimates.parts, queries, strict=True):
             drifts = (part.candidate.loaded.drifts[table] for table in part.tables)
-            pairs = [own.adjusted(caller, s) for own, s in zip(drifts, query.filters, strict=True)]
+            pairs = [
+                drift.adjusted(caller, s) for drift, s in zip(drifts, query.filters, strict=True)
+            ]
             self._queries.append(JoinQuery(query.tables, [s for s, _ in pairs], query.shared_keys))
             self._growth.append([factor for _, factor in pairs])
         self._filtered = [
@@ -181,31 +217,12 @@ class Sizes:
         ]
         return self._joined(subset, bounds)
 
-    def skew(self, side: Subset, other: Subset) -> float:
-        """Return the share of a side's rows that has its commonest key for joining another side."""
-        shares = (
-            max(key.skew for key in keys if key.unit in side)
-            for keys, units in zip(self._estimates.keys, self.classes, strict=True)
-            if units & side and units & other
-        )
-        return min(shares, default=0.0)
-
     def _joined(self, subset: Subset, sizers: Sequence[Callable[[Subset], float]]) -> float:
-        estimates, piece_of = self._estimates, dict[object, object]()
-        rows = math.prod(own for unit, own in self._alone.items() if unit in subset)
-        for part, size, growth in zip(estimates.parts, sizers, self._growth, strict=True):
-            members = [n for n, leaf in enumerate(part.leaves) if estimates.owners[leaf] in subset]
-            for piece in components(members, [shared.keys.keys() for shared in part.shared_keys]):
-                rows *= size(piece) * math.prod(growth[n] for n in piece)
-                piece_of |= {part.leaves[n]: (part, piece) for n in piece}
-        # Equalities between pieces that no one model has joined.
-        choices: dict[object, float] = {}
-        for keys in estimates.keys:
-            present = {piece_of.get(k.leaf, k.unit): k for k in keys if k.unit in subset}
-            for side, key in sorted(present.items(), key=lambda item: item[1].distinct)[1:]:
-                earlier = choices.get(side, 1)
-                choices[side] = min(earlier * key.distinct, max(key.table_rows, earlier))
-        return rows / math.prod(choices.values())
+        pieces, choices = self._estimates.pieces(subset)
+        rows = math.prod([own for unit, own in self._alone.items() if unit in subset]) / choices
+        for part, piece in pieces:
+            rows *= sizers[part](piece) * math.prod([self._growth[part][n] for n in piece])
+        return rows
 
 
 def _is_joinable(terms: Sequence[Term]) -> bool:

@@ -27,7 +27,7 @@ def members(plan: Plan) -> Subset:
 
 
 def joins(plan: Plan) -> Iterator[Joined]:
-    """Inner ones first."""
+    """Yield a plan's joins, the inner ones first."""
     if isinstance(plan, Joined):
         yield from joins(plan.probe)
         yield from joins(plan.build)
@@ -59,7 +59,7 @@ def describe(plan: Plan, aliases: Sequence[str], outermost: bool = True) -> str:
 
 
 def connected_subsets(relations: Iterable[int], classes: Sequence[Subset]) -> list[Subset]:
-    """Smallest first. `classes` has the relations of each set of equal columns."""
+    """Return the connected subsets, smallest first. Each of `classes` shares equal columns."""
     found = [frozenset([relation]) for relation in relations]
     seen = set(found)
     for subset in found:

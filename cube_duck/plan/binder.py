@@ -192,7 +192,7 @@ class _Binder:
         node = project(scope, order)
         self.blocks.append(block)
         inputs = [
-            *(own.node for own in block.relations),
+            *(relation.node for relation in block.relations),
             *(own.node for own in scope.subqueries.values()),
         ]
         node = _sized(node, inputs)
@@ -282,12 +282,12 @@ def _places(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
 
 
 def _sized(node: Node, inputs: Sequence[Node]) -> Node:
-    node.size = max(sum(own.size for own in inputs), 1)
-    node.depth = 1 + max((own.depth for own in inputs), default=0)
+    node.size = max(sum(source.size for source in inputs), 1)
+    node.depth = 1 + max((source.depth for source in inputs), default=0)
     if node.size > MAX_SCANS or node.depth > MAX_NESTING + 1:
         raise _too_large()
-    if inputs and all(own.generators is not None for own in inputs):
-        node.generators = [found for own in inputs for found in own.generators or [own]]
+    if inputs and all(source.generators is not None for source in inputs):
+        node.generators = [found for source in inputs for found in source.generators or [source]]
     return node
 
 

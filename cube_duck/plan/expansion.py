@@ -109,13 +109,16 @@ class Expander:
                 return [Term((leaf,), identity=((leaf, leaf),), values=outer, outputs=outputs)]
             case Project(block=block, outputs=expressions):
                 return [
-                    term._replace(outputs=[self._output(own, term) for own in expressions])
+                    term._replace(
+                        outputs=[self._output(expression, term) for expression in expressions]
+                    )
                     for term in self.block(block, outer)
                 ]
             case Group(input=Project(block=block, outputs=outputs), keys=keys) if not keys:
                 lost = Aggregate(cannot_know("an aggregate"), call=None, block=block)
                 known = [
-                    own.map_leaves(lambda n: lost if isinstance(n, Ref) else n) for own in outputs
+                    output.map_leaves(lambda n: lost if isinstance(n, Ref) else n)
+                    for output in outputs
                 ]
                 return [Term(identity=((object(), NULL),), values=outer, outputs=known)]
             case Group(input=rows, keys=keys):
@@ -192,7 +195,8 @@ class Expander:
         if kind not in ("inner", "left", "right", "full", "semi", "anti"):
             cause = Resized(cannot_know(f"a {kind.upper()} JOIN"))
             unknown = {
-                own: [Unknown(cause.error)] * len(own.names) for own in relations_in(join.right)
+                relation: [Unknown(cause.error)] * len(relation.names)
+                for relation in relations_in(join.right)
             }
             return [
                 term.times(Term(values=unknown)).plus(Guess(cause.error, cause)) for term in lefts

@@ -60,7 +60,11 @@ def function(item: FromItem, text: str, sql: str, path: str | None) -> Node:
 
 def generator(names: Sequence[str], sql: str, arguments: Sequence[Expression]) -> Node:
     """Return the rows of VALUES or a series, which can be evaluated if these are constants."""
-    if any(isinstance(node, Name | Nested | Unparsed) for own in arguments for node in own.walk()):
+    if any(
+        isinstance(node, Name | Nested | Unparsed)
+        for argument in arguments
+        for node in argument.walk()
+    ):
         error = cannot_know(f"{excerpt(sql)}, a list or table function that reads other rows")
         return Opaque(names, error, sql=sql)
     error = cannot_know(f"{excerpt(sql)}, a list or table function of this size, in this way")

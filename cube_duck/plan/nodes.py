@@ -298,7 +298,8 @@ def known_types(node: Node) -> list[str]:
                 for ref in {r.relation: r for r in outputs if isinstance(r, Ref)}.values()
             }
             return [
-                inputs[own.relation][own.place] if isinstance(own, Ref) else "" for own in outputs
+                inputs[output.relation][output.place] if isinstance(output, Ref) else ""
+                for output in outputs
             ]
         case SetOperation(inputs=(left, right), places=(first, second)) if (
             first == second and -1 not in first

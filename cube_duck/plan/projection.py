@@ -46,7 +46,9 @@ def project(scope: Scope, order: Sequence[Expression]) -> Node:
 def resized(node: Node, doubts: Sequence[Resized]) -> Node:
     """Return the node's rows, with reasons to distrust their number."""
     return (
-        Filter(node.names, node, [Condition(own, own.text) for own in doubts]) if doubts else node
+        Filter(node.names, node, [Condition(doubt, doubt.text) for doubt in doubts])
+        if doubts
+        else node
     )
 
 

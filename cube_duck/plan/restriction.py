@@ -91,7 +91,7 @@ class Restrictor:
         terms = [term]
         for subquery in subqueries:
             is_certain = not subquery.leaves and not subquery.guesses and not subquery.matches
-            splits = (_split(own, subquery, True) for own in terms)
+            splits = (_split(term, subquery, True) for term in terms)
             terms = bounded(t for split in splits for t in split[: len(split) - is_certain])
         return terms
 
@@ -174,7 +174,7 @@ class Restrictor:
         if wanted.truth or not fields:
             return self.unmatched(term, equal)
         # NOT IN passes nothing if the subquery has a NULL, and a NULL only if it has no row.
-        nulls = [found for own in terms for found in self._null(own, own.outputs[0], True)]
+        nulls = [found for term in terms for found in self._null(term, term.outputs[0], True)]
         return [
             found
             for truth, others in ((False, [*equal, *nulls]), (True, terms))

@@ -209,9 +209,12 @@ class Scope:
         return Unknown(error, name.sql())
 
     def _as_key(self, node: Expression) -> Expression | None:
-        """In HAVING and QUALIFY, a key of the grouping comes before an alias of the same name."""
+        """Return the grouping key that an expression is, if any.
+
+        In HAVING and QUALIFY, a key of the grouping comes before an alias of the same name.
+        """
         names = [own for own in node.walk() if isinstance(own, Name | Nested | Window)]
-        if not all(isinstance(own, Name) for own in names):
+        if not all(isinstance(name, Name) for name in names):
             return None
         key = self._before_grouping(node.map_leaves, self._column_or_same)
         return key if key in (self.block.keys or ()) else None
@@ -246,7 +249,7 @@ class Scope:
             self.aggregates.append(aggregate)
             return aggregate
         if kind == UNNESTING:
-            lists = [own for own in call.operands if own.operator == "list"]
+            lists = [operand for operand in call.operands if operand.operator == "list"]
             length = len(lists[0].operands) if lists else _LIST_LENGTH
             self.doubts.append(Resized(cannot_know(f"{excerpt(text)}: it unnests"), factor=length))
         else:

@@ -30,7 +30,7 @@ def standalone(withs: Sequence[str], query: str) -> str:
 
 
 def conjunction_sql(conditions: Collection[Condition]) -> str:
-    return " AND ".join(own.expression.operand_sql() for own in conditions) or "true"
+    return " AND ".join(condition.expression.operand_sql() for condition in conditions) or "true"
 
 
 def _source_sql(source: Source | None) -> str:
@@ -40,6 +40,6 @@ def _source_sql(source: Source | None) -> str:
     right = f"({right})" if isinstance(source.right, Join) else right
     if source.kind == "positional" or source.is_natural:
         return f"{left} {'NATURAL ' * source.is_natural}{source.kind} JOIN {right}"
-    using = ", ".join(quote(own.using) for own in source.conditions if own.using)
+    using = ", ".join(quote(condition.using) for condition in source.conditions if condition.using)
     ending = f"USING ({using})" if using else f"ON {conjunction_sql(source.conditions)}"
     return f"{left} {source.kind} JOIN {right} {ending}"

@@ -92,7 +92,7 @@ def compare(analysis: Analysis) -> list[CompareRow]:
 
 
 def as_tree(rows: Sequence[CompareRow], parent: int | None = None) -> list[tuple[int, CompareRow]]:
-    """Each row with its depth, before those that it is made of."""
+    """Return each row with its depth, before those that it is made of."""
     return [
         (depth + 1, own)
         for row in rows
@@ -110,7 +110,7 @@ def remarks(rows: Sequence[CompareRow]) -> Iterator[str]:
 
 
 def worst_misestimate(rows: Sequence[CompareRow]) -> tuple[int | None, str]:
-    """The row with the largest error of either estimator, and a sentence on it."""
+    """Return the row with the largest error of either estimator, and a sentence on it."""
     errors = [
         (error, number, who, estimated)
         for number, row in enumerate(rows)
@@ -156,7 +156,7 @@ def _subject(analysis: Analysis, rules: Rules, block: Block) -> _Subject:
 
 
 def _can_run(analysis: Analysis, block: Block, condition: Condition) -> bool:
-    """On its own, and without the likes of nextval, which writes."""
+    """Tell whether a condition can run on its own, without the likes of nextval, which writes."""
     if condition.using or not set(condition.relations) <= set(block.relations):
         return False
     try:
@@ -168,11 +168,11 @@ def _can_run(analysis: Analysis, block: Block, condition: Condition) -> bool:
 
 
 def _unconnected(block: Block) -> list[Block]:
-    """The parts of a cross product, which are counted one by one."""
+    """Return the parts of a cross product, which are counted one by one."""
     if any(join.kind != "inner" or join.is_natural for join in block.joins):
         return [block]
     links = [c.relations for c in block.conditions if c.relations]
-    pairs = [(r, r) for r in block.relations] + [(own[0], r) for own in links for r in own]
+    pairs = [(r, r) for r in block.relations] + [(link[0], r) for link in links for r in link]
     parts = equivalence_classes(pairs)
     if len(parts) == 1 or any(relation.is_lateral for relation in block.relations):
         return [block]
@@ -192,7 +192,7 @@ def _crossed(relations: Sequence[Source]) -> Source:
 
 
 def _is_harmless(analysis: Analysis, probe: str) -> bool:
-    """Whether it binds, ends and writes nothing, as far as its plan shows."""
+    """Tell whether it binds, ends and writes nothing, as far as its plan shows."""
     [plan, description] = analysis.call.caller.plans([probe, f"DESCRIBE {probe}"])
     try:
         analysis.call.evaluator.require_deterministic(functions_in(plan), "")
@@ -244,7 +244,7 @@ def _label(source: Source | None) -> str:
 
 
 def _product(counts: Sequence[int | None]) -> int | None:
-    """None if a count is missing, or if the product overflows a BIGINT."""
+    """Multiply counts. The result is None if one is missing, or if it overflows a BIGINT."""
     product = math.prod(count for count in counts if count is not None)
     return product if counts and None not in counts and product < 2**63 else None
 

@@ -82,7 +82,7 @@ def _rows(
 
 
 def verdict(rows: Sequence[ExplainRow]) -> str:
-    """A sentence or two on the rows of `explain`."""
+    """Return a sentence or two on the rows of `explain`."""
     theirs, ours = (
         1e3 * sum(row["predicted_seconds"] or 0 for row in rows if row["plan"] == plan)
         for plan in ("duckdb", "cube")

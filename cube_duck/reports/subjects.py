@@ -14,7 +14,7 @@ REFUSALS = UnsupportedSQL, UnknownModel, UnknownColumn, InvalidSQL
 
 
 def own_relations(block: Block, condition: Condition) -> list[Relation]:
-    """Those of the block that a condition reads, in their order."""
+    """Return the block's relations that a condition reads, in their order."""
     read = condition.relations
     return [relation for relation in block.relations if relation in read]
 
@@ -26,7 +26,10 @@ def is_edge(block: Block, condition: Condition) -> bool:
 
 
 def alone(block: Block, relation: Relation) -> Block:
-    """The relation, with the conditions that filter it. The first takes the constant ones."""
+    """Return the relation, with the conditions that filter it.
+
+    The first takes the constant ones.
+    """
     filters = [
         condition
         for condition, targets, padded in _reach(block)
@@ -51,8 +54,8 @@ def keeping(block: Block, kept: Collection[Condition]) -> Block:
 
 
 def refusal(rules: Rules, subject: Block, condition: Condition | None) -> CubeError | None:
-    """Why the subject cannot be estimated with its edges and this one condition."""
-    edges = [own for own in subject.conditions if is_edge(subject, own)]
+    """Return why the subject cannot be estimated with its edges and this one condition."""
+    edges = [condition for condition in subject.conditions if is_edge(subject, condition)]
     try:
         rules.block_rows(keeping(subject, [*edges, *filter(None, [condition])]))
     except REFUSALS as error:
@@ -61,7 +64,7 @@ def refusal(rules: Rules, subject: Block, condition: Condition | None) -> CubeEr
 
 
 def _reach(block: Block) -> Iterator[tuple[Condition, list[Relation], set[Relation]]]:
-    """Each condition, the relations that it can filter, and those that may be NULLs by then."""
+    """Yield each condition, the relations that it can filter, and those that may be NULLs by then."""
     padded: set[Relation] = set()
     for join in block.joins:
         left, right = relations_in(join.left), relations_in(join.right)

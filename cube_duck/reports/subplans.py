@@ -27,7 +27,7 @@ def list_subplans(analysis: Analysis) -> list[SubplanRow]:
             frozenset(leaves.index(k.leaf) for k in own if k.leaf in leaves) for own in equal
         ]
         for subset in connected_subsets(range(len(leaves)), classes):
-            is_trained = len(components(subset, [own.keys for own in part.shared_keys])) == 1
+            is_trained = len(components(subset, [shared.keys for shared in part.shared_keys])) == 1
             places = sorted(term.leaves.index(leaves[relation]) for relation in subset)
             found.append((len(subset), places, rows_of(subset) if is_trained else None))
     return [
@@ -37,7 +37,7 @@ def list_subplans(analysis: Analysis) -> list[SubplanRow]:
 
 
 def row_hints(subplans: Sequence[SubplanRow]) -> str:
-    """A pg_hint_plan comment. Its `Rows` hint applies to joins only."""
+    """Return a pg_hint_plan comment. Its `Rows` hint applies to joins only."""
     hints = [
         f"Rows({' '.join(map(_hinted_name, row['relations']))} #{max(round(row['cube_rows']), 1)})"
         for row in subplans

@@ -40,8 +40,8 @@ class Counter:
     def count(self, batch: pa.RecordBatch) -> RowCounts:
         pieces, missed = encode(self.encoders, batch)
         by_piece = [
-            np.bincount(own, minlength=encoder.size)
-            for own, encoder in zip(pieces, self.encoders, strict=True)
+            np.bincount(piece, minlength=encoder.size)
+            for piece, encoder in zip(pieces, self.encoders, strict=True)
         ]
         groups = []
         if self.router:

@@ -121,7 +121,10 @@ class _Texts(NamedTuple):
 
     @classmethod
     def of(cls, array: pa.Array, prefix: str, by_length: bool) -> _Texts:
-        """Heads follow a prefix that all the kept texts have, so that they tell those apart."""
+        """Index some kept texts.
+
+        Heads follow a prefix that all the kept texts have, so that they tell those apart.
+        """
         array = array.cast(pa.large_string())
         _, offsets, letters = (own or b"" for own in array.buffers())
         offsets = np.frombuffer(offsets, np.int64)[array.offset :][: len(array) + 1].copy()

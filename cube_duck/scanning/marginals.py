@@ -24,7 +24,7 @@ _SKETCH_WINDOW = 64  # neighbouring ones, whose rows are averaged
 
 
 def kept_values(columns: int) -> int:
-    """The most values that each column of such a table keeps."""
+    """Return the most values that each column of such a table keeps."""
     return min(MAX_KEPT_VALUES, _MOST_KEPT_IN_TABLE // columns)
 
 
@@ -54,7 +54,7 @@ def summarise(
 
 
 def thinned(marginal: Marginal, count: int, most_frequent: int | None = None) -> Marginal:
-    """The marginal with only about so many of its kept values, or more if they are frequent."""
+    """Return the marginal with only about so many of its kept values, or more if they are frequent."""
     rows, gap_rows = marginal.rows, marginal.gap_rows
     usual = np.median(rows) if marginal.is_complete else gap_rows.sum() / marginal.gap_values.sum()
     kept = _knots(rows, gap_rows, usual, count, most_frequent or count // 2)
@@ -163,7 +163,10 @@ def completed(marginal: Marginal, missed_keys: np.ndarray, missed_rows: np.ndarr
 
 
 def _may_all_fit(rows: np.ndarray, growth: float, limit: int) -> bool:
-    """Judge by a sample. A sorted column shows few repeats, which can double the forecast."""
+    """Tell whether all of a column's values may fit.
+
+    Judge by a sample. A sorted column shows few repeats, which can double the forecast.
+    """
     return (
         len(rows) * min(growth, 1.25) <= limit
         and extrapolated(rows, growth) <= min(2, growth) * limit
@@ -193,7 +196,7 @@ def _knots_of_tally(rows: np.ndarray, limit: int) -> np.ndarray:
 def _knots(
     rows: np.ndarray, gap_rows: np.ndarray, usual_rows: float, count: int, most_frequent: int
 ) -> np.ndarray:
-    """The extremes, the most frequent values, and one from each equal run of the other rows."""
+    """Return the extremes, the most frequent values, and one from each equal run of the other rows."""
     frequent = np.argsort(-rows, kind="stable")[:most_frequent]
     frequent = frequent[rows[frequent] >= 2 * usual_rows]
     others = rows + gap_rows
@@ -206,6 +209,6 @@ def _knots(
 
 
 def _gaps(kept: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    """For each kept place, the amounts strictly between it and the one before."""
+    """Return, for each kept place, the amounts strictly between it and the one before."""
     before = np.concatenate([[0], amounts.cumsum()])
     return before[kept] - before[np.concatenate([[0], kept[:-1] + 1])[: len(kept)]]

@@ -61,7 +61,7 @@ class TableReader:
             raise TrainingError(f"The sample of {scan.label!r} is empty. Raise sample_rows.")
         if rows >= scan.row_count != len(drawn):
             raise changed_meanwhile()
-        longest = {name: own.longest for name, own in zip(names, outlines, strict=True)}
+        longest = {name: outline.longest for name, outline in zip(names, outlines, strict=True)}
         self.scan = scan = without_long_texts(scan, longest)
         places = list(map(names.index, scan.types))
         self.tests = make_tests(scan, test_rows.select(places)) if make_tests else []
@@ -116,7 +116,9 @@ class TableReader:
 
 
 def column_encoders(columns: Sequence[Column], growth: float | None) -> list[ColumnEncoder]:
-    """`growth` is how many rows there will be for each that the columns' marginals have.
+    """Return an encoder for each column.
+
+    `growth` is how many rows there will be for each that the columns' marginals have.
 
     Without it, the values that those have missed are not collected.
     """

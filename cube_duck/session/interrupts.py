@@ -21,7 +21,9 @@ _REPEAT_SECONDS = 1.0
 
 @contextmanager
 def interruptible(connection: Connection) -> Iterator[None]:
-    """Python handles a signal only once DuckDB lets it, which in a long task can be never.
+    """Let Ctrl-C interrupt a connection's query.
+
+    Python handles a signal only once DuckDB lets it, which in a long task can be never.
 
     It does write the signal's number to the wakeup socket at once, where another thread sees it.
     """

@@ -32,7 +32,10 @@ def make_recipe(
     workload: Any = None,
     max_bytes: Any = None,
 ) -> Recipe:
-    """Values come from SQL or Python unchecked, and None stands for the default."""
+    """Check a training's options.
+
+    Values come from SQL or Python unchecked, and None stands for the default.
+    """
     if max_seconds is not None and not (_is_number(max_seconds, Real) and 0 < max_seconds < 1e12):
         raise _invalid("max_seconds", "a number above 0", max_seconds)
     method = _choice("method", method, METHODS)

@@ -16,8 +16,11 @@ from cube_duck.storage.store import Entry
 
 
 def staleness(call: Call, catalog: Catalog, entry: Entry) -> tuple[bool | None, str | None]:
-    """Whether the model's tables have changed since it was trained, and how. This scans them."""
-    changes = (source_change(call, catalog, entry, own) for own in entry.described().sources)
+    """Tell whether the model's tables have changed since it was trained, and how.
+
+    This scans them.
+    """
+    changes = (source_change(call, catalog, entry, source) for source in entry.described().sources)
     return next((change for change in changes if change[1]), (False, None))
 
 
@@ -39,7 +42,10 @@ def source_change(
 
 
 def prepare_checks(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> None:
-    """A SQL function starts over after each question, so it asks them all before it scans."""
+    """Ask all that checking these models will need.
+
+    A SQL function starts over after each question, so it asks them all before it scans.
+    """
     described = [(entry.description, entry.database) for entry in entries if entry.description]
     tables = [source_table(source, home) for own, home in described for source in own.sources]
     tables = [table for table in tables if table.schema]
@@ -50,7 +56,7 @@ def prepare_checks(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> No
 
 
 def warn_if_stale(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> dict[str, str]:
-    """Returns the warnings too, by the model's name."""
+    """Warn of each stale model, and return the warnings by the model's name."""
     messages, entries = {}, list(dict.fromkeys(entries))
     prepare_checks(call, catalog, entries)
     for entry in entries:

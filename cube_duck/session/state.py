@@ -44,7 +44,5 @@ class Call(NamedTuple):
         return self
 
     def catalog(self) -> Catalog:
-        caller = self.caller
-        return Catalog(
-            caller, self.session.listings[caller.is_udf].get(caller, partial(Listing, caller))
-        )
+        caller, listings = self.caller, self.session.listings[self.caller.is_udf]
+        return Catalog(caller, listings.get(caller, partial(Listing, caller, listings.last)))

@@ -20,7 +20,7 @@ from cube_duck.sources.tables import TableScan
 def record_source(
     scan: TableScan, table: TableName, home: str, rows: Fingerprint, lake: Lake | None
 ) -> Source:
-    """`home` is the database that will hold the model."""
+    """Record what a table held. `home` is the database that will hold the model."""
     return Source(
         "" if table.database == home else table.database,
         table.schema,
@@ -39,7 +39,10 @@ def source_table(source: Source, home: str) -> TableName:
 
 
 def find_change(connection: Connection, source: Source, table: TableName) -> str | None:
-    """How the table differs from its record, if it does. This scans it, unless footers tell."""
+    """Return how the table differs from its record, if it does.
+
+    This scans it, unless footers tell.
+    """
     try:
         added = computed.expressions(connection, {*source.modelled} - {*source.column_names})
         rows_sql, declared = computed.with_computed(connection, table.sql, added)

@@ -34,7 +34,10 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint(connection: Connection, rows_sql: str, types: Mapping[str, str]) -> Fingerprint:
-    """Text counts as bytes: whether its hash follows a collation depends on the release."""
+    """Hash all rows.
+
+    Text counts as bytes: whether its hash follows a collation depends on the release.
+    """
     values = (f"encode({quote(n)})" if kind == "VARCHAR" else quote(n) for n, kind in types.items())
     query = f"SELECT {_HASH_VERSION}, sum(hash(hash({', '.join(values)}))) FROM {rows_sql}"
     [(version, total)] = connection.execute(query).fetchall()

@@ -44,7 +44,10 @@ def are_comparable(kinds: Iterable[ColumnType]) -> bool:
 def build_schema(
     connection: Connection, scans: Sequence[TableScan], edges: Sequence[Sequence[Equality]]
 ) -> JoinSchema:
-    """Each edge is one or more equalities between the same two tables."""
+    """Arrange edges as keys and links.
+
+    Each edge is one or more equalities between the same two tables.
+    """
     classes = equivalence_classes(equality for edge in edges for equality in edge)
     class_of = {place: number for number, members in enumerate(classes) for place in members}
     types = [_common_type(connection, scans, sorted(members)) for members in classes]
@@ -65,14 +68,17 @@ def build_schema(
 
 
 def merge_composites(edges: Sequence[Sequence[Equality]]) -> list[Sequence[Equality]]:
-    """The edges, with those that look like parts of one composite key joined into it."""
+    """Return the edges, with those that look like parts of one composite key joined into it."""
     composites = _composites(edges)
     parts = {frozenset(equality) for composite in composites for equality in composite}
     return [edge for edge in edges if len(edge) > 1 or frozenset(edge[0]) not in parts] + composites
 
 
 def _composites(edges: Sequence[Sequence[Equality]]) -> list[Sequence[Equality]]:
-    """Equalities listed one by one between the same two tables may be meant as one key."""
+    """Return the composite keys among some edges.
+
+    Equalities listed one by one between the same two tables may be meant as one key.
+    """
     by_tables: dict[tuple[int, int], set[Equality]] = {}
     for edge in edges:
         first, second = sorted(edge[0])

@@ -59,7 +59,10 @@ class Lake:
 
     @classmethod
     def from_json(cls, text: str | None) -> Lake | None:
-        """None if it is missing or damaged, which only costs a scan."""
+        """Read a stored lake.
+
+        One that is missing or damaged gives None, which only costs a scan.
+        """
         try:
             parts = json.loads(text or "")
             files = [File(*own)._replace(group_rows=tuple(own[-1])) for own in parts["files"]]
@@ -69,7 +72,7 @@ class Lake:
             return None
 
     def change_to(self, later: Lake) -> str | None:
-        """As far as names, sizes and footers tell."""
+        """Say what has changed, as far as names, sizes and footers tell."""
         then, now = ({f.path: (f.size, f.footer) for f in own.files} for own in (self, later))
         changes = {
             "gone": then.keys() - now.keys(),
@@ -82,14 +85,14 @@ class Lake:
         return "; ".join(found) or None
 
     def appended(self, later: Lake) -> Sequence[File]:
-        """The new files, if all the others are untouched."""
+        """Return the new files, if all the others are untouched."""
         earlier = set(self.files)
         is_whole = list(self.patterns) == list(later.patterns) and earlier <= set(later.files)
         return [file for file in later.files if file not in earlier] if is_whole else []
 
 
 def find_lake(connection: Connection, table: TableName) -> Lake | None:
-    """None unless the table is Parquet files, or a plain view of them. Reads only their footers."""
+    """Read the footers of Parquet files, or of a plain view of them. Any other table gives None."""
     if not (patterns := _patterns(connection, table)):
         return None
     # Parquet's own reader knows what a folder stands for.
@@ -188,7 +191,7 @@ def as_list(paths: Sequence[str]) -> str:
 
 
 def exact_paths(paths: Sequence[str]) -> str:
-    """As a list in which nothing is a pattern."""
+    """Write paths as a list in which nothing is a pattern."""
     return as_list([path if path.startswith(_WEB) else glob.escape(path) for path in paths])
 
 

@@ -205,7 +205,9 @@ def read_rows(
 def draw_rows(
     connection: Connection, rows_sql: str, expressions: Sequence[str], share: float, seed: int
 ) -> pa.Table:
-    """Each run of consecutive rows gives one at random, so sorted data is covered evenly.
+    """Evaluate expressions on a share of the rows.
+
+    Each run of consecutive rows gives one at random, so sorted data is covered evenly.
 
     DuckDB's own USING SAMPLE repeats only on one thread.
     """

@@ -15,6 +15,8 @@ from cube_duck.sql.lexer import Script, tokenize
 _ACTS_WHEN_PARSED = ("PRAGMA", "IMPORT")
 _READS = ("SELECT", "EXPLAIN", "CALL", "PRAGMA")
 _PIVOT_STEPS = ("CREATE", "MULTI", "TRANSACTION", "SET")
+_SIGNS_OF_A_WRITE = (";", "insert", "update", "delete", "merge", "truncate", "copy")
+_QUERY = re.compile(r"\s*(select|from|with)\b")
 _IMPORT = re.compile(r"\s*import\b", re.IGNORECASE)
 _PIVOT = re.compile(r"\bpivot", re.IGNORECASE)
 _CREATE = re.compile(r"(^|;)\s*create\b", re.IGNORECASE)
@@ -57,6 +59,9 @@ def read_select(sql: str) -> Script:
 
 def require_no_write(sql: str) -> None:
     """Refuse statements that write. What cannot be parsed passes, for DuckDB to explain."""
+    lowered = sql.lower().rstrip("; \n")
+    if _QUERY.match(lowered) and not any(sign in lowered for sign in _SIGNS_OF_A_WRITE):
+        return  # a parse would add a hundredth to a quick query
     try:
         kinds = ["IMPORT"] if _IMPORT.match(sql) else statement_kinds(sql)
     except InvalidSQL:

@@ -47,7 +47,10 @@ def to_rows(arrays: Arrays) -> pa.Table:
 
 
 def from_rows(rows: Iterable[Mapping[str, Any]]) -> Arrays:
-    """`rows` is sorted by chunk. Raises ValueError or KeyError if they do not add up."""
+    """Assemble arrays from their stored rows.
+
+    `rows` is sorted by chunk. Raises ValueError or KeyError if they do not add up.
+    """
     chunks: dict[str, list[np.ndarray]] = {}
     shapes = {}
     for row in rows:
@@ -76,7 +79,7 @@ def checksum(arrays: Arrays) -> str:
 
 
 def size_in_bytes(arrays: Arrays) -> int:
-    """As they are handed to DuckDB, which may compress them further."""
+    """Return the arrays' size as they are handed to DuckDB, which may compress them further."""
     size = 0
     for array in arrays.values():
         if _column_for(array) == "packed":

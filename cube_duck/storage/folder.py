@@ -25,14 +25,14 @@ class Folder:
         return self._prefix + name in self._arrays
 
     def numbered(self, name: str, marker: str) -> Iterator[Folder]:
-        """The folders name/0, name/1, ... for as long as they hold the array `marker`."""
+        """Return the folders name/0, name/1, ... for as long as they hold the array `marker`."""
         number = 0
         while marker in (folder := self / name / number):
             yield folder
             number += 1
 
     def put_integers(self, name: str, values: Any) -> None:
-        """In the narrowest type that holds them."""
+        """Store integers in the narrowest type that holds them."""
         array = np.array(values, dtype=np.int64, ndmin=1)
         self._arrays[self._prefix + name] = array.astype(narrowest(array))
 
@@ -46,7 +46,7 @@ class Folder:
         self._arrays[self._prefix + name] = np.array(values, dtype=object)
 
     def integers(self, name: str, *shape: int | None, below: int = 0, least: int = 0) -> np.ndarray:
-        """None in the shape stands for any size."""
+        """Read an array of integers. None in the shape stands for any size."""
         array = self._get(name, "i", shape).astype(np.int64)
         if array.size and (array.min() < least or 0 < below <= array.max()):
             raise ValueError(f"array {self._prefix}{name} is out of range")

@@ -24,7 +24,7 @@ def pack(values: np.ndarray) -> bytes:
 
 
 def unpack(packed: bytes, count: int) -> np.ndarray:
-    """Raises ValueError unless `packed` holds texts, or exactly `count` numbers."""
+    """Unpack texts, or exactly `count` numbers. Anything else raises ValueError."""
     if packed[:1] != _TEXTS:
         return _unpack_integers(packed, count)
     texts = json.loads(_decompressed(packed[1:], _MOST_TEXT_BYTES))

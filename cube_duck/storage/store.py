@@ -88,7 +88,7 @@ class Entry:
 
 
 def list_models(cursor: Connection) -> list[Entry]:
-    """The models of every attached database."""
+    """Return the models of every attached database."""
     databases = cursor.execute(
         "SELECT database_name FROM duckdb_tables() "
         f"WHERE schema_name = '{SCHEMA}' AND table_name = 'models' ORDER BY 1"
@@ -191,7 +191,7 @@ def _arrays_table(database: str, model_id: str) -> str:
 
 
 def _records(cursor: Connection, query: str) -> list[dict[str, Any]]:
-    """Not through Arrow, whose import takes longer than reading a model."""
+    """Fetch rows without Arrow, whose import takes longer than reading a model."""
     columns = [column[0] for column in cursor.execute(query).description or ()]
     return [dict(zip(columns, row, strict=True)) for row in cursor.fetchall()]
 

@@ -68,7 +68,9 @@ def shrunk(
     sizes = [size_of(own.counts) for own in counted]
     while (size := sum(sizes) + stored_bytes(splits)) > most_bytes:
         run.step("fitting the bytes")
-        lowest = [own.floor if splits.components > 1 else len(own.steps) - 1 for own in ladders]
+        lowest = [
+            ladder.floor if splits.components > 1 else len(ladder.steps) - 1 for ladder in ladders
+        ]
         if finer := [n for n, own in enumerate(counted) if own.step < lowest[n]]:
             n = max(finer, key=sizes.__getitem__)
             counted[n] = ladders[n].coarsened(counted[n], counted[n].step + 1)

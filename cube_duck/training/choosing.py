@@ -73,7 +73,10 @@ class _SampleTest:
 
 
 def _count(variables: Sequence[Variable], filters: Sequence[Filter]) -> int:
-    """`filters` has the narrowest first, so that few rows are left for the others."""
+    """Count the rows that pass some filters.
+
+    `filters` has the narrowest first, so that few rows are left for the others.
+    """
     rows = None
     for own in filters:
         pieces = variables[own.column].pieces

@@ -16,7 +16,7 @@ _TAIL_QUANTILES = np.array([1e-4, 3e-4, 1e-3, 2e-3])
 
 
 def value_edges(marginal: Marginal) -> np.ndarray:
-    """A cell for every kept value and every gap."""
+    """Return a cell for every kept value and every gap."""
     boundaries = marginal.boundaries
     return boundaries[np.diff(boundaries, prepend=-1) > 0]
 
@@ -24,7 +24,7 @@ def value_edges(marginal: Marginal) -> np.ndarray:
 def cell_edges(
     marginal: Marginal, cells: int = CELLS, among: np.ndarray | None = None
 ) -> np.ndarray:
-    """About `cells` cells: of like depth, finer in the tails, frequent values and NULL alone.
+    """Return about `cells` cells: of like depth, finer in the tails, frequent values and NULL alone.
 
     `among` is a finer grid whose cells to merge; by default, that of the values.
     """
@@ -52,7 +52,7 @@ def is_text(column: Column) -> bool:
 
 
 def network_inputs(column: Column, edges: np.ndarray) -> np.ndarray | None:
-    """A network's input at each inner edge, or None for a column that has no use for one.
+    """Return a network's input at each inner edge, or None for a column that has no use for one.
 
     Networks see the normal quantile of a rank, so spikes and outliers do them no harm.
     """

@@ -75,7 +75,10 @@ class _Merge(NamedTuple):
 
 
 def find_groups(variables: Sequence[Variable], room: Room, run: Run) -> list[Levels]:
-    """`variables` has its rows in random order. One that joins no group is left out."""
+    """Group the variables that depend on each other.
+
+    `variables` has its rows in random order. One that joins no group is left out.
+    """
     pairs = max(math.comb(len(variables), 2), 1)
     rows = min(int(np.clip(_PAIRED_ROWS // pairs, *_PILOT_ROWS)), len(variables[0].pieces))
     search = _Search([variable.take(slice(rows)) for variable in variables], room)
@@ -113,7 +116,7 @@ class _Search:
         ]
 
     def options(self, levels: Levels) -> list[_Option]:
-        """The group on these grids, and then with its finest ones coarsened, step by step."""
+        """Yield the group on these grids, and then with its finest ones coarsened, step by step."""
         options = []
         while True:
             tuples, _ = number_tuples([self._variables[n].cells_at(v) for n, v in levels.items()])
@@ -172,7 +175,10 @@ class _Search:
         return best and best._replace(priority=priority * (_KEY_PRIORITY if has_key else 1))
 
     def _can_coarsen(self, number: int, level: int) -> bool:
-        """Merging texts by the alphabet loses what they say, so it is a last resort."""
+        """Tell whether a variable has a coarser grid to offer.
+
+        Merging texts by the alphabet loses what they say, so it is a last resort.
+        """
         variable = self._variables[number]
         is_last = variable.sizes[level] <= _FEWEST_CELLS or level + 1 == len(variable.grids)
         return not is_last and (
@@ -180,14 +186,14 @@ class _Search:
         )
 
     def _shared(self, levels: Levels, tuple_rows: np.ndarray) -> float:
-        """In nats a row, less the cost of the tuples beyond those of the largest grid."""
+        """Return the information shared, in nats a row, less the cost of any further tuples."""
         apart = sum(self._entropies[n][level] for n, level in levels.items())
         given = max(self._variables[n].sizes[level] for n, level in levels.items())
         cost = _TUPLE_COST * max(len(tuple_rows) - given, 0) / self._rows
         return apart - self._entropy(tuple_rows) - cost
 
     def _entropy(self, rows: np.ndarray) -> float:
-        """With Miller and Madow's correction for what a sample misses."""
+        """Return the entropy, with Miller and Madow's correction for what a sample misses."""
         tuples = np.bincount(rows[rows < 64], minlength=64)[1:]  # most have few rows
         small, large = np.arange(1, 64), rows[rows >= 64]
         total = (tuples * small * np.log(small)).sum() + (large * np.log(large)).sum()

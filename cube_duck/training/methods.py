@@ -34,7 +34,7 @@ def fit_by_method(
     run: Run,
     errors: Callable[[TableModel], np.ndarray],
 ) -> TableModel:
-    """`errors` gives a model's q-errors on test queries."""
+    """Fit a table by its recipe's method. `errors` gives a model's q-errors on test queries."""
     budget = Budget(recipe.bytes_for(1), recipe.components)
     if recipe.method == "data":
         return finished(fit_table(reader, budget, run), reader, run, errors)

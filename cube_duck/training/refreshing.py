@@ -53,7 +53,9 @@ def count_appended(model: TableModel, reader: TableReader, budget: Budget, run: 
         finest = np.flatnonzero(np.isin(widened.boundaries, model.edges_of(number)))
         olds.append(widened)
         variables.append(column_variable(replace(old, marginal=forecast), np.zeros(0, int), finest))
-    columns = [replace(own, marginal=old) for own, old in zip(model.columns, olds, strict=True)]
+    columns = [
+        replace(column, marginal=old) for column, old in zip(model.columns, olds, strict=True)
+    ]
     ladders = [ladder_of(group, variables) for group in _groups(model, variables)]
     plans = [GroupPlan(ladder, 0, _MOST_ENTRIES_PER_BYTE * budget.bytes) for ladder in ladders]
     rows = reader.count(Counter(column_encoders(columns, 1), _router(model, olds), plans))
@@ -76,11 +78,16 @@ def count_appended(model: TableModel, reader: TableReader, budget: Budget, run: 
 def _groups(model: TableModel, variables: Sequence[Variable]) -> list[Levels]:
     """Keep the groups on grids as fine as they were, so that growth costs a few components."""
     members = [*(group.columns for group in model.groups), *([column] for column in model.axes)]
-    return [{n: variables[n].level_of(len(model.edges_of(n)) - 1) for n in own} for own in members]
+    return [
+        {n: variables[n].level_of(len(model.edges_of(n)) - 1) for n in member} for member in members
+    ]
 
 
 def _router(model: TableModel, olds: Sequence[Marginal]) -> Router:
-    """`olds` has the model's marginals, perhaps with further values that have no rows."""
+    """Return what routes new rows down an old tree.
+
+    `olds` has the model's marginals, perhaps with further values that have no rows.
+    """
 
     def counts_of(column: int) -> Counts:
         if column in model.axes:

@@ -30,7 +30,7 @@ class Run:
         self.report(f"{self.label}{text}")
 
     def part(self, label: str, share: float) -> Run:
-        """The run of a stage that may use this share of the time that is left."""
+        """Return the run of a stage that may use this share of the time that is left."""
         now = time.monotonic()
         deadline = now + share * (self.deadline - now)
         return replace(

@@ -66,7 +66,10 @@ def learn_splits(
     importance: np.ndarray | None = None,
     order: np.ndarray | None = None,
 ) -> Structure:
-    """`variables` has its rows in random order, and `importance` is what each counts for."""
+    """Learn the tree of splits.
+
+    `variables` has its rows in random order, and `importance` is what each counts for.
+    """
     owners = np.empty(len(variables), np.int64)
     for number, group in enumerate(groups):
         owners[list(group)] = number

@@ -47,7 +47,10 @@ class Variable:
 def column_variable(
     column: Column, ranks: np.ndarray, finest: np.ndarray | None = None
 ) -> Variable:
-    """`finest` is the grid of level 0; by default, each piece is a cell."""
+    """Return a column as a variable to group and split on.
+
+    `finest` is the grid of level 0; by default, each piece is a cell.
+    """
     marginal = column.marginal
     boundaries = marginal.boundaries
     count = len(boundaries) - 1

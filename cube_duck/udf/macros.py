@@ -47,9 +47,13 @@ def _call(token: int, name: str, values: str) -> str:
 
 
 def _quick_call(token: int, name: str) -> str:
-    """Every function in it costs each statement some microseconds to bind, so it has few."""
+    """Write a call that first tries to answer without a question.
+
+    Every function in it costs each statement some microseconds to bind, so it has few.
+    """
     values = ", ".join(
-        f'"{own}"' + "::BOOLEAN" * (own in FLAGS) for own in FUNCTIONS[name].parameters
+        f'"{parameter}"' + "::BOOLEAN" * (parameter in FLAGS)
+        for parameter in FUNCTIONS[name].parameters
     )
     quick = f"cube_duck_quick_{name}({token}, {values})"
     dialogue = f"cube_duck_start_{name}({token}, {values})"
@@ -72,7 +76,10 @@ def _filter_call(token: int, name: str, values: str) -> str:
 
 
 def _digests(token: int, name: str, values: str) -> str:
-    """The caller's view of the tables to train on. With constant values, no other is scanned."""
+    """Return the caller's view of the tables to train on.
+
+    With constant values, no other is scanned.
+    """
     visible = (
         f"list_filter(cube_duck_tables({token}, current_database()), lambda cube_duck_table: "
         "json_serialize_plan(('DESCRIBE ' || cube_duck_table)::VARCHAR) "
@@ -87,5 +94,5 @@ def _digests(token: int, name: str, values: str) -> str:
 
 
 def _unnested(call: str) -> str:
-    """Unnesting a list calls once, and a struct once per field."""
+    """Write a call as rows. Unnesting a list calls once, and a struct once per field."""
     return f"SELECT r.* FROM (SELECT unnest({call}) AS r)"

@@ -91,7 +91,7 @@ def _result(name: str) -> Callable[[Any], Any]:
 def _start_quick(name: str) -> Callable[..., Any]:
     def start(tokens: Any, *columns: Any) -> Any:
         token = tokens[0].as_py()
-        rows = list(zip(*(own.to_pylist() for own in columns), strict=True))
+        rows = list(zip(*(column.to_pylist() for column in columns), strict=True))
         queries = dialogue.start(lambda row, answers: _call(token, name, row, answers), rows)
         return pa.array(queries, pa.string())
 
@@ -120,7 +120,7 @@ def _quick_filter(name: str) -> Callable[..., Any]:
 
 
 def _with_arity(udf: Any, count: int) -> Callable[..., Any]:
-    """DuckDB reads the parameters from the signature."""
+    """Give a UDF so many parameters. DuckDB reads the parameters from the signature."""
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     udf.__signature__ = inspect.Signature([inspect.Parameter(f"p{n}", kind) for n in range(count)])
     return udf

@@ -80,7 +80,7 @@ def read_workload(path: Path) -> Workload:
 
 
 def read_queries(path: Path) -> list[str]:
-    """The statements of a SQL script, or the column `query` of a CSV file."""
+    """Return the statements of a SQL script, or the column `query` of a CSV file."""
     with tempfile.TemporaryDirectory() as scratch:
         copy_as_utf8(path, copy := Path(scratch) / "utf8", None, lambda _: None)
         text = copy.read_text(encoding="utf-8")
@@ -106,7 +106,10 @@ def _read_columns(path: Path) -> dict[str, list[str]]:
 
 
 def _numbers(label: str, texts: Sequence[str]) -> list[float] | None:
-    """None for a column of notes. One that was meant to hold estimates is not dropped silently."""
+    """Read a column of estimates.
+
+    None for a column of notes. One that was meant to hold estimates is not dropped silently.
+    """
     numbers = []
     for row, text in enumerate(texts, start=1):
         try:

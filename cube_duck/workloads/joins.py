@@ -56,7 +56,7 @@ class JoinWorkload:
         self._keys = {place for edge in edges for equality in edge for place in equality}
 
     def generate(self, count: int, ranges_only: bool, seed: int) -> list[JoinTest]:
-        """The paper's recipe: filters that one random row of a random join passes."""
+        """Generate queries by the paper's recipe: filters that one random row of a random join passes."""
         random = np.random.default_rng(seed)
         tests = []
         for shape, wanted in Counter(self._shape(random) for _ in range(count)).items():
@@ -69,7 +69,10 @@ class JoinWorkload:
         return [tests[number] for number in random.permutation(count)]
 
     def in_styles(self, styles: Sequence[str], seed: int, per_join: int = 1) -> list[JoinTest]:
-        """A query in each of these styles, over random joins. Each join costs a scan to draw."""
+        """Generate a query in each of these styles, over random joins.
+
+        Each join costs a scan to draw.
+        """
         random = np.random.default_rng(seed)
         joins = [self._shape(random) for _ in styles[::per_join]]
         shapes = [joins[number // per_join] for number in range(len(styles))]
@@ -83,11 +86,11 @@ class JoinWorkload:
         return [tests[number] for number in range(len(styles))]
 
     def count(self, test: JoinTest) -> int:
-        """Sums up the tree, so a join of any size costs one scan of each table."""
+        """Count a query by summing up its tree, so that any join costs one scan of each table."""
         return int(scalar(self._connection, self._counting(test, test.shape.tables[0], [])) or 0)
 
     def sql(self, test: JoinTest, names: Sequence[str]) -> str:
-        """`names` has each table as the query should write it."""
+        """Write a test's query. `names` has each table as the query should write it."""
         conditions = [
             " = ".join(f"{names[table]}.{self._column(table, column)}" for table, column in pair)
             for edge in test.shape.edges
@@ -115,7 +118,7 @@ class JoinWorkload:
         return JoinShape(tuple(tables), tuple(edges))
 
     def _draw(self, shape: JoinShape, count: int, seed: int) -> Drawn:
-        """Rows of the join, by a random walk from its first table."""
+        """Return rows of the join, by a random walk from its first table."""
         first = shape.tables[0]
         walk = (
             "SELECT row_number() OVER (ORDER BY luck) AS draw, * EXCLUDE (luck) "
@@ -152,7 +155,7 @@ class JoinWorkload:
         return f"SELECT {columns}, hash(hash({', '.join(names)}, {seed})) AS luck FROM {scan.sql}"
 
     def _counting(self, test: JoinTest, table: int, keys: Sequence[int]) -> str:
-        """The rows of the join at and below a table, for each value of its key columns."""
+        """Return the rows of the join at and below a table, for each value of its key columns."""
         where = " AND ".join(test.filters[table]) or "true"
         joins, weights = f"(FROM {self._scans[table].sql} WHERE {where}) AS t", ["1::HUGEINT"]
         for number, edge in enumerate(test.shape.edges):

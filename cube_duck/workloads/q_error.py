@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 
 def q_errors(estimates: ArrayLike, truths: ArrayLike) -> np.ndarray:
-    """The factor by which each estimate is off, with both sides floored at one row.
+    """Return the factor by which each estimate is off, with both sides floored at one row.
 
     >>> q_errors([50, 200, 0], [100, 100, 1]).tolist()
     [2.0, 2.0, 1.0]

@@ -24,7 +24,7 @@ _LONGEST_PLAIN_FLOAT = 15
 def random_filters(
     row: Sequence[Cell], counts: tuple[int, int], ranges_only: bool, random: np.random.Generator
 ) -> list[tuple[int, str]]:
-    """Between `counts[0]` and `counts[1]` filters, each with its own place in the row."""
+    """Choose from `counts[0]` to `counts[1]` filters, each with its own place in the row."""
     fewest, most = (min(count, len(row)) for count in counts)
     filters = []
     for place in random.permutation(len(row))[: random.integers(fewest, most + 1)]:
@@ -64,7 +64,7 @@ def decode_cells(name: str, kind: ColumnType, exported: pa.ChunkedArray) -> list
 
 
 def literal_sql(kind: ColumnType, key: Key) -> str:
-    """The value as a person would write it in a filter."""
+    """Return the value as a person would write it in a filter."""
     text = kind.text(key)
     if kind.family in TEXTS:
         return " || chr(0) || ".join(map(quote_text, text.split("\0")))  # SQL text ends at a NUL

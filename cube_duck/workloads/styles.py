@@ -99,7 +99,7 @@ def in_turn(styles: Sequence[str], count: int) -> list[str]:
 def styled_filters(
     columns: Sequence[DrawnColumn], style: str, random: np.random.Generator
 ) -> list[Filter]:
-    """The filters of one query. The columns come from the same rows."""
+    """Return the filters of one query. The columns come from the same rows."""
     if not columns or not (rows := len(columns[0].codes)):
         return []
     fewest, most = STYLES[style]
@@ -122,7 +122,7 @@ def written_filters(
 def table_filters(
     connection: Connection, scan: TableScan, styles: Sequence[str], seed: int
 ) -> list[list[WrittenFilter]]:
-    """A query in each of these styles."""
+    """Return a query in each of these styles."""
     exports = [kind.export_sql(quote(name)) for name, kind in scan.types.items()]
     # Another seed than the training sample's, or a small sample would be tested on its own rows.
     rows = read_rows(connection, scan, exports, max(len(styles), TEST_ROWS), seed ^ 0x5EED)

@@ -45,7 +45,7 @@ _NEED_NO_DATA = ("classes", "generated", "tpch", "columns", "rows", "lake", "clu
 def run_experiments(
     names: Sequence[str], folder: Path | None, seed: int, device: str | None = None
 ) -> Iterator[tuple[str, Rows]]:
-    """Without names, all that can run. Experiments in one run share their trained models."""
+    """Run the named experiments, or all that can run. They share their trained models."""
     with open_lab(folder, seed, device) as lab:
         for name in names or (EXPERIMENTS if folder else _NEED_NO_DATA):
             for rows in EXPERIMENTS[name](lab):

@@ -39,7 +39,10 @@ def other_estimators(lab: Lab) -> Iterator[Rows]:
 
 
 def methods(lab: Lab) -> Iterator[Rows]:
-    """`like` is generated as the training's workload is; `unlike` has equalities too."""
+    """Score each training method.
+
+    `like` is generated as the training's workload is; `unlike` has equalities too.
+    """
     table, costs = BJAQ5.name, {"data": lab.trained(BJAQ5)}
     with lab.connect(table) as (connection, cube):
         generate = partial(generate_workload, call_of(cube), table)

@@ -92,7 +92,7 @@ class Lab:
             yield connection, cube_duck.register(connection)
 
     def load(self, database: str, folder: Path) -> None:
-        """Each Parquet file, as a table named after it."""
+        """Load each Parquet file as a table named after it."""
         if not (files := sorted(folder.glob("*.parquet"))):
             raise LoadError(f"{folder} holds no Parquet files. See docs/benchmarks.md.")
         with self.connect(database) as (connection, _):
@@ -101,7 +101,7 @@ class Lab:
                 connection.execute(f"CREATE OR REPLACE TABLE {quote(file.stem)} AS FROM {rows}")
 
     def trained(self, setup: Setup) -> dict[str, Any]:
-        """What the training cost. Its database has the setup's name."""
+        """Train a setup once, in a database of its name, and return what that cost."""
 
         def load_and_train() -> dict[str, Any]:
             self.load(setup.name, self.folder / setup.folder)
@@ -117,13 +117,13 @@ class Lab:
         return self._trained[name]
 
     def train(self, database: str, subject: str, **options: Any) -> dict[str, Any]:
-        """In a process of its own, so that the peak memory is this training's."""
+        """Train in a process of its own, so that the peak memory is this training's."""
         with _own_process() as process:
             options = {"seed": self.seed, "device": self.device, **options}
             return process.submit(_train, self._path(database), subject, options).result()
 
     def analyze(self, database: str, **options: Any) -> dict[str, Any]:
-        """What that cost; it is done once."""
+        """Analyze a database once, and return what that cost."""
         if not self.is_analysed(database):
             with _own_process() as process:
                 options = {"seed": self.seed, "device": self.device, **options}
@@ -149,7 +149,7 @@ def open_lab(folder: Path | None, seed: int, device: str | None = None) -> Itera
 
 
 def scored(cube: cube_duck.Cube, workload: Workload, model: str) -> dict[str, Any]:
-    """On the queries that the model can answer."""
+    """Score a model on the queries of a workload that it can answer."""
     estimates, truths = [], []
     for query, truth in zip(workload.queries, workload.true_counts, strict=True):
         try:
@@ -194,7 +194,7 @@ def _own_process() -> ProcessPoolExecutor:
 
 
 def _peak_megabytes() -> int | None:
-    """Linux only. getrusage would report the parent's peak too."""
+    """Return this process's peak on Linux. getrusage would report the parent's peak too."""
     status = Path("/proc/self/status")
     found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
     return round(int(found[1]) * 1024 / 1e6) if found else None

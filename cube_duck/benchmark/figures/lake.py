@@ -48,7 +48,9 @@ def lake(lab: Lab) -> Iterator[Rows]:
         check = {"stale_check_seconds": round(time.perf_counter() - started, 2)}
     costs = lab.train("lake", pattern, name="fresh"), lab.train("lake", "refreshed", refresh=True)
     scores = _scored(lab, ["fresh", "refreshed"])
-    yield rows + [{"files": large} | own | cost for own, cost in zip(scores, costs, strict=True)]
+    yield rows + [
+        {"files": large} | score | cost for score, cost in zip(scores, costs, strict=True)
+    ]
     yield [check]
 
 
@@ -60,7 +62,7 @@ def cluster(lab: Lab) -> Iterator[Rows]:
 
 
 def _write(folder: Path, numbers: range, files: int) -> str:
-    """Files beyond the first `files` have later times and new ids."""
+    """Write some of a lake's files. Files beyond the first `files` have later times and new ids."""
     folder.mkdir(exist_ok=True)
 
     def write(number: int) -> None:
@@ -76,7 +78,7 @@ def _write(folder: Path, numbers: range, files: int) -> str:
 
 
 def _scored(lab: Lab, models: Sequence[str]) -> Rows:
-    """All on the same queries."""
+    """Score several models on the same queries."""
     with lab.connect("lake") as (_, cube):
         workload = generate_workload(call_of(cube), models[0], _QUERIES, True, lab.seed + 1)
         return [{"model": name} | scored(cube, workload, name) for name in models]

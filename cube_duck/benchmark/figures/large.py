@@ -39,7 +39,7 @@ def accuracy(lab: Lab) -> Iterator[Rows]:
 
 
 def shared_classes(lab: Lab) -> Iterator[Rows]:
-    """Joins with too many keys for each to have a class, between tables that repeat columns."""
+    """Score joins with too many keys for each to have a class."""
     rows = []
     for orders in _ORDERS:
         with lab.connect("payments") as (connection, _):

@@ -54,7 +54,7 @@ FROM (SELECT i, exp(1.7 + 0.2 * {_NORMAL.format(6)}) AS size FROM range(1, 50000
 
 
 def published(lab: Lab) -> Iterator[Rows]:
-    """On the workloads in the folder of data."""
+    """Score the workloads in the folder of data."""
     rows = []
     for setup in SETUPS.values():
         cost, [name] = lab.trained(setup), setup.workloads
@@ -64,7 +64,7 @@ def published(lab: Lab) -> Iterator[Rows]:
 
 
 def generated(lab: Lab) -> Iterator[Rows]:
-    """On tables that need no folder of data, with generated queries."""
+    """Score generated queries, on tables that need no folder of data."""
     with lab.connect("anywhere") as (connection, _):
         load(connection, ["flights"], note=lambda _: None)
         connection.execute(f"CREATE TABLE measurements AS {MEASUREMENTS_SQL}")

@@ -46,7 +46,7 @@ FROM (SELECT i, hash(hash(i, 1)) / 2 ** 64 AS u, hash(hash(i, 2)) / 2 ** 64 AS v
 
 
 def columns(lab: Lab) -> Iterator[Rows]:
-    """On a generated table, and on `msd` if the data has it."""
+    """Score models of more and more columns, on a generated table and on any `msd`."""
     with (
         lab.connect("generated") as (connection, _),
         registered(connection, _wide_table(lab.seed)) as name,
@@ -73,7 +73,7 @@ def rows(lab: Lab) -> Iterator[Rows]:
 
 
 def joins(lab: Lab) -> Iterator[Rows]:
-    """STATS beside ten copies of it with keys of their own; and an outer join of 10^10 rows."""
+    """Train on ten copies of the STATS tables, and on an outer join of 10^10 rows."""
     results = [{"data": "STATS", "strategy": "keys"} | lab.trained(STATS)]
     lab.load("copies", lab.folder / STATS.folder)
     keys = {side.strip() for join in STATS.options["joins"] for side in join.split("=")}
@@ -97,7 +97,10 @@ def joins(lab: Lab) -> Iterator[Rows]:
 
 
 def _wide_table(seed: int) -> pa.Table:
-    """Each column is a skewed, rounded mix of two hidden factors for all and one for every five."""
+    """Generate a wide table.
+
+    Each column is a skewed, rounded mix of two hidden factors for all and one for every five.
+    """
     random = np.random.default_rng(seed)
     common = random.normal(size=(2, _WIDE_ROWS))
     table = {}
@@ -131,7 +134,7 @@ def _by_width(lab: Lab, table: str) -> Rows:
 
 
 def _latencies(models: Sequence[TableModel], seed: int) -> Rows:
-    """From box to number, with and without Corollary 1. All the models take turns."""
+    """Time the way from box to number, with and without Corollary 1. The models take turns."""
     random = np.random.default_rng(seed)
     batches = []
     for model in models:

@@ -33,7 +33,7 @@ def latency(lab: Lab) -> Iterator[Rows]:
 def mean_microseconds(
     rounds: Sequence[Sequence[Any]], *functions: Callable[[Any], object]
 ) -> list[float]:
-    """Per input, for each function: the median over the rounds. The first round is a warm-up."""
+    """Return each function's time per input, as the median over all rounds but the first."""
     means = np.zeros((len(rounds), len(functions)))
     for number, inputs in enumerate(rounds):
         for place, function in enumerate(functions):
@@ -45,7 +45,7 @@ def mean_microseconds(
 
 
 def _ways(lab: Lab, setup: Setup) -> Rows:
-    """Two or three filters. Each round has literals of its own."""
+    """Time each way of asking. Two or three filters. Each round has literals of its own."""
     lab.trained(setup)
     table = setup.name
     with lab.connect(table) as (connection, cube):

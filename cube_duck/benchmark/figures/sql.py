@@ -86,7 +86,7 @@ def shape_errors(connection: Connection, cube: Cube, name: str, seed: int) -> Ro
             partners = _fields(connection, "products", random)
             for own, other in zip(fields, partners, strict=True):
                 own |= {"u": "products", "k": "product_id", "h": other["f"], "w": other["x"]}
-        queries = [template.format(**own) for own in fields]
+        queries = [template.format(**field) for field in fields]
         truths = [scalar(connection, f"SELECT count(*) FROM ({query})") for query in queries]
         estimates, seconds = zip(*(_timed(cube, query) for query in queries), strict=True)
         latency = {"median_ms": round(1e3 * float(np.median(seconds)), 1)}

@@ -20,7 +20,7 @@ def queries(name: str) -> list[str]:
 
 
 def tpch_database(lab: Lab) -> str:
-    """At scale factor 1, analysed without options."""
+    """Return the name of TPC-H's database at scale factor 1, analysed without options."""
     if not lab.is_analysed("tpch"):
         generate_tpch(lab.scratch / "tpch", scale=1)
         lab.load("tpch", lab.scratch / "tpch")
@@ -29,7 +29,7 @@ def tpch_database(lab: Lab) -> str:
 
 
 def tpcds_database(lab: Lab) -> str:
-    """At scale factor 0.1, analysed with its queries."""
+    """Return the name of TPC-DS's database at scale factor 0.1, analysed with its queries."""
     if not lab.is_analysed("tpcds"):
         lab.load("tpcds", _prepared("tpcds"))
         lab.analyze("tpcds", queries=queries("tpcds"))

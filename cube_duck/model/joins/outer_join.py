@@ -32,7 +32,7 @@ def require_tree(keys: Sequence[Key], table_count: int) -> None:
 
 
 def connected_table_sets(keys: Sequence[Key], table_count: int) -> list[int]:
-    """As bit masks."""
+    """Return each connected set of tables, as a bit mask."""
     return [
         subset
         for subset in range(1, 1 << table_count)
@@ -53,7 +53,7 @@ class OuterJoin:
         self.size = sum(int(sizes.sum()) for *_, sizes in self._starts)
 
     def draw(self, rows: int, random: np.random.Generator) -> list[np.ndarray]:
-        """For each table, its row or ABSENT in each of `rows` evenly drawn rows, or in all."""
+        """Draw `rows` rows evenly, or all, and return each table's row in them, or ABSENT."""
         numbers = np.arange(min(rows, self.size))
         if self.size > rows:
             stride, extra = divmod(self.size, rows)
@@ -72,7 +72,7 @@ class OuterJoin:
         return picks
 
     def fan_outs(self, picks: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For each key, how many rows of its table share the drawn row's value; at least 1."""
+        """Return how many rows of each key's table share the drawn row's value, but at least 1."""
         return [
             np.append(rows, 1)[np.append(ids, ABSENT)[picks[key.table]]]
             for key, ids, rows in zip(
@@ -83,7 +83,7 @@ class OuterJoin:
     def row_weights(
         self, subset: int, picks: Sequence[np.ndarray], fan_outs: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """Theorem 2: the subset's indicators, divided by the fan-outs of the tables left out."""
+        """Return the subset's indicators over the fan-outs of the tables left out (Theorem 2)."""
         reached = _members(subset)
         weights = np.all([picks[table] != ABSENT for table in reached], axis=0).astype(np.float64)
         while len(reached) < len(picks):
@@ -123,7 +123,7 @@ class OuterJoin:
         self._below_row[table] = rows
 
     def _find_starts(self) -> Iterator[tuple[bool, int, np.ndarray, np.ndarray]]:
-        """What no row above leads to: the root's rows, NULL keys, and dangling keys."""
+        """Find what no row above leads to: the root's rows, NULL keys, and dangling keys."""
         for table, parent in self._parent_key.items():
             rows = np.arange(self._sample.tables[table].size)
             if parent is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any, NamedTuple, TypeVar
 
 from cube_duck.errors import UnsupportedSQL
@@ -43,8 +43,8 @@ class JoinQuery:
         """Return the join of some relations that its tree connects."""
         places = {relation: place for place, relation in enumerate(sorted(members))}
         shared = (
-            own._replace(keys={places[r]: key for r, key in own.keys.items() if r in places})
-            for own in self.shared_keys
+            shared._replace(keys={places[r]: key for r, key in shared.keys.items() if r in places})
+            for shared in self.shared_keys
         )
         tables, filters = [self.tables[r] for r in places], [self.filters[r] for r in places]
         return JoinQuery(tables, filters, [own for own in shared if len(own.keys) > 1])
@@ -114,11 +114,15 @@ def take_filter(boxes: Sequence[Box], column: int) -> tuple[Sequence[Box], Regio
 def trained_keys(
     keys: Sequence[Key], first: int, second: int, column_pairs: Sequence[tuple[int, int]]
 ) -> tuple[int, int] | None:
-    for i, a in enumerate(keys):
-        for j, b in enumerate(keys):
-            is_pair = (a.table, b.table, a.link) == (first, second, b.link)
-            if is_pair and sorted(zip(a.columns, b.columns, strict=True)) == list(column_pairs):
-                return i, j
+    lefts, rights = (
+        [n for n, key in enumerate(keys) if key.table == table] for table in (first, second)
+    )
+    for left, right in product(lefts, rights):
+        a, b = keys[left], keys[right]
+        if a.link == b.link and sorted(zip(a.columns, b.columns, strict=True)) == list(
+            column_pairs
+        ):
+            return left, right
     return None
 
 

@@ -29,7 +29,7 @@ class Anchor:
         return rank_coverage(self.values.marginal, region)[self.ranks]
 
     def places_in(self, other: Marginal) -> tuple[np.ndarray, np.ndarray]:
-        """For each key, the ranks that its value has in another column; at least one wide."""
+        """Return the ranks that each key's value has in another column, at least one wide."""
         own = self.values.marginal
         cuts = [other.rank(cut(key)) for key in own.keys for cut in (before, after)]
         edges = np.array([0, *cuts, other.total_rows], dtype=np.float64)

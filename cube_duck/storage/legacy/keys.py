@@ -38,7 +38,7 @@ class ClassRows:
         return rows
 
     def expectation(self, by_class: np.ndarray) -> np.ndarray:
-        """For each component, the mean over its rows; a NULL key counts as 0."""
+        """Return each component's mean over its rows. A NULL key counts as 0."""
         weighted = by_class.take(self._classes) * self._shares
         return np.bincount(self._components, weighted, self._shape[1])
 
@@ -70,7 +70,7 @@ class AnchoredKeysModel(KeysModel):
     def _terms(
         self, keys: Sequence[int], boxes: Sequence[Box]
     ) -> Iterator[tuple[np.ndarray, dict[int, Message]]]:
-        """A filter as a sum: each component's share, times a mask on some keys."""
+        """Write a filter as a sum of each component's share, times a mask on some keys."""
         table = self.tables[self.keys[keys[0]].table]
         splitters = [splitter for splitter in self.splitters if splitter.key in keys]
         unmasked = np.zeros(len(table.mixture.weights))

@@ -109,7 +109,10 @@ def _read_tie(folder: Folder, columns: tuple[Column, ...], axis: int) -> Tie:
 def _read_splitters(
     folder: Folder, tables: Sequence[TableModel], keys: Sequence[Key], links: Sequence[Link]
 ) -> Iterator[Splitter]:
-    """Of two tied columns only the first follows its anchor, since it fixes both."""
+    """Read the columns that follow an anchor.
+
+    Of two tied columns only the first follows its anchor, since it fixes both.
+    """
     taken: set[tuple[int, int]] = set()
     for place in folder.numbered("anchored", "key"):
         key, column = place.integer("key", below=len(keys)), place.integer("column")

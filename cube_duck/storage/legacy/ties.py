@@ -111,7 +111,7 @@ def axis_weights(weights: np.ndarray, ties: Sequence[Tie], axis: int) -> np.ndar
 
 
 def _overlap(first: Spans, second: Spans) -> Spans:
-    """The ranks that two lists of spans share."""
+    """Return the ranks that two lists of spans share."""
     shared: Spans = []
     i = j = 0
     while i < len(first) and j < len(second):

@@ -24,7 +24,10 @@ class Kept:
 
 
 def keep_tables(model: KeysModel, places: Mapping[int, int], sample: JoinSample) -> Kept:
-    """`places` has each unchanged table's place in the model, by its place in the sample."""
+    """Keep the models of unchanged tables.
+
+    `places` has each unchanged table's place in the model, by its place in the sample.
+    """
     kept, old_links = Kept(), dict[int, int]()
     for table, place in places.items() if model.holdings and model.most_rows else ():
         new = [n for n, key in enumerate(sample.keys) if key.table == table]
@@ -56,7 +59,7 @@ def keep_tables(model: KeysModel, places: Mapping[int, int], sample: JoinSample)
 
 
 def with_kept(fresh: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Each key's class. The free keys' fresh classes take the numbers that no kept key has."""
+    """Return each key's class. The free keys' classes take the numbers that no kept key has."""
     is_free = kept == ABSENT
     wanted, places = np.unique(fresh[is_free], return_inverse=True)
     unused = np.setdiff1d(np.arange(kept.max(initial=0) + 1 + len(wanted)), kept)
@@ -66,7 +69,7 @@ def with_kept(fresh: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def with_classes(table: TableModel, hidden: int, count: int) -> TableModel:
-    """With a hidden column widened to so many classes, and NULL after them."""
+    """Return a table with a hidden column widened to so many classes, and NULL after them."""
     number = table.group_of[hidden]
     group = table.groups[number]
     place = group.columns.index(hidden)

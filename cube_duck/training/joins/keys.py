@@ -83,7 +83,9 @@ def _most_rows(classes: np.ndarray, link: Link, rows: np.ndarray) -> np.ndarray:
 def _join_keys(
     reader: JoinReader, keys: Sequence[int], classes: Sequence[np.ndarray], links: Sequence[Link]
 ) -> JoinKeys:
-    """A row that decides on many joined rows, such as the busiest user's, counts for more.
+    """Prepare a table's keys for training.
+
+    A row that decides on many joined rows, such as the busiest user's, counts for more.
 
     Among others in a component, such a row would pass a part of every filter that they pass.
     """

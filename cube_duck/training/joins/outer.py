@@ -25,7 +25,7 @@ _SUBSETS_SHARE = 0.5  # of the bytes, at most
 
 
 def fit_global(sample: JoinSample, rows: int, budget: Budget, run: Run) -> tuple[GlobalModel, int]:
-    """Also returns how many rows of the join were drawn. `sample` holds whole tables."""
+    """Fit a model of the full outer join, and return it with the number of rows drawn."""
     run.step("sampling the join")
     join = OuterJoin(sample)
     picks = join.draw(rows, run.random)
@@ -90,7 +90,7 @@ def _joined(columns: tuple[Column, ...], tallies: Tallies, rows: int) -> TableMo
 
 
 def _table_budget(budget: Budget, subsets: int) -> Budget:
-    """What is left beside the rows by component of each connected set of tables."""
+    """Return the budget that is left beside the rows by component of each set of tables."""
     wanted = budget.components or COMPONENTS
     components = min(wanted, int(_SUBSETS_SHARE * budget.bytes / _SUBSET_BYTES / subsets) + 1)
     budget = replace(budget, bytes=budget.bytes - _SUBSET_BYTES * subsets * components)

@@ -34,7 +34,9 @@ def estimate_on_device(
 
         def estimate(chunk: int) -> np.ndarray:
             chunks = (filtered[start : start + chunk] for start in range(0, len(filtered), chunk))
-            return np.concatenate([[], *(placed.rows([boxes[n] for n in own]) for own in chunks)])
+            return np.concatenate(
+                [[], *(placed.rows([boxes[n] for n in chunk]) for chunk in chunks)]
+            )
 
         widest = max(np.ptp(layout.firsts, axis=1).max(initial=0), len(layout.weights))
         found = with_smaller_chunks(estimate, max(_CHUNK_NUMBERS // int(widest), 1))

@@ -38,13 +38,13 @@ def choose_device(name: str) -> torch.device:
 
 
 def device_notes(name: str) -> tuple[str, ...]:
-    """Why 'auto' has passed over a GPU, if it has."""
+    """Return why 'auto' has passed over a GPU, if it has."""
     return _best_device()[1] if name == "auto" else ()
 
 
 @contextmanager
 def on_device(name: Device) -> Iterator[None]:
-    """Around all work on a device. Its failures come in several classes, all rather general."""
+    """Turn a device's failures, which come in several rather general classes, into our error."""
     device = torch.device(name)
     try:
         with _mps_lock if device.type == "mps" else nullcontext():
@@ -66,7 +66,7 @@ def _best_device() -> tuple[torch.device, tuple[str, ...]]:
 
 
 def _trial(device: torch.device) -> None:
-    """The operations that we need. Being available does not mean that it has kernels or memory."""
+    """Try the operations that we need. An available device may still lack kernels or memory."""
     values = floats(np.arange(12.0).reshape(4, 3), device).requires_grad_()
     optimiser = torch.optim.Adam([values])
     sums = values.detach().cumsum(0).T.contiguous()
@@ -79,14 +79,20 @@ def _trial(device: torch.device) -> None:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    """MPS and the CPU raise a plain RuntimeError, so the class alone does not tell."""
+    """Tell whether a device is out of memory.
+
+    MPS and the CPU raise a plain RuntimeError, so the class alone does not tell.
+    """
     phrases = "out of memory", "can't allocate memory"
     return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in phrases)
 
 
 @contextmanager
 def without_denormals() -> Iterator[None]:
-    """Vanishing masses would slow the CPU tenfold. The mode is the thread's, and reaches DuckDB."""
+    """Flush tiny numbers to zero.
+
+    Vanishing masses would slow the CPU tenfold. The mode is the thread's, and reaches DuckDB.
+    """
     torch.set_flush_denormal(True)
     try:
         yield
@@ -96,7 +102,7 @@ def without_denormals() -> Iterator[None]:
 
 @contextmanager
 def on_one_thread() -> Iterator[None]:
-    """For small tensors: threads gain little, and each waits for any that a busy machine pauses."""
+    """Use one thread for small tensors, where each would wait for any that a busy machine pauses."""
     torch.get_num_threads()  # or torch would set this thread's count on first use
     with threadpool_limits(limits=1):
         yield

@@ -24,7 +24,7 @@ _FITTED_REACH = 3.0  # in standard deviations, to either side
 @on_one_thread()
 @without_denormals()
 def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
-    """A network for each component's rows in [cells, components], whose last cell may be NULL's.
+    """Return a network for each component's rows in [cells, components], whose last cell may be NULL's.
 
     The cost depends on cells and components, not on the number of rows.
     """
@@ -51,7 +51,7 @@ def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
 
 
 def initial_parameters(components: int, run: Run) -> torch.Tensor:
-    """Networks that are close to a standard normal CDF, each a little different."""
+    """Return networks that are close to a standard normal CDF, each a little different."""
     parameters = run.random.normal(0, 0.1, (network.PARAMETER_COUNT, components))
     parameters[network.INPUT_BIASES] += np.array([[-1.0], [0.0], [1.0]])
     parameters[network.HIDDEN_LOG_WEIGHTS] += np.log(1 / 3)
@@ -60,7 +60,7 @@ def initial_parameters(components: int, run: Run) -> torch.Tensor:
 
 
 def cell_masses(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
-    """[cells, components], from the networks' inputs at the inner edges."""
+    """Return masses as [cells, components], from the networks' inputs at the inner edges."""
     logits = network.cdf_logits(torch, parameters, inputs).clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT)
     below, above = torch.sigmoid(logits), torch.sigmoid(-logits)
     # sigmoid(b) - sigmoid(a) as a product, which keeps its precision in both tails.
@@ -69,7 +69,7 @@ def cell_masses(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
 
 
 def log_densities(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
-    """The logarithm of each CDF's slope at its [points, components] inputs."""
+    """Return the logarithm of each CDF's slope at its [points, components] inputs."""
     with torch.enable_grad():
         inputs = inputs.detach().requires_grad_()
         logits = network.cdf_logits(torch, parameters, inputs)
@@ -78,7 +78,7 @@ def log_densities(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tenso
 
 
 def placed_parameters(centres: np.ndarray, spread: float, run: Run) -> np.ndarray:
-    """Networks that are close to normal CDFs with these centres."""
+    """Return networks that are close to normal CDFs with these centres."""
     places = floats(centres, run.device)
     parameters = initial_parameters(len(centres), run)
     return to_numpy(absorb_scaling(parameters, places, torch.full_like(places, spread)))
@@ -87,7 +87,7 @@ def placed_parameters(centres: np.ndarray, spread: float, run: Run) -> np.ndarra
 def absorb_scaling(
     parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor
 ) -> torch.Tensor:
-    """Parameters that take x where the given ones take (x - centre) / spread."""
+    """Return parameters that take x where the given ones take (x - centre) / spread."""
     absorbed = parameters.detach().clone()
     absorbed[network.INPUT_LOG_WEIGHTS] -= spreads.log()
     absorbed[network.INPUT_BIASES] -= absorbed[network.INPUT_LOG_WEIGHTS].exp() * centres
@@ -97,14 +97,17 @@ def absorb_scaling(
 def extract_scaling(
     parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor
 ) -> torch.Tensor:
-    """The inverse of `absorb_scaling`."""
+    """Return the inverse of `absorb_scaling`."""
     return absorb_scaling(parameters, -centres / spreads, 1 / spreads)
 
 
 def centres_and_spreads(
     masses: torch.Tensor, positions: np.ndarray
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Where each component lies. Inputs scaled by these let all networks learn at one rate."""
+    """Return where each component lies.
+
+    Inputs scaled by these let all networks learn at one rate.
+    """
     edges = np.concatenate([positions[:1] - 0.3, positions, positions[-1:] + 0.3])
     middles = floats((edges[1:] + edges[:-1])[:, None] / 2, masses.device)
     widths = floats(np.diff(edges)[:, None], masses.device)
@@ -114,7 +117,7 @@ def centres_and_spreads(
 
 
 def _merge_cells(masses: torch.Tensor, shift: float) -> tuple[torch.Tensor, torch.Tensor]:
-    """A few inner edges for each component, at its own quantiles, and its masses between them.
+    """Return a few inner edges for each component, at its own quantiles, and its masses between them.
 
     `shift`, from 0 to 1, moves the quantiles, so that no edge is left out round after round.
     """

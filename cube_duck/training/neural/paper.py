@@ -48,7 +48,7 @@ class _Scale:
         return run.random.uniform(self.starts[pieces], self.ends[pieces])
 
     def positions(self, edges: np.ndarray) -> np.ndarray:
-        """The continuity correction: a cell ends one precision above its last value."""
+        """Return each inner edge's z-score. A cell ends one precision above its last value."""
         return self.ends[np.searchsorted(self.column.marginal.boundaries, edges[1:-1]) - 1]
 
 
@@ -91,7 +91,7 @@ def fit_as_published(sample: TableSample, budget: Budget, run: Run) -> TableMode
 
 
 def _binary_tree(columns: int) -> tuple[list[int], list[int]]:
-    """Each column's node, and each branch's parent."""
+    """Return each column's node, and each branch's parent."""
     nodes: list[int] = []
     parents: list[int] = []
 
@@ -108,7 +108,10 @@ def _binary_tree(columns: int) -> tuple[list[int], list[int]]:
 
 
 def _scale(column: Column) -> _Scale:
-    """A value spreads over one precision above it. NULL is one more value, above the others."""
+    """Place a column's pieces on a scale of z-scores.
+
+    A value spreads over one precision above it. NULL is one more value, above the others.
+    """
     values = _numbers(column)
     steps = np.diff(np.unique(values))
     precision = steps.min() if len(steps) else 1.0
@@ -125,7 +128,10 @@ def _scale(column: Column) -> _Scale:
 
 
 def _numbers(column: Column) -> np.ndarray:
-    """Text counts by its place in order, and so does a column with NaN or infinities."""
+    """Return a column's kept values as numbers.
+
+    Text counts by its place in order, and so does a column with NaN or infinities.
+    """
     family, keys = column_type(column.type).family, column.marginal.keys
     if family not in TEXTS:
         numbers = np.array(list(map(key_as_float if family is Family.FLOAT else float, keys)))

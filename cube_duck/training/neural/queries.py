@@ -39,7 +39,10 @@ _START_SPREAD = 0.5
 def fit_to_queries(
     columns: Sequence[Column], examples: Sequence[Example], budget: Budget, run: Run
 ) -> TableModel:
-    """Of the table itself, this sees only each column's marginal."""
+    """Fit a model to a workload's counts.
+
+    Of the table itself, this sees only each column's marginal.
+    """
     count = network_count(columns, budget, COMPONENTS)
     rows = columns[0].marginal.total_rows
     axes = {number: _random_axis(column, count, run) for number, column in enumerate(columns)}
@@ -48,7 +51,9 @@ def fit_to_queries(
 
 
 def tune(fitted: TableModel, examples: Sequence[Example], run: Run) -> TableModel:
-    """A fitted model is close already, so the loss is aimed at its tail and the steps are small.
+    """Tune a fitted model on a workload.
+
+    A fitted model is close already, so the loss is aimed at its tail and the steps are small.
 
     They shrink with the model's error, or their noise would outweigh what is left to gain.
     """

@@ -51,7 +51,7 @@ class TrainableNetworks:
         return (inputs - self._centres) / self._spreads
 
     def log_densities(self, points: torch.Tensor) -> torch.Tensor:
-        """[points, components]."""
+        """Return log densities as [points, components]."""
         inputs = self.scaled(points[:, None])
         return networks.log_densities(self.parameters[0], inputs) - self._spreads.log()
 
@@ -75,7 +75,9 @@ class TrainableModel:
         self.start = start
         self._device = device
         self._log_weights = floats(np.log(start.mixture.weights + _FLOOR), device)
-        self._mixings = [TrainableMasses(own.mixing, device) for own in start.mixture.branches]
+        self._mixings = [
+            TrainableMasses(branch.mixing, device) for branch in start.mixture.branches
+        ]
         self.axes = {column: _trainable(axis, device) for column, axis in start.axes.items()}
         self._scales: dict[int, torch.Tensor] = {}
         # If rows were counted, the weights must go on agreeing with them.
@@ -86,7 +88,7 @@ class TrainableModel:
             parameter.requires_grad_()
 
     def shares(self) -> torch.Tensor:
-        """Of the rows, in each root component."""
+        """Return each root component's share of the rows."""
         return self._log_weights.softmax(0)
 
     def branches(self) -> list[Branch]:
