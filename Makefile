@@ -8,7 +8,7 @@ OLDEST_DUCKDB := 1.4.0
 OLDEST := .venv/duckdb-$(OLDEST_DUCKDB)
 export CUBE_DUCK_TPC := $(CURDIR)/.venv
 
-.PHONY: demo test test-oldest test-tools lint figures
+.PHONY: demo test test-oldest test-tools test-gpu lint figures
 
 demo: .venv/demo
 	$(BIN)/cube-duck demo
@@ -20,7 +20,10 @@ test-oldest: .venv/dev .venv/tpch.json
 	PYTHONPATH=$(CURDIR)/$(OLDEST) $(PYTEST) -m sql
 
 test-tools: .venv/dev .venv/tools
-	CUBE_DUCK_TOOLS=$(CURDIR)/.venv/clients $(PYTEST) tests/test_tools.py
+	CUBE_DUCK_TOOLS=$(CURDIR)/.venv/clients $(PYTEST) tests/api/test_tools.py
+
+test-gpu: .venv/demo
+	$(BIN)/python tests/gpu_check.py $(DEVICE)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

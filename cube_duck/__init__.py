@@ -17,7 +17,8 @@ from typing import Any
 
 import duckdb
 
-from cube_duck import clients
+from cube_duck.api import clients
+from cube_duck.api.handle import Cube
 from cube_duck.database.callers import PythonCaller
 from cube_duck.errors import (
     CubeError,
@@ -37,7 +38,6 @@ from cube_duck.errors import (
     UnsupportedSQL,
     first_line,
 )
-from cube_duck.handle import Cube
 from cube_duck.session.options import device_name
 
 __version__ = "0.1.0"
@@ -72,7 +72,7 @@ def register(connection: Any, *, device: str = "auto") -> Cube:
             SQLAlchemy connection, or an engine for all of its connections; or an ibis backend.
         device: the default for training and for large batches.
     """
-    from cube_duck import udf  # which imports all that the functions can do
+    from cube_duck.api import udf  # which imports all that the functions can do
 
     device = device_name(device)
     if clients.is_engine(connection):

@@ -15,11 +15,14 @@ import cube_duck
 from cube_duck.ordering import planner, screening
 
 TABLES = """
-CREATE TABLE c AS SELECT i::INT AS cid, nullif(i % 4, 3) AS tier, ['ann', 'bo', NULL, '7'][1 + i % 4] AS name
+CREATE TABLE c AS SELECT i::INT AS cid, nullif(i % 4, 3) AS tier,
+    ['ann', 'bo', NULL, '7'][1 + i % 4] AS name
 FROM range(12) r(i);
-CREATE TABLE o AS SELECT i AS oid, nullif(i * 7 % 15, 4) AS cid, nullif(i * 13 % 40, 12) / 4::DECIMAL(4, 1) AS amount,
+CREATE TABLE o AS SELECT i AS oid, nullif(i * 7 % 15, 4) AS cid,
+    nullif(i * 13 % 40, 12) / 4::DECIMAL(4, 1) AS amount,
     DATE '2023-12-20' + (i * 3)::INT AS placed, (i % 3)::SMALLINT AS tier FROM range(30) r(i);
-CREATE TABLE item AS SELECT nullif(i * 5 % 34, 10) AS oid, i % 6 AS pid, nullif(i % 5, 0) AS qty FROM range(45) r(i);
+CREATE TABLE item AS SELECT nullif(i * 5 % 34, 10) AS oid, i % 6 AS pid, nullif(i % 5, 0) AS qty
+FROM range(45) r(i);
 CREATE TABLE prod AS SELECT i AS pid, 'p' || i % 3 AS name, i * 1.5 AS amount FROM range(7) r(i);
 CREATE VIEW big AS FROM o WHERE amount > 2;
 CREATE VIEW sold AS SELECT o.*, pid, qty FROM item JOIN o USING (oid)"""
@@ -62,7 +65,8 @@ class Generator:
         self.aliases += 1
         alias = f"{table[0]}{self.aliases}"
         plain = [table] * 5 + ["big", "sold"] * (table == "o")
-        inner = f"(FROM {table} WHERE {self.pick(NUMBERS[table])} {self.pick(['<', '>', '<>'])} {self.random.randrange(6)})"
+        column, operator = self.pick(NUMBERS[table]), self.pick(["<", ">", "<>"])
+        inner = f"(FROM {table} WHERE {column} {operator} {self.random.randrange(6)})"
         others = [inner, f"(SELECT DISTINCT * FROM {table})", f"(FROM {table} UNION ALL {inner})"]
         return f"{self.pick(plain + others)} {alias}", (alias, table)
 

@@ -17,7 +17,8 @@ AWKWARD = [
     "FROM c JOIN o ON c.cid = o.cid ORDER BY *, 1 LIMIT 3",
     "SELECT amount AS rowid FROM o JOIN (FROM c) c ON c.cid = o.cid WHERE rowid < 9",
     "SELECT * FROM c JOIN o ON c.cid = o.cid JOIN o p USING (cid)",
-    "FROM c WHERE EXISTS (FROM item i JOIN prod p ON i.pid = p.pid AND cid = 1 JOIN o ON o.oid = i.oid)",
+    "FROM c WHERE EXISTS (FROM item i JOIN prod p ON i.pid = p.pid AND cid = 1 "
+    "JOIN o ON o.oid = i.oid)",
     "FROM c JOIN o ON c.cid = o.cid WHERE {tier: amount}['tier'] > 5",
     "SELECT (SELECT max(qty) FROM prod JOIN item USING (pid)), c.cid FROM c JOIN o USING (cid)",
     "SELECT cid + 1, name FROM c JOIN o USING (cid)",

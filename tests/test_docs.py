@@ -11,7 +11,7 @@ import duckdb
 import pytest
 from tables import command
 
-from cube_duck import udf
+from cube_duck.api import udf
 from cube_duck.cli import main, measuring
 from cube_duck.loading.datasets import Dataset, declared_datasets
 from cube_duck.training import table

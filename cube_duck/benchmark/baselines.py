@@ -28,7 +28,10 @@ from cube_duck.model.region import Box
 from cube_duck.model.table import Column
 from cube_duck.plan.terms import Term
 from cube_duck.session.state import Call
-from cube_duck.sources import tables as reader
+from cube_duck.sources.tables import (
+    TableScan,
+    plan_scan,
+)
 
 _PILOT_ROWS = 100_000
 _SIZING_ROUNDS, _SIZING_TOLERANCE = 6, 0.02
@@ -123,7 +126,7 @@ def equal_sample(
     return sample(connection, cases, "sample of CUBE's size", share, seed)
 
 
-def _random_rows(scan: reader.TableScan, rows: int, seed: int) -> str:
+def _random_rows(scan: TableScan, rows: int, seed: int) -> str:
     """Write a query of so many random rows, which keep the table's order."""
     names = ", ".join(map(quote, scan.types))
     numbered = f"SELECT {names}, row_number() OVER () AS cube_duck_row FROM {scan.sql}"
@@ -147,8 +150,8 @@ def _parquet_bytes(connection: Connection, query: str) -> int:
     return min(sizes)
 
 
-def _scan(connection: Connection, cases: Cases, table: TableName) -> reader.TableScan:
-    return reader.plan_scan(connection, table.sql, table.name, cases.columns[table] or None)
+def _scan(connection: Connection, cases: Cases, table: TableName) -> TableScan:
+    return plan_scan(connection, table.sql, table.name, cases.columns[table] or None)
 
 
 def _independent_rows(part: Part, term: Term) -> float:

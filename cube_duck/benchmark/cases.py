@@ -10,14 +10,14 @@ from cube_duck.database.names import TableName, quote
 from cube_duck.errors import CubeError, LoadError
 from cube_duck.estimating.analysis import analyse
 from cube_duck.estimating.estimate import only_term
-from cube_duck.plan.terms import Column, Restriction, columns_in
+from cube_duck.plan.terms import LeafColumn, Restriction, columns_in
 from cube_duck.session.staleness import warn_if_stale
 from cube_duck.session.state import Call
 from cube_duck.sql.expressions import COMPARISONS, NULL, Literal
 from cube_duck.storage.store import Entry
 
 
-class Filter(NamedTuple):
+class CaseFilter(NamedTuple):
     sql: str
     column: str | None = None  # if the filter is unknown where this is NULL, and nowhere else
 
@@ -26,7 +26,7 @@ class Filter(NamedTuple):
 class Case:
     relations: Mapping[str, TableName]  # by alias
     edges: Sequence[str]
-    filters: Sequence[Filter]
+    filters: Sequence[CaseFilter]
 
     def sql(self, select: str = "1", source: Callable[[TableName], str] = lambda t: t.sql) -> str:
         tables = ", ".join(f"{source(t)} AS {quote(alias)}" for alias, t in self.relations.items())
@@ -71,15 +71,15 @@ def read_cases(call: Call, queries: Sequence[str], model: str | None) -> Cases:
     return Cases(cases, list(dict.fromkeys(entries)), columns)
 
 
-def _filter(restriction: Restriction) -> Filter:
+def _filter(restriction: Restriction) -> CaseFilter:
     condition = restriction.condition
     test = condition.operands[0] if condition.operator == "not" else condition
     if test.operator in COMPARISONS and test.operator not in ("is", "is null"):
         column, *constants = test.operands
-        if isinstance(column, Column) and all(
+        if isinstance(column, LeafColumn) and all(
             isinstance(c, Literal) and c != NULL for c in constants
         ):
-            return Filter(
+            return CaseFilter(
                 condition.operand_sql() if test is not condition else test.sql(), column.sql()
             )
-    return Filter(condition.operand_sql())
+    return CaseFilter(condition.operand_sql())

@@ -11,9 +11,11 @@ from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.model.description import Recipe
 from cube_duck.session.background import Job, run_job
 from cube_duck.session.state import Call
-from cube_duck.sources import tables as reader
-from cube_duck.sources.changes import source_table
-from cube_duck.sources.tables import exact_counts
+from cube_duck.sources.naming import source_table
+from cube_duck.sources.tables import (
+    exact_counts,
+    plan_scan,
+)
 from cube_duck.workloads.files import Workload
 from cube_duck.workloads.joins import JoinWorkload
 from cube_duck.workloads.recipe import table_predicates
@@ -34,7 +36,7 @@ def generate_workload(
 
     def for_table(job: Job) -> Workload:
         with job.reader(*tables) as connection:
-            scan = reader.plan_scan(connection, tables[0].sql, tables[0].name, recipe.columns)
+            scan = plan_scan(connection, tables[0].sql, tables[0].name, recipe.columns)
             if styles:
                 predicates = list(map(conjunction, table_filters(connection, scan, styles, seed)))
             else:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cube_duck.benchmark.baselines import Estimator
-from cube_duck.benchmark.cases import Case, Filter
+from cube_duck.benchmark.cases import Case, CaseFilter
 
 RULES = ("monotone", "valid", "additive", "stable")
 _CHECKED_CASES = 100
@@ -25,7 +25,7 @@ def _broken_rules(estimator: Estimator, case: Case) -> tuple[bool, bool, bool, b
     others = [item for item in case.filters if item is not chosen]
 
     def rows(*conditions: str) -> float:
-        return estimator.rows(replace(case, filters=[*others, *map(Filter, conditions)]))
+        return estimator.rows(replace(case, filters=[*others, *map(CaseFilter, conditions)]))
 
     opposite = f"NOT ({chosen.sql})"
     whole, inside = rows(), rows(chosen.sql)

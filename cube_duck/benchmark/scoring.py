@@ -18,8 +18,8 @@ from cube_duck.benchmark.postgres import postgres
 from cube_duck.benchmark.rules import RULES, violations
 from cube_duck.database.connection import scalar
 from cube_duck.errors import CubeWarning
-from cube_duck.progress import status_line
 from cube_duck.session.state import Call
+from cube_duck.support.progress import status_line
 from cube_duck.workloads.files import Workload
 from cube_duck.workloads.q_error import percentiles
 
@@ -62,7 +62,7 @@ class Results:
         return rows
 
     def by_style(self) -> list[dict[str, Any]]:
-        """Return each estimator's 95th-percentile q-error in each style, if the workload names any."""
+        """Return each estimator's 95th-percentile q-error in each of the workload's styles."""
         styles, truths = np.array(self.workload.styles), np.array(self.workload.true_counts)
         rows: list[dict[str, Any]] = [{"estimator": score.name} for score in self.scores]
         for style in filter(None, dict.fromkeys(self.workload.styles)):

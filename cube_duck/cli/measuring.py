@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from cube_duck.api.handle import call_of
 from cube_duck.benchmark import end_to_end as timing
 from cube_duck.benchmark.figures import EXPERIMENTS, run_experiments
 from cube_duck.benchmark.generating import generate_workload, only_model
@@ -13,7 +14,6 @@ from cube_duck.benchmark.scoring import score_workload
 from cube_duck.cli.opening import database_argument, device_option, opened
 from cube_duck.cli.output import format_option, print_records, print_side_by_side
 from cube_duck.cli.tables import tell
-from cube_duck.handle import call_of
 from cube_duck.workloads.files import read_workload, write_workload
 from cube_duck.workloads.styles import STYLES
 

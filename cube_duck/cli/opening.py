@@ -12,8 +12,8 @@ import click
 import duckdb
 
 import cube_duck
+from cube_duck.api.handle import without_sql_functions
 from cube_duck.errors import CubeError, first_line
-from cube_duck.handle import without_sql_functions
 from cube_duck.session.interrupts import interruptible
 
 database_argument = click.argument("database", metavar="DB")
@@ -30,7 +30,7 @@ class Opened(NamedTuple):
 def opened(
     database: str, mode: Literal["read", "write", "create"], functions: bool = True
 ) -> Iterator[Opened]:
-    """Reading takes a shared lock only. A new file is removed again if the command fails."""
+    """Open a database. Reading takes a shared lock, and a failure removes a new file again."""
     is_memory = database == ":memory:"
     is_new = not is_memory and not Path(database).exists()
     if is_new and mode != "create":

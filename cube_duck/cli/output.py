@@ -14,8 +14,8 @@ import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.cli.tables import print_table, printable
-from cube_duck.display import cell_text, is_number
 from cube_duck.errors import first_line
+from cube_duck.support.display import cell_text, is_number
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -15,6 +15,7 @@ from prompt_toolkit.document import Document
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
+from cube_duck.api.udf import function_names
 from cube_duck.cli.output import explanation, point_at
 from cube_duck.cli.scripts import is_complete
 from cube_duck.cli.tables import tell
@@ -22,13 +23,12 @@ from cube_duck.database.names import plain_name, quote
 from cube_duck.errors import CubeError
 from cube_duck.loading.downloads import cache_folder
 from cube_duck.session.interrupts import interruptible
-from cube_duck.udf import function_names
 
 _FAREWELLS = {".exit", ".quit", "\\q", "exit", "quit"}
 _LAST_WORD = re.compile(r'"?\w*$')
 
 
-class Names(Completer):
+class Completions(Completer):
     """Completes our functions, and the database's tables and columns."""
 
     def __init__(self) -> None:
@@ -52,7 +52,7 @@ class Names(Completer):
 
 
 def interact(connection: Connection, run: Callable[[str], None]) -> None:
-    names, keys = Names(), KeyBindings()
+    names, keys = Completions(), KeyBindings()
     keys.add("enter")(_submit_if_complete)
     session: PromptSession[str] = PromptSession(
         "cube> ",

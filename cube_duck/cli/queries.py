@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import click
 
+from cube_duck.api.handle import call_of
 from cube_duck.cli.opening import database_argument, model_option, opened, sql_text
 from cube_duck.cli.output import format_option, print_records, print_statement
 from cube_duck.cli.tables import tell
-from cube_duck.handle import call_of
 from cube_duck.ordering.execute import execute
 from cube_duck.reports.compare import as_tree, remarks, worst_misestimate
 from cube_duck.reports.explain import verdict

@@ -14,6 +14,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -94,8 +95,14 @@ class Caller(ABC):
         except duckdb.ConnectionException as error:
             raise CubeError("The connection is closed. Connect and register again.") from error
 
+    def anew(self) -> Caller:
+        """Return the same caller for a later call, for which nothing has been learned yet."""
+        later = copy(self)
+        later._answers, later.started = {}, time.monotonic()
+        return later
+
     def detached(self) -> Caller:
-        """Return a caller with these settings that asks nothing more, for work that cannot restart."""
+        """Return a like caller that asks nothing more, for work that cannot start over."""
         self._ask_for_mirror([])
         return _Detached(self._connection, self._answers)
 
@@ -120,7 +127,7 @@ class Caller(ABC):
                 _mirrors.discard(cursor)
 
     def _ask_for_mirror(self, queries: Sequence[str]) -> None:
-        """Ask all that a mirror needs at once, since each question costs a SQL function a round trip."""
+        """Ask all that a mirror needs at once, since each question costs a round trip."""
         wanted = map(settings.setting_sql, settings.setting_names())
         self.ask([*_CONTEXT, *wanted, *map(peeking.plan_sql, queries)])
 
@@ -141,7 +148,7 @@ class Caller(ABC):
         return "a TEMP or uncommitted table, view or macro"
 
     def _copy_variables(self, cursor: Connection, queries: Sequence[str]) -> bool:
-        """Copy the variables that the queries, views or macros name, and tell whether there are any."""
+        """Copy the variables that queries, views or macros name, and tell whether any do."""
         definitions = cursor.execute(
             """SELECT sql FROM duckdb_views() WHERE NOT internal UNION ALL
                SELECT macro_definition FROM duckdb_functions() WHERE NOT internal"""

@@ -64,5 +64,5 @@ def scratch() -> Iterator[Connection]:
 
 @cache
 def _scratch_connection() -> Connection:
-    """Open the scratch connection once, since a fresh cursor's first parse is several times slower."""
+    """Open it once, since a fresh cursor's first parse is several times slower."""
     return duckdb.connect(config={"threads": 1, "enable_external_access": False})

@@ -16,9 +16,9 @@ from contextlib import contextmanager, suppress
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.caching import BoundedCache
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote_text
+from cube_duck.support.caching import BoundedCache
 
 HOLD_SECONDS = 0.05
 _JOIN_OPTIMIZERS = ("join_order", "build_side_probe_side")

@@ -22,7 +22,7 @@ class ScanOf:
 
 
 def planned_rows(connection: Connection, query: str) -> int | None:
-    """Return the estimate at the top of the plan, or at the first operator below it that has one."""
+    """Return the estimate of the plan's highest operator that has one."""
     return _planned(explain(connection, query, analyze=False)[0])
 
 

@@ -35,7 +35,7 @@ def may_exist(cursor: Connection) -> bool:
 
 
 def sign_of_inserts(table: TableName) -> str:
-    """Return an expression that changes with uncommitted rows, which the optimiser takes into account."""
+    """Write an expression that changes with uncommitted rows, since the optimiser counts those."""
     aggregates = "count(*)", "min(COLUMNS(*)), count(COLUMNS(*))"  # for DuckDB 2.0, and for 1.x
     plans = (plan_sql(f"SELECT {listed} FROM {table.sql}", optimize=True) for listed in aggregates)
     # DuckDB 1.4 cannot write out some of these plans. Its error will do, but for the call stack.
@@ -43,7 +43,7 @@ def sign_of_inserts(table: TableName) -> str:
 
 
 def stored_tables(cursor: Connection) -> dict[str, int | None]:
-    """Return each one's quoted name and its count of rowids; None if a column has taken that name."""
+    """Return each table's quoted name and count of rowids, unless a column has that name."""
     rows = cursor.execute(
         """SELECT database_name, schema_name, table_name,
                   if(sql ILIKE '%rowid%', NULL, estimated_size)

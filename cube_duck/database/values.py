@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cube_duck.database.types import TEXTS, ColumnType, Family, float_keys
-from cube_duck.lazy import pa, pc
 from cube_duck.model.marginal import Marginal, key_array, length_first
 from cube_duck.model.region import Key
+from cube_duck.support.lazy import pa, pc
 
 
 @dataclass(frozen=True, eq=False)

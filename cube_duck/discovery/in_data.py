@@ -157,7 +157,7 @@ def _composites(
     profiles: Sequence[Profile],
     singles: Sequence[Found],
 ) -> Iterator[Found]:
-    """Find composite keys: a table's first columns, or two of its references, that another shares."""
+    """Find a table's first columns, or two of its references, as a key that another shares."""
     parents = {(j.child, *j.columns): (j.parent, j.key) for j in singles if len(j.key) == 1}
     by_table: dict[TableName, list[Profile]] = defaultdict(list)
     by_role: dict[object, dict[TableName, Profile]] = defaultdict(dict)

@@ -15,7 +15,16 @@ from cube_duck.filters.columns import column_text
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.plan.expansion import Expander, NoFacts
 from cube_duck.plan.nodes import Limit, Node, SetOperation
-from cube_duck.plan.terms import Column, Edge, Key, Leaf, Term, columns_in, leaves_in, unqualified
+from cube_duck.plan.terms import (
+    Edge,
+    Leaf,
+    LeafColumn,
+    LeafValue,
+    Term,
+    columns_in,
+    leaves_in,
+    unqualified,
+)
 from cube_duck.session.state import Call
 from cube_duck.sql.expressions import Expression
 from cube_duck.sql.parameters import without_parameters
@@ -65,7 +74,7 @@ class Usage:
 
     def _use(self, values: Iterable[Expression]) -> None:
         for value in values:
-            if isinstance(value, Column) or _is_json_path(value):
+            if isinstance(value, LeafColumn) or _is_json_path(value):
                 if (leaf := columns_in(value)[0].leaf).table:
                     self.columns[leaf.name].add(_name(value))
             else:
@@ -73,7 +82,7 @@ class Usage:
 
 
 def _name(value: Expression) -> str:
-    return value.name if isinstance(value, Column) else column_text(unqualified(value))
+    return value.name if isinstance(value, LeafColumn) else column_text(unqualified(value))
 
 
 def _is_json_path(value: Expression) -> bool:
@@ -104,7 +113,7 @@ def _joins_of(edges: Sequence[Edge]) -> list[Found]:
 
     Two tables that share several columns, also by way of others, need them as one key.
     """
-    shared: dict[tuple[Leaf, Leaf], list[tuple[Key, Key]]] = defaultdict(list)
+    shared: dict[tuple[Leaf, Leaf], list[tuple[LeafValue, LeafValue]]] = defaultdict(list)
     for own in equivalence_classes(edges):
         for a, b in combinations(sorted(own, key=lambda c: (c.leaf.alias, _name(c.value))), 2):
             if a.leaf is not b.leaf:
@@ -120,13 +129,15 @@ def _joins_of(edges: Sequence[Edge]) -> list[Found]:
     ]
 
 
-def _found(pairs: Sequence[tuple[Key, Key]]) -> Found:
+def _found(pairs: Sequence[tuple[LeafValue, LeafValue]]) -> Found:
     left, right = (tuple(_name(key.value) for key in side) for side in zip(*pairs, strict=True))
-    computed = {_name(k.value) for pair in pairs for k in pair if not isinstance(k.value, Column)}
+    computed = {
+        _name(k.value) for pair in pairs for k in pair if not isinstance(k.value, LeafColumn)
+    }
     return Found(pairs[0][0].leaf.name, left, pairs[0][1].leaf.name, right, "", frozenset(computed))
 
 
-def _is_spare(pair: tuple[Key, Key], edges: Sequence[Edge]) -> bool:
+def _is_spare(pair: tuple[LeafValue, LeafValue], edges: Sequence[Edge]) -> bool:
     """Tell whether the query writes this equality on its own, and not only as part of a key."""
     leaves = {column.leaf for column in pair}
     between = {frozenset(edge) for edge in edges if {column.leaf for column in edge} == leaves}

@@ -13,7 +13,7 @@ from cube_duck.estimating.resolving import Resolved, Resolver
 from cube_duck.model.joins.keys import Message
 from cube_duck.model.joins.passing import Passing
 from cube_duck.model.joins.schema import JoinQuery, SharedKey
-from cube_duck.plan.terms import Guess, Key, Leaf, Match, Term
+from cube_duck.plan.terms import Guess, Leaf, LeafValue, Match, Term
 
 
 class Guesses(Protocol):
@@ -21,7 +21,7 @@ class Guesses(Protocol):
     def match_share(self, match: Match) -> float: ...
 
 
-class Counter:
+class TermCounter:
     def __init__(self, resolver: Resolver, guesses: Guesses) -> None:
         self._resolver = resolver
         self._statistics = resolver.statistics
@@ -34,7 +34,7 @@ class Counter:
         sizes = [*map(self.part_rows, resolved.parts), *map(self.bare_rows, resolved.bare)]
         return math.prod(sorted(sizes)) * self.share(resolved, term.guesses + term.earlier_guesses)
 
-    def resolve(self, term: Term, wanted: Collection[Key] = ()) -> Resolved:
+    def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> Resolved:
         for guess in term.guesses + term.earlier_guesses:
             self._resolver.note(guess.error)
         return self._resolver.resolve(term, wanted)

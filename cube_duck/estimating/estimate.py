@@ -14,11 +14,10 @@ from cube_duck.estimating.resolving import REFUSALS
 from cube_duck.estimating.rules import Rules
 from cube_duck.estimating.statistics import Statistics
 from cube_duck.plan.expansion import Expander
-from cube_duck.plan.nodes import Group, Limit, Node, SetOperation, top_block
+from cube_duck.plan.nodes import Grouping, Limit, Node, SetOperation, top_block
 from cube_duck.plan.restriction import TooManyTerms
 from cube_duck.plan.terms import Term, unqualified
 from cube_duck.session import options
-from cube_duck.session.staleness import warn_if_stale
 from cube_duck.session.state import Call
 from cube_duck.sql.cursor import balanced
 from cube_duck.sql.expressions import COMPARISONS, Expression
@@ -63,6 +62,8 @@ def answer(
         reasons = "".join(f"\n- {error}" for error in guessed)
         warnings.warn(f"Part of this estimate is a guess:{reasons}", CubeWarning, stacklevel=4)
     if check_stale:
+        from cube_duck.session.staleness import warn_if_stale  # only this needs to read sources
+
         warn_if_stale(analysis.call, analysis.catalog, [own.entry for own in rules.resolver.used])
     for part in () if check_stale else rules.resolver.parts:
         part.candidate.loaded.warn_of_drift(analysis.call.caller, part.query)
@@ -90,7 +91,7 @@ def from_and_where(rules: Rules, node: Node) -> float:
         return sum(from_and_where(rules, side) for side in node.inputs)
     if block := top_block(node):
         return rules.block_rows(block)
-    if isinstance(node, SetOperation | Group):
+    if isinstance(node, SetOperation | Grouping):
         rules.resolver.note(
             UnsupportedSQL(
                 "Cannot estimate FROM and WHERE of a UNION, INTERSECT or EXCEPT. "

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cube_duck.estimating.bags import chance_of_any
-from cube_duck.estimating.counting import Counter
+from cube_duck.estimating.counting import TermCounter
 from cube_duck.estimating.parts import Part
 from cube_duck.filters.columns import Modelled
 from cube_duck.filters.synthetic import SyntheticColumn, SyntheticTable, combined
@@ -78,7 +78,11 @@ class PartFrame:
     """The `values` are those that matter; of the leaves in `whole`, every row does."""
 
     def __init__(
-        self, part: Part, counter: Counter, values: Sequence[Expression], whole: Collection[Leaf]
+        self,
+        part: Part,
+        counter: TermCounter,
+        values: Sequence[Expression],
+        whole: Collection[Leaf],
     ) -> None:
         self._part, self._whole, self._query = part, whole, counter.join_query(part)
         parts = dict.fromkeys(part.leaves, part)

@@ -11,7 +11,7 @@ from cube_duck.database.types import column_type
 from cube_duck.database.values import mixed
 from cube_duck.errors import CubeError
 from cube_duck.estimating.bags import Bag
-from cube_duck.estimating.counting import Counter, Guesses, any_passing
+from cube_duck.estimating.counting import Guesses, TermCounter, any_passing
 from cube_duck.estimating.frames import Frame, PartFrame, bind_to_frame, modelled_keys
 from cube_duck.estimating.parts import Part
 from cube_duck.estimating.resolving import FILTER_REFUSALS, Resolved, Resolver
@@ -20,14 +20,14 @@ from cube_duck.filters.columns import Modelled
 from cube_duck.filters.synthetic import combined, hashes, null_hash
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.plan.nodes import Aggregate, Padding, Unknown
-from cube_duck.plan.terms import Column, Key, Leaf, Term, columns_in
+from cube_duck.plan.terms import Leaf, LeafColumn, LeafValue, Term, columns_in
 from cube_duck.sql.expressions import NULL, Expression
 
 Item = Leaf | Expression  # something that tells rows apart
 
 
 class Grouper:
-    def __init__(self, resolver: Resolver, counter: Counter, guesses: Guesses) -> None:
+    def __init__(self, resolver: Resolver, counter: TermCounter, guesses: Guesses) -> None:
         self._resolver = resolver
         self._counter = counter
         self._guesses = guesses
@@ -62,7 +62,7 @@ class Grouper:
         )
         values = [item for item in items.values() if isinstance(item, Expression)]
         resolved = self._counter.resolve(
-            term, [Key(c.leaf, c) for own in values for c in columns_in(own)]
+            term, [LeafValue(c.leaf, c) for own in values for c in columns_in(own)]
         )
         parts = {leaf: part for part in resolved.parts for leaf in part.leaves}
         known, is_open = self._known(items, parts)
@@ -179,12 +179,12 @@ class Grouper:
 
 def _moved(item: Item, whole: Sequence[Leaf], term: Term) -> Item:
     """Replace a key by an equal column of a leaf whose rows are distinct anyway."""
-    if isinstance(item, Column):
+    if isinstance(item, LeafColumn):
         equal = next(
             (
                 members
                 for members in equivalence_classes(term.edges)
-                if Key(item.leaf, item) in members
+                if LeafValue(item.leaf, item) in members
             ),
             set(),
         )

@@ -14,7 +14,7 @@ import numpy as np
 
 from cube_duck.errors import CubeError
 from cube_duck.estimating.bags import Bag
-from cube_duck.estimating.counting import Counter
+from cube_duck.estimating.counting import TermCounter
 from cube_duck.estimating.frames import PartFrame, bind_to_frame
 from cube_duck.estimating.parts import Part
 from cube_duck.estimating.resolving import Resolver
@@ -24,8 +24,8 @@ from cube_duck.plan.nodes import Aggregate, Block, Node, Rank, Resized, Unknown
 from cube_duck.plan.projection import groups_of
 from cube_duck.plan.terms import (
     Guess,
-    Key,
     Leaf,
+    LeafValue,
     Match,
     OpaqueValue,
     Restriction,
@@ -42,9 +42,9 @@ _LEAST_UNMATCHED = 0.1  # a guessed anti join passes at least this share
 _MOST_RANKS = 100_000  # that are tried one by one
 
 
-class Estimator(Protocol):
+class RowEstimates(Protocol):
     resolver: Resolver
-    counter: Counter
+    counter: TermCounter
 
     def rows(self, node: Node) -> float: ...
     def group_sizes(self, block: Block, keys: Sequence[Expression]) -> Bag: ...
@@ -53,7 +53,7 @@ class Estimator(Protocol):
 class Guesser:
     """If `is_quick`, it does without synthetic rows, which take milliseconds."""
 
-    def __init__(self, estimator: Estimator, is_quick: bool) -> None:
+    def __init__(self, estimator: RowEstimates, is_quick: bool) -> None:
         self._estimator = estimator
         self._statistics = estimator.resolver.statistics
         self._is_quick = is_quick
@@ -170,7 +170,7 @@ class Guesser:
                     self._estimator.rows, ((own := groups_of(block, block.keys)).input, own)
                 )
                 return rows / groups if groups else 1
-        keys = [Key(column.leaf, column) for side in sides for column in columns_in(side)]
+        keys = [LeafValue(column.leaf, column) for side in sides for column in columns_in(side)]
         marginals = list(map(self._statistics.marginal, keys))
         if counts := [marginal.distinct_values for marginal in marginals if marginal]:
             return max(counts)

@@ -21,7 +21,7 @@ from cube_duck.model.joins.schema import (
     trained_keys,
 )
 from cube_duck.model.table import Selection, TableModel
-from cube_duck.plan.terms import Edge, Key, Leaf, Match, Term, unqualified
+from cube_duck.plan.terms import Edge, Leaf, LeafValue, Match, Term, unqualified
 
 
 class Attached(NamedTuple):
@@ -88,7 +88,7 @@ class Arranger:
             self._require_binary(candidate, key)
         return part
 
-    def _attach(self, part: Part, classes: Sequence[set[Key]], match: Match) -> Attached:
+    def _attach(self, part: Part, classes: Sequence[set[LeafValue]], match: Match) -> Attached:
         candidate = part.candidate
         candidate.loaded.synthetic.require_possible()
         linked, rest = linked_and_rest(match)
@@ -97,7 +97,7 @@ class Arranger:
             [*classes, *equivalence_classes(match.term.edges)],
         )
 
-        def on(leaf: Leaf, key: Key) -> Key | None:
+        def on(leaf: Leaf, key: LeafValue) -> LeafValue | None:
             same = next((own for own in equal if key in own), {key})
             return min(
                 (k for k in same if k.leaf is leaf), key=lambda k: k.value.sql(), default=None

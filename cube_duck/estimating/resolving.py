@@ -12,7 +12,7 @@ from cube_duck.estimating.parts import Arranger, Part, connected, linked_and_res
 from cube_duck.estimating.statistics import Candidate, Statistics
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.plan.nodes import Opaque, cannot_know
-from cube_duck.plan.terms import Edge, Guess, Key, Leaf, Match, Term
+from cube_duck.plan.terms import Edge, Guess, Leaf, LeafValue, Match, Term
 from cube_duck.sql import expressions
 from cube_duck.sql.expressions import Expression
 
@@ -47,7 +47,7 @@ class Resolver:
             raise error
         self.guessed.setdefault(str(error), error)
 
-    def resolve(self, term: Term, wanted: Collection[Key] = ()) -> Resolved:
+    def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> Resolved:
         """Resolve a term, with models that had better have the `wanted` values too."""
         resolved, pending = Resolved(), list(term.matches)
         for leaves in connected(term.leaves, term.edges):
@@ -65,7 +65,7 @@ class Resolver:
             self._read_filters(part, term, resolved.guesses)
         return resolved
 
-    def _part(self, term: Term, wanted: Collection[Key]) -> Part:
+    def _part(self, term: Term, wanted: Collection[LeafValue]) -> Part:
         leaves, edges, filters = _everything(term)
         for node in (leaf.node for leaf in leaves if not leaf.table):
             raise (
@@ -81,7 +81,9 @@ class Resolver:
                 refusals.append(refusal)
         raise refusals[0]
 
-    def _piece_by_piece(self, term: Term, wanted: Collection[Key], resolved: Resolved) -> None:
+    def _piece_by_piece(
+        self, term: Term, wanted: Collection[LeafValue], resolved: Resolved
+    ) -> None:
         """Keep each edge and match that some model can take with those kept so far."""
 
         def try_part(piece: Term) -> Part | None:
@@ -161,10 +163,10 @@ class Resolver:
             )
 
 
-def _everything(term: Term) -> tuple[list[Leaf], list[Edge], list[Key]]:
+def _everything(term: Term) -> tuple[list[Leaf], list[Edge], list[LeafValue]]:
     """Return a term's leaves, edges and filters, with those of the subqueries that hang on it."""
     leaves, edges = list(term.leaves), list(term.edges)
-    filters = [Key(*restriction) for restriction in term.restrictions]
+    filters = [LeafValue(*restriction) for restriction in term.restrictions]
     for match in term.matches:
         more = _everything(linked_and_rest(match)[0])
         leaves, filters = leaves + more[0], filters + more[2]

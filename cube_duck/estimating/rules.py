@@ -10,7 +10,7 @@ import numpy as np
 
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.estimating.bags import Bag
-from cube_duck.estimating.counting import Counter
+from cube_duck.estimating.counting import TermCounter
 from cube_duck.estimating.groups import Grouper
 from cube_duck.estimating.guesses import Guesser
 from cube_duck.estimating.resolving import Resolver
@@ -18,7 +18,7 @@ from cube_duck.estimating.statistics import Statistics
 from cube_duck.plan.expansion import Expander
 from cube_duck.plan.nodes import (
     Block,
-    Group,
+    Grouping,
     Limit,
     Node,
     Project,
@@ -40,7 +40,7 @@ class Rules:
         self.resolver = Resolver(statistics, strict)
         self.expander = Expander(statistics)
         self.guesser = Guesser(self, is_quick)
-        self.counter = Counter(self.resolver, self.guesser)
+        self.counter = TermCounter(self.resolver, self.guesser)
         self._grouper = Grouper(self.resolver, self.counter, self.guesser)
         self._rows: dict[Node, float] = {}
         self._is_quick = is_quick
@@ -68,7 +68,7 @@ class Rules:
         """Return a block's rows by some keys. For a window over groups, those are the rows."""
         rows: Node = Project([], block, [*keys, *(block.keys or ())])
         if block.keys is not None and keys is not block.keys:
-            rows = Group([], rows, range(len(keys), len(keys) + len(block.keys)))
+            rows = Grouping([], rows, range(len(keys), len(keys) + len(block.keys)))
         return self._bag(rows, lambda outputs: outputs[: len(keys)])
 
     def _most_groups(self, term: Term) -> float:
@@ -84,7 +84,7 @@ class Rules:
                 return self.block_rows(block)
             case Limit():
                 return self._limited(node)
-            case Group(input=SetOperation() as union) if _subtracts(union):
+            case Grouping(input=SetOperation() as union) if _subtracts(union):
                 return self._bag(union, list).distinct().rows
             case SetOperation(kind="union", inputs=inputs):
                 return sum(map(self.rows, inputs))
@@ -113,7 +113,7 @@ class Rules:
     def _bag(self, node: Node, values: Outputs) -> Bag:
         """Return a node's rows by some values of their outputs."""
         if (
-            isinstance(node, Group)
+            isinstance(node, Grouping)
             and isinstance(node.input, SetOperation)
             and _subtracts(node.input)
         ):
@@ -141,7 +141,7 @@ class Rules:
 
 def _subtracts(node: Node) -> bool:
     """Tell whether it is made of set operations, and one of them is more than a union."""
-    if isinstance(node, Group):
+    if isinstance(node, Grouping):
         return _subtracts(node.input)
     return isinstance(node, SetOperation) and (
         node.kind != "union" or any(map(_subtracts, node.inputs))

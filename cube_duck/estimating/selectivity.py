@@ -14,11 +14,11 @@ import numpy as np
 
 from cube_duck.database.callers import Question
 from cube_duck.database.connection import thread_count
-from cube_duck.gpu import may_use_gpu
 from cube_duck.model.table import Selection, TableModel
 from cube_duck.session import options
 from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
+from cube_duck.support.gpu import may_use_gpu
 
 GPU_BATCH = 20_000  # fewer predicates than this do not repay the trip to a GPU
 _SHARE = 64  # predicates that a thread takes at a time
@@ -63,12 +63,9 @@ def estimate_column(
 
 
 def _selection(call: Call, loaded: Loaded, predicate: str) -> Selection:
-    boxes = loaded.readers[0].read_plain(predicate)
-    selection = (
-        loaded.readers[0].read_text(predicate, call.evaluator)
-        if boxes is None
-        else Selection(boxes)
-    )
+    reader = loaded.readers[0]
+    boxes = reader.read_plain(predicate)  # before an evaluator is made, which few filters need
+    selection = reader.read_text(predicate, call.evaluator) if boxes is None else Selection(boxes)
     loaded.drifts[0].warn_once(call.caller, loaded.description.name, selection)
     return selection
 

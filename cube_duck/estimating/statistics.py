@@ -18,7 +18,7 @@ from cube_duck.filters.evaluation import explained_errors
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.table import Selection
 from cube_duck.plan.nodes import Node, Table, known_types
-from cube_duck.plan.terms import Edge, Key, Leaf, unqualified
+from cube_duck.plan.terms import Edge, Leaf, LeafValue, unqualified
 from cube_duck.session.loaded import Loaded
 from cube_duck.sql.expressions import TRUE, Expression
 from cube_duck.storage.store import Entry
@@ -39,10 +39,10 @@ class Candidate(NamedTuple):
     def index_of(self, leaf: Leaf) -> ColumnIndex:
         return self.loaded.readers[self.table_of(leaf)].index
 
-    def place_of(self, key: Key) -> int:
+    def place_of(self, key: LeafValue) -> int:
         return self.index_of(key.leaf).place(unqualified(key.value))
 
-    def marginal_of(self, key: Key) -> Marginal:
+    def marginal_of(self, key: LeafValue) -> Marginal:
         return self.index_of(key.leaf).columns[self.place_of(key)].marginal
 
 
@@ -68,7 +68,7 @@ class Statistics:
         return bool(leaf.table and self._covering([leaf]))
 
     def candidates(
-        self, leaves: Sequence[Leaf], wanted: Iterable[Key], edges: Sequence[Edge] = ()
+        self, leaves: Sequence[Leaf], wanted: Iterable[LeafValue], edges: Sequence[Edge] = ()
     ) -> Iterator[Candidate]:
         """Yield the best first: the fewest wanted values missing, the simplest kind, the newest."""
         if not (covering := self._covering(leaves)):
@@ -95,7 +95,7 @@ class Statistics:
             self._selections[key] = reader.read(map(unqualified, conditions), self.evaluator)
         return self._selections[key]
 
-    def marginal(self, key: Key) -> Marginal | None:
+    def marginal(self, key: LeafValue) -> Marginal | None:
         if self.has_model(key.leaf):
             with suppress(CubeError):
                 return next(self.candidates([key.leaf], [key])).marginal_of(key)
@@ -191,7 +191,7 @@ class Statistics:
         )
 
 
-def _rank(entry: Entry, wanted: Collection[Key]) -> tuple[int, int, float]:
+def _rank(entry: Entry, wanted: Collection[LeafValue]) -> tuple[int, int, float]:
     description, missing = entry.described(), set()
     for leaf, value in wanted:
         if leaf.table and (table := leaf.name.folded()) in entry.tables:

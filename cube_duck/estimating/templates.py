@@ -27,7 +27,7 @@ from cube_duck.model.joins.schema import JoinQuery
 from cube_duck.model.region import Box, Region
 from cube_duck.model.table import Selection
 from cube_duck.plan.nodes import ANY_NAME, Block, relations_in, top_block
-from cube_duck.plan.terms import Column, Key, Values
+from cube_duck.plan.terms import Bindings, LeafColumn, LeafValue
 from cube_duck.session.state import Call
 from cube_duck.sql.expressions import Expression, Name
 from cube_duck.sql.queries import Span
@@ -93,7 +93,7 @@ def outline_of(sql: str) -> Outline:
 class FilterBinding:
     """Reads the filters that were cut out of a block, as further selections of its parts."""
 
-    def __init__(self, block: Block, values: Values, parts: Sequence[Part]) -> None:
+    def __init__(self, block: Block, values: Bindings, parts: Sequence[Part]) -> None:
         self._parts = parts
         self._relations = [(part, leaf) for part in parts for leaf in part.leaves]
         self._columns: dict[tuple[str, ...], Expression | None] = {}
@@ -137,8 +137,8 @@ class FilterBinding:
             return node.map(self._bind)
         column = self._columns.get(tuple(map(fold, node.parts)))
         for number, (part, leaf) in enumerate(self._relations):
-            if isinstance(column, Column) and column.leaf is leaf:
-                place = part.candidate.place_of(Key(leaf, column))
+            if isinstance(column, LeafColumn) and column.leaf is leaf:
+                place = part.candidate.place_of(LeafValue(leaf, column))
                 return Modelled(
                     number * _TABLE_STEP + place, part.candidate.index_of(leaf).columns[place]
                 )

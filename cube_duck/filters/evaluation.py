@@ -12,7 +12,6 @@ import duckdb
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.caching import BoundedCache
 from cube_duck.database.callers import Caller
 from cube_duck.database.catalog import is_binary
 from cube_duck.database.connection import registered, scalar, scratch
@@ -27,10 +26,11 @@ from cube_duck.filters.functions import Functions
 from cube_duck.filters.literals import Position, position_of, type_to_compare_as
 from cube_duck.filters.probes import literal_keys, with_probes
 from cube_duck.filters.synthetic import SyntheticColumn, SyntheticTable
-from cube_duck.lazy import pa
 from cube_duck.model.region import Key, Region
 from cube_duck.model.table import Column, RowWeights
-from cube_duck.sql.expressions import COMPARISONS, Call, Expression, Window
+from cube_duck.sql.expressions import COMPARISONS, Expression, FunctionCall, Window
+from cube_duck.support.caching import BoundedCache
+from cube_duck.support.lazy import pa
 
 _PLACE = "cube_duck_place"
 _CACHED_WEIGHT = 500_000  # cuts and characters, in all
@@ -127,7 +127,7 @@ class Evaluator:
     ) -> list[Position] | None:
         """Fold constants to their common type and place them, if that is safe to do here."""
         listed, text = f"[{', '.join(constants)}]", comparison.sql()
-        if comparison.find(Call):
+        if comparison.find(FunctionCall):
             self._plan(f"SELECT {listed}", text)
         common = find_type(self._value(f"typeof({listed}[1])", text))
         if common is None:
@@ -170,7 +170,7 @@ class Evaluator:
         _require_plain_intervals(expression)
         row = ", ".join(_typed("NULL", column) for column in columns) or "1"
         query = f"SELECT {sql} FROM (SELECT {row})"
-        has_calls = any(isinstance(node, Call | Window) for node in expression.walk())
+        has_calls = any(isinstance(node, FunctionCall | Window) for node in expression.walk())
         plan = self._plan(query, sql) if has_calls else ""
         if plan and not self._memory.functions.are_lasting(functions_in(plan)):
             return query, None

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import accumulate
 
-from cube_duck.caching import BoundedCache
 from cube_duck.errors import CubeError
 from cube_duck.filters import boxes
 from cube_duck.filters.comparisons import Comparison
@@ -22,6 +21,7 @@ from cube_duck.model.region import Box, Region
 from cube_duck.sql.expressions import Expression, Unparsed
 from cube_duck.sql.lexer import tokenize, within_stack
 from cube_duck.sql.parser import parse_expression
+from cube_duck.support.caching import BoundedCache
 
 HOLE = "\0"  # in place of a literal; no valid text has this character
 _LITERAL = re.compile(

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cube_duck.caching import BoundedCache
 from cube_duck.database.types import INSTANTS, NANOSECONDS, ColumnType, Family, column_type
 from cube_duck.database.values import Values, keys_as_arrow, mixed
-from cube_duck.lazy import pa
 from cube_duck.model.joins.keys import Link
 from cube_duck.model.marginal import NO_VALUES, Marginal
 from cube_duck.model.table import Column, RowWeights, TableModel
+from cube_duck.support.caching import BoundedCache
+from cube_duck.support.lazy import pa
 
 _CACHED_NUMBERS = 32_000_000
 _NULL_CODE = np.uint64(0x9E3779B97F4A7C15)

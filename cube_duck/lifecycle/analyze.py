@@ -25,7 +25,7 @@ from cube_duck.session import options
 from cube_duck.session.background import run_job
 from cube_duck.session.staleness import source_change
 from cube_duck.session.state import Call
-from cube_duck.sources.changes import source_table
+from cube_duck.sources.naming import source_table
 from cube_duck.sources.tables import resolve_columns
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry

@@ -11,7 +11,6 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import TableName
 from cube_duck.errors import CubeError, InvalidOption
-from cube_duck.lazy import pa
 from cube_duck.lifecycle.self_test import SelfTest, query_styles
 from cube_duck.model.counts import number_tuples
 from cube_duck.model.description import Recipe
@@ -25,11 +24,11 @@ from cube_duck.sources.changes import record_source
 from cube_duck.sources.fingerprints import Fingerprint
 from cube_duck.sources.lakes import Lake, find_lake, require_like_types
 from cube_duck.sources.tables import TableScan, default_sample_rows, plan_source
-from cube_duck.sql.expressions import Call as FunctionCall
-from cube_duck.sql.expressions import Unparsed
+from cube_duck.sql.expressions import FunctionCall, Unparsed
 from cube_duck.sql.lexer import tokenize
 from cube_duck.sql.parser import parse_expression
 from cube_duck.sql.queries import Nested, Star
+from cube_duck.support.lazy import pa
 from cube_duck.training.budget import Budget
 from cube_duck.training.methods import ReadExamples, finished, fit_by_method
 from cube_duck.training.refreshing import count_again, count_appended

@@ -9,7 +9,7 @@ from cube_duck.database.catalog import Catalog
 from cube_duck.errors import DamagedModel
 from cube_duck.session.staleness import prepare_checks, staleness
 from cube_duck.session.state import Call
-from cube_duck.sources.changes import source_table
+from cube_duck.sources.naming import source_table
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
 

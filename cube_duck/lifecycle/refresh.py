@@ -13,7 +13,7 @@ from cube_duck.lifecycle.train_join import fit_join
 from cube_duck.scanning.cluster import require_client
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
-from cube_duck.sources.changes import source_table
+from cube_duck.sources.naming import source_table
 
 
 def refresh(

@@ -19,7 +19,6 @@ from cube_duck.database.catalog import Catalog
 from cube_duck.database.connection import registered, thread_count
 from cube_duck.database.names import FILES, TEMPORARY, TableName, quote
 from cube_duck.errors import CubeWarning, InvalidOption
-from cube_duck.lazy import pa
 from cube_duck.lifecycle.examples import ExampleReader, read_workload
 from cube_duck.lifecycle.self_test import SelfTest
 from cube_duck.model.description import Description, Recipe, Report
@@ -33,6 +32,7 @@ from cube_duck.session.loaded import Loaded
 from cube_duck.session.state import Call
 from cube_duck.storage import store
 from cube_duck.storage.format import Model, stored_bytes
+from cube_duck.support.lazy import pa
 
 _BYTES_TOLERANCE = 1.1
 

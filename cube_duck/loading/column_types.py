@@ -90,7 +90,7 @@ class TypeFinder:
         return self._unless_null(name, self._trimmed(name))
 
     def _readings(self, name: str, candidates: Sequence[Rivals]) -> list[Reading]:
-        """Return the ways to read a column: none for text, one, or two that give different values."""
+        """Return the ways to read a column: none for text, one, or two that disagree."""
         self._connection.execute(
             f"CREATE OR REPLACE TEMP TABLE {_VALUES} AS SELECT {self._cleaned(name)} AS v "
             f"FROM (SELECT DISTINCT {quote(name)} FROM {self._rows}) WHERE v IS NOT NULL"

@@ -13,7 +13,7 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import LoadError, excerpt
 from cube_duck.loading.dialects import Dialect, read_records
-from cube_duck.loading.layout import Layout, find_layout, unique_names
+from cube_duck.loading.layout import SheetLayout, find_layout, unique_names
 from cube_duck.loading.settings import Note, ReadSettings
 
 _NEVER_WRITTEN = "\x01NULL\x01"  # so that NULL marks a missing field, and '' an empty one
@@ -66,7 +66,7 @@ def stage_delimited(
 
 
 def _fields_sql(
-    path: Path, layout: Layout, fields: list[str], settings: ReadSettings, note: Note
+    path: Path, layout: SheetLayout, fields: list[str], settings: ReadSettings, note: Note
 ) -> str:
     """Return a call of read_csv that reads the whole file, in the first dialect that does."""
     first = layout.dialect
@@ -103,7 +103,7 @@ def _read_csv_sql(body: Path, dialect: Dialect, fields: list[str]) -> str:
 
 
 def _problem(call: str, lines_left_out: int) -> str | None:
-    """Find why a file cannot be read, on a new connection: an error would end the load's transaction."""
+    """Find why a file cannot be read. A new connection spares the load's transaction."""
     try:
         with duckdb.connect() as connection:
             query = f"SELECT count(*), bool_or(f0 = '{_LAST_LINE}') FROM {call}"
@@ -117,7 +117,9 @@ def _problem(call: str, lines_left_out: int) -> str | None:
     return None if has_last_line else f"a quote near row {rows} is never closed"
 
 
-def _write_body(path: Path, layout: Layout, settings: ReadSettings, keeps_returns: bool) -> int:
+def _write_body(
+    path: Path, layout: SheetLayout, settings: ReadSettings, keeps_returns: bool
+) -> int:
     """Write the data's lines, each ending in a line feed, and return how many were comments."""
     dialect, width, remarks, is_quoted = layout.dialect, len(layout.names), 0, False
     marker = dialect.comment or ("#" if settings.comment is None and width > 1 else "\0\0")

@@ -20,14 +20,14 @@ _PERIOD = re.compile(r"(1[89]|20)\d\d([-/]\d\d?){0,2}|\d\d?[-/.]\d\d?[-/.]\d{2,4
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     dialect: Dialect
     skip: int  # lines above the data
     names: list[str]  # empty where the header has none
     is_padded: bool  # with a space after every delimiter
 
 
-def find_layout(path: Path, settings: ReadSettings, note: Note) -> Layout:
+def find_layout(path: Path, settings: ReadSettings, note: Note) -> SheetLayout:
     with path.open(encoding="utf-8") as file:
         lines = list(islice(file, (settings.skip or 0) + _HEAD_LINES))
     declared = _DECLARED_DELIMITER.fullmatch(lines[0]) if lines else None
@@ -54,9 +54,9 @@ def find_layout(path: Path, settings: ReadSettings, note: Note) -> Layout:
     is_padded = 0 < lines[above].count(delimiter) == lines[above].count(delimiter + " ")
     if not (_is_header(cells, below, start > 0) if settings.header is None else settings.header):
         note("there is no header, so the columns are numbered; --header says there is one")
-        return Layout(dialect, above, [""] * max(width, len(cells)), is_padded)
+        return SheetLayout(dialect, above, [""] * max(width, len(cells)), is_padded)
     following = next((line for line, _ in records if line > above), len(lines))
-    return Layout(dialect, following, [" ".join(cell.split()) for cell in cells], is_padded)
+    return SheetLayout(dialect, following, [" ".join(cell.split()) for cell in cells], is_padded)
 
 
 def unique_names(names: Sequence[str]) -> list[str]:

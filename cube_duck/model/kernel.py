@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cube_duck.compiling import compiled, compiled_sum, for_types_of
 from cube_duck.model.layout import Layout
+from cube_duck.support.compiling import compiled, compiled_sum, for_types_of
 
 _FACTOR, _FIRST_EDGE, _CELL_COUNT, _CELLS_AT, _TUPLE_CELLS_AT = range(5)
 _BY_CELL, _BY_ENTRY = -1, -2

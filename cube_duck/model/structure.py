@@ -10,7 +10,7 @@ from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.table import TableModel
 
 
-class Structure(NamedTuple):
+class StructureReport(NamedTuple):
     components: int
     groups: tuple[tuple[str, ...], ...]  # of two columns or more
     networks: tuple[str, ...]
@@ -18,7 +18,7 @@ class Structure(NamedTuple):
 
 def describe_structure(
     model: TableModel | KeysModel | GlobalModel, table_names: Sequence[str]
-) -> Structure:
+) -> StructureReport:
     if isinstance(model, TableModel):
         named = [(model, [column.name for column in model.columns])]
     else:
@@ -33,7 +33,7 @@ def describe_structure(
         for table, own in named
         for group in table.groups
     ]
-    return Structure(
+    return StructureReport(
         max(len(table.mixture.weights) for table, _ in named),
         tuple(group for group in groups if len(group) > 1),
         tuple(own[column] for table, own in named for column in table.network_columns),

@@ -10,12 +10,12 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from cube_duck.caching import BoundedCache
 from cube_duck.model.joins.keys import Link
 from cube_duck.model.mixture import ROOT
 from cube_duck.model.region import Box
 from cube_duck.model.sample import ABSENT
 from cube_duck.model.table import EntryWeights, RowWeights, TableModel
+from cube_duck.support.caching import BoundedCache
 
 MOST_ROWS = 2_000_000
 _CACHED_COLUMNS = 16

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cube_duck.lazy import LazyModule
 from cube_duck.model.axis import Axis, Networks
 from cube_duck.model.group import Group
 from cube_duck.model.layout import Layout, lay_out
@@ -17,6 +16,7 @@ from cube_duck.model.marginal import Marginal, Spans, span_rows
 from cube_duck.model.mixture import Mixture
 from cube_duck.model.region import Box
 from cube_duck.model.splits import Splits
+from cube_duck.support.lazy import LazyModule
 
 if TYPE_CHECKING:
     from cube_duck.model import kernel, synthetic

@@ -15,11 +15,11 @@ _CHUNK = 100e-9
 _SCAN = 5e-9
 _VECTOR_ROWS = 2_048
 _MATCH = 10e-9  # for a row that an outer, semi or anti join looks up
-# To plan a query whose outline has not been seen: for each character, and each of its tables' columns.
+# To plan a query of a new outline: for each character, and for each column of its tables.
 _CHARACTER, _COLUMN = 6e-6, 100e-6
 
 
-class Sizes(Protocol):
+class SizeSource(Protocol):
     @property
     def classes(self) -> Sequence[Subset]: ...
 
@@ -29,7 +29,7 @@ class Sizes(Protocol):
     def skew(self) -> Callable[[Subset, Subset], float]: ...
 
 
-def join_seconds(probe: Subset, build: Subset, sizes: Sizes) -> float:
+def join_seconds(probe: Subset, build: Subset, sizes: SizeSource) -> float:
     probed, built, output = sizes.rows(probe), sizes.rows(build), sizes.rows(probe | build)
     # A vector of probe rows walks its chains of equal keys in step, and each step emits a chunk,
     # however few rows it has left. So the longest chain sets the pace.
@@ -38,7 +38,7 @@ def join_seconds(probe: Subset, build: Subset, sizes: Sizes) -> float:
     return hashing_seconds(built) + _PROBE * probed + _OUTPUT * output + _CHUNK * chunks
 
 
-def plan_seconds(plan: Plan, sizes: Sizes) -> float:
+def plan_seconds(plan: Plan, sizes: SizeSource) -> float:
     """Return a plan's cost beyond the scans, which every order pays for."""
     return sum(join_seconds(members(j.probe), members(j.build), sizes) for j in joins(plan))
 

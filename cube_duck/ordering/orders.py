@@ -129,11 +129,9 @@ class Order:
         gain = sum(matching_seconds(self.rows - self.sizes.rows(subset)) for subset in early)
         # DuckDB would hash the smaller side of such a join, and we cannot.
         sides = [(self.rows, self._inner[own.right].rows) for own in self.region.attachments]
-        sides += [
-            (self._inner[a].rows, self._inner[b].rows)[:: -1 if join.kind == "right" else 1]
-            for join, (a, b) in self.region.sides.items()
-            if join.kind != "full"
-        ]
+        for join, (left, right) in self.region.sides.items():
+            rows = self._inner[left].rows, self._inner[right].rows
+            sides += [(rows[1], rows[0]) if join.kind == "right" else rows] * (join.kind != "full")
         gain -= sum(hashing_seconds(max(hashed - streamed, 0)) for streamed, hashed in sides)
         return gain + self._duckdb_seconds() - self.seconds(self.plan) - self._late_seconds
 

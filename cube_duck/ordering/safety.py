@@ -11,7 +11,7 @@ from cube_duck.errors import UnsupportedSQL, excerpt
 from cube_duck.estimating.analysis import Analysis
 from cube_duck.plan.nodes import Block, Join, Ref, Unknown, relations_in
 from cube_duck.sql.cursor import word_set
-from cube_duck.sql.expressions import Call, Name, Unparsed, Window
+from cube_duck.sql.expressions import FunctionCall, Name, Unparsed, Window
 from cube_duck.sql.lexer import Script, tokenize
 from cube_duck.sql.queries import Nested, Star
 
@@ -62,8 +62,10 @@ def _obstacles(analysis: Analysis) -> Iterator[str]:
         for node in block.seen:
             if isinstance(node, Unparsed):
                 yield f"the syntax of {excerpt(node.text)} is not known"
-            elif isinstance(node, Call | Window):
-                functions.add((node if isinstance(node, Call) else node.operands[0]).operator)
+            elif isinstance(node, FunctionCall | Window):
+                functions.add(
+                    (node if isinstance(node, FunctionCall) else node.operands[0]).operator
+                )
         if block.joins:
             yield from _in_relations(block)
             yield from _in_stars(block)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from functools import reduce
 from itertools import permutations
 
-from cube_duck.ordering.cost import Sizes, join_seconds
+from cube_duck.ordering.cost import SizeSource, join_seconds
 from cube_duck.ordering.trees import Joined, Plan, Subset, components, connected_subsets
 
 MOST_EXHAUSTIVE_TABLES = 8
 
 
-def cheapest_plan(units: Subset, sizes: Sizes) -> Plan:
+def cheapest_plan(units: Subset, sizes: SizeSource) -> Plan:
     """Join what equalities connect first. Any cross products come last."""
     pieces = sorted(components(units, sizes.classes), key=sizes.rows, reverse=True)
     plans = [
@@ -21,7 +21,7 @@ def cheapest_plan(units: Subset, sizes: Sizes) -> Plan:
     return reduce(Joined, plans[1:], plans[0])
 
 
-def _exhaustive(units: Subset, sizes: Sizes) -> Plan:
+def _exhaustive(units: Subset, sizes: SizeSource) -> Plan:
     best: dict[Subset, tuple[float, Plan]] = {}
     for subset in connected_subsets(sorted(units), [members & units for members in sizes.classes]):
         options: list[tuple[float, Plan]] = [
@@ -36,7 +36,7 @@ def _exhaustive(units: Subset, sizes: Sizes) -> Plan:
     return best[units][1]
 
 
-def _greedy(units: Subset, sizes: Sizes) -> Plan:
+def _greedy(units: Subset, sizes: SizeSource) -> Plan:
     """Always make the join with the smallest result next."""
     parts: dict[Subset, Plan] = {frozenset([unit]): unit for unit in sorted(units)}
 

@@ -17,7 +17,7 @@ from cube_duck.model.table import Selection
 from cube_duck.ordering.regions import Region
 from cube_duck.ordering.trees import Subset, components
 from cube_duck.plan.nodes import Condition, Join, Ref, Relation, Subquery
-from cube_duck.plan.terms import Column, Guess, Key, Leaf, Term, leaves_in
+from cube_duck.plan.terms import Guess, Leaf, LeafColumn, LeafValue, Term, leaves_in
 from cube_duck.sql.expressions import chain
 
 
@@ -160,8 +160,10 @@ class Estimates:
         unit = self.region.unit_of[ref.relation]
         own = terms.get(unit) or rules.expander.source(ref.relation, {})
         value = own[0].values[ref.relation][ref.place] if own else None
-        marginal = isinstance(value, Column) and rules.statistics.marginal(Key(value.leaf, value))
-        leaf = value.leaf if isinstance(value, Column) and value.leaf in self.owners else None
+        marginal = isinstance(value, LeafColumn) and rules.statistics.marginal(
+            LeafValue(value.leaf, value)
+        )
+        leaf = value.leaf if isinstance(value, LeafColumn) and value.leaf in self.owners else None
         if not marginal:
             return KeyFacts(
                 unit, leaf, rows := max(rules.total(own), 1), rows, 0, not leaf or not leaf.table

@@ -18,7 +18,7 @@ from cube_duck.plan.nodes import (
     Block,
     BoundQuery,
     Condition,
-    Group,
+    Grouping,
     Join,
     Limit,
     Node,
@@ -39,7 +39,17 @@ from cube_duck.plan.writing import standalone
 from cube_duck.sql.expressions import Expression, row_fields
 from cube_duck.sql.lexer import MAX_NESTING, Script, within_stack
 from cube_duck.sql.parser import parse_query, parse_view
-from cube_duck.sql.queries import Compound, Cte, From, FromItem, Nested, Query, Select, Span, Values
+from cube_duck.sql.queries import (
+    Compound,
+    Cte,
+    From,
+    FromItem,
+    Nested,
+    Query,
+    Select,
+    Span,
+    ValuesList,
+)
 
 MAX_SCANS = 1_000
 
@@ -143,7 +153,7 @@ class _Binder:
                 return self.query(body, place)
             case Compound():
                 return self._compound(body, place, branches)
-            case Values(rows=rows):
+            case ValuesList(rows=rows):
                 names = [f"col{number}" for number in range(len(row_fields(rows[0])))]
                 return from_items.generator(names, sql, rows)
         return Opaque(
@@ -171,7 +181,7 @@ class _Binder:
         text = place.text[compound.sides[0].span[0] : compound.sides[1].span[1]]
         node.sql = left.sql and right.sql and standalone(place.withs, text)
         if compound.kind == "union" and not compound.keeps_duplicates:
-            node = Group(names, node, range(len(names)))
+            node = Grouping(names, node, range(len(names)))
         return _sized(node, [left, right])
 
     def _select(self, select: Select, order: Sequence[Expression], place: _Place) -> Node:

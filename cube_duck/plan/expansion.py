@@ -12,7 +12,7 @@ from cube_duck.plan.nodes import (
     Aggregate,
     Block,
     Filter,
-    Group,
+    Grouping,
     Join,
     Limit,
     Node,
@@ -32,7 +32,7 @@ from cube_duck.plan.nodes import (
     relations_in,
 )
 from cube_duck.plan.restriction import Restrictor, TooManyTerms, bounded, resolve
-from cube_duck.plan.terms import Column, Guess, Leaf, OpaqueValue, Term, Values
+from cube_duck.plan.terms import Bindings, Guess, Leaf, LeafColumn, OpaqueValue, Term
 from cube_duck.sql.expressions import NULL, Expression, cast
 
 MOST_CONSTANT_TERMS = 32  # a list with more rows is a leaf
@@ -79,17 +79,17 @@ class Expander:
         self._facts = facts
         self._aliases: Counter[str] = Counter()
 
-    def block(self, block: Block, outer: Values) -> list[Term]:
+    def block(self, block: Block, outer: Bindings) -> list[Term]:
         terms = self.source(block.source, outer) if block.source else [Term(values=outer)]
         return self.restrictor.apply(terms, block.where)
 
-    def source(self, source: Source, outer: Values) -> list[Term]:
+    def source(self, source: Source, outer: Bindings) -> list[Term]:
         if isinstance(source, Join):
             return self._join(source, outer)
         terms = self.node(source.node, outer, source.alias)
         return [term._replace(values={**outer, source: term.outputs}) for term in terms]
 
-    def node(self, node: Node, outer: Values, alias: str = "") -> list[Term]:
+    def node(self, node: Node, outer: Bindings, alias: str = "") -> list[Term]:
         """Return a node's terms, with their outputs."""
         if node.generators is not None and (listed := self.constant_rows(node)) is not None:
             if len(listed) > MOST_CONSTANT_TERMS:
@@ -114,14 +114,14 @@ class Expander:
                     )
                     for term in self.block(block, outer)
                 ]
-            case Group(input=Project(block=block, outputs=outputs), keys=keys) if not keys:
+            case Grouping(input=Project(block=block, outputs=outputs), keys=keys) if not keys:
                 lost = Aggregate(cannot_know("an aggregate"), call=None, block=block)
                 known = [
                     output.map_leaves(lambda n: lost if isinstance(n, Ref) else n)
                     for output in outputs
                 ]
                 return [Term(identity=((object(), NULL),), values=outer, outputs=known)]
-            case Group(input=rows, keys=keys):
+            case Grouping(input=rows, keys=keys):
                 return _grouped(self.node(rows, outer), keys)
             case Filter(input=rows, conditions=conditions):
                 return self.restrictor.apply(self.node(rows, outer, alias), conditions)
@@ -129,7 +129,7 @@ class Expander:
                 return bounded([*self._side(node, 0, outer), *self._side(node, 1, outer)])
             case SetOperation(kind=kind, is_distinct=is_distinct, inputs=(left, _)):
                 terms, keys = self._side(node, 0, outer), range(len(node.names))
-                whole = Group(left.names, left, keys) if is_distinct else left
+                whole = Grouping(left.names, left, keys) if is_distinct else left
                 return _part_of(_grouped(terms, keys) if is_distinct else terms, node, whole, kind)
         assert isinstance(node, Limit)
         return _part_of(self.node(node.input, outer), node, node.input, "limit")
@@ -151,7 +151,7 @@ class Expander:
             for place, kind in zip(places, types, strict=True)
         ]
 
-    def _side(self, operation: SetOperation, side: int, outer: Values) -> list[Term]:
+    def _side(self, operation: SetOperation, side: int, outer: Bindings) -> list[Term]:
         branch = object(), NULL
         return [
             term._replace(
@@ -181,7 +181,7 @@ class Expander:
     def _as_type(self, value: Expression, kind: str) -> Expression:
         if isinstance(value, Unknown):
             return value
-        if isinstance(value, Column) and value.leaf.table:
+        if isinstance(value, LeafColumn) and value.leaf.table:
             own = value.leaf.table.types[value.name]
             # A wider integer compares and joins alike, and stays a plain column this way.
             if own == kind or all(
@@ -190,7 +190,7 @@ class Expander:
                 return value
         return cast(self.typed(value), kind)
 
-    def _join(self, join: Join, outer: Values) -> list[Term]:
+    def _join(self, join: Join, outer: Bindings) -> list[Term]:
         lefts, kind, restrictor = self.source(join.left, outer), join.kind, self.restrictor
         if kind not in ("inner", "left", "right", "full", "semi", "anti"):
             cause = Resized(cannot_know(f"a {kind.upper()} JOIN"))
@@ -225,9 +225,9 @@ class Expander:
             terms = bounded([*terms, *(term.times(_padded(join.left)) for term in alone)])
         return terms
 
-    def _scan(self, node: Node, names: Sequence[str], outer: Values, alias: str) -> list[Term]:
+    def _scan(self, node: Node, names: Sequence[str], outer: Bindings, alias: str) -> list[Term]:
         leaf = self._leaf(alias, node)
-        outputs = [Column(leaf, name) for name in names]
+        outputs = [LeafColumn(leaf, name) for name in names]
         return [Term((leaf,), identity=((leaf, leaf),), values=outer, outputs=outputs)]
 
     def _leaf(self, alias: str, node: Node) -> Leaf:

@@ -20,7 +20,7 @@ from cube_duck.plan.nodes import (
 from cube_duck.plan.projection import resized
 from cube_duck.plan.scopes import Named
 from cube_duck.sql.cursor import word_set
-from cube_duck.sql.expressions import Call, Expression, Literal, Name, Unparsed, chain
+from cube_duck.sql.expressions import Expression, FunctionCall, Literal, Name, Unparsed, chain
 from cube_duck.sql.queries import FromItem, JoinClause, Nested
 
 _READERS = word_set("read_parquet parquet_scan read_csv read_csv_auto read_json read_json_auto")
@@ -107,7 +107,7 @@ def using(
         sides = first, second = lefts[0].expression, rights[0].expression
         conditions.append(Condition(chain("=", sides), text, using=name))
         if ANY_NAME not in (lefts[0].name, rights[0].name):
-            either = Call("using", ("coalesce(", ", ", ")"), sides)
+            either = FunctionCall("using", ("coalesce(", ", ", ")"), sides)
             merged = {"right": second, "full": either}.get(join.kind, first)
             left = [Named(own.name, merged) if own is lefts[0] else own for own in left]
             right = [own for own in right if own is not rights[0]]

@@ -200,11 +200,11 @@ class Opaque(Node):
 @dataclass(eq=False)
 class Project(Node):
     block: Block
-    outputs: Sequence[Expression]  # those beyond `names` are for a `Group` above
+    outputs: Sequence[Expression]  # those beyond `names` are for a `Grouping` above
 
 
 @dataclass(eq=False)
-class Group(Node):
+class Grouping(Node):
     """A row for each distinct value of some outputs: GROUP BY and DISTINCT. Without keys, one."""
 
     input: Node
@@ -221,7 +221,7 @@ class Filter(Node):
 
 @dataclass(eq=False)
 class SetOperation(Node):
-    """Each of the three in its ALL form; UNION is a `Group` above this."""
+    """Each of the three in its ALL form; UNION is a `Grouping` above this."""
 
     kind: str  # "union", "intersect" or "except"
     inputs: tuple[Node, Node]
@@ -278,7 +278,7 @@ def joins_in(source: Source | None) -> Iterator[Join]:
 
 def blocks_of(node: Node) -> list[Block]:
     """Return the blocks whose rows a node returns, groups or combines."""
-    if isinstance(node, Group | Filter | Limit):
+    if isinstance(node, Grouping | Filter | Limit):
         return blocks_of(node.input)
     if isinstance(node, SetOperation):
         return list(dict.fromkeys(block for side in node.inputs for block in blocks_of(side)))
@@ -290,7 +290,7 @@ def known_types(node: Node) -> list[str]:
     match node:
         case Scan(table=table):
             return list(table.types.values())
-        case Group(input=rows) | Filter(input=rows) | Limit(input=rows):
+        case Grouping(input=rows) | Filter(input=rows) | Limit(input=rows):
             return known_types(rows)[: len(node.names)]
         case Project(outputs=outputs):
             inputs = {

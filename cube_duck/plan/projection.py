@@ -13,7 +13,7 @@ from cube_duck.plan.nodes import (
     Block,
     Condition,
     Filter,
-    Group,
+    Grouping,
     Node,
     Padding,
     Project,
@@ -25,8 +25,8 @@ from cube_duck.plan.nodes import (
 )
 from cube_duck.plan.scopes import Named, Scope, columns_of
 from cube_duck.sql.expressions import (
-    Call,
     Expression,
+    FunctionCall,
     Literal,
     Name,
     Unparsed,
@@ -52,10 +52,10 @@ def resized(node: Node, doubts: Sequence[Resized]) -> Node:
     )
 
 
-def groups_of(block: Block, keys: Sequence[Expression]) -> Group:
+def groups_of(block: Block, keys: Sequence[Expression]) -> Grouping:
     """Return the distinct values of some keys among a block's rows."""
     names = [""] * len(keys)
-    return Group(names, Project(names, block, keys), range(len(keys)))
+    return Grouping(names, Project(names, block, keys), range(len(keys)))
 
 
 class _Projection:
@@ -86,7 +86,7 @@ class _Projection:
             else Project(names, self._block, outputs)
         )
         node = resized(Filter(names, node, qualify) if qualify else node, scope.doubts)
-        node = node if distinct_keys is None else Group(names, node, distinct_keys)
+        node = node if distinct_keys is None else Grouping(names, node, distinct_keys)
         node.names = [name for name, _ in self._outputs]
         return node
 
@@ -159,7 +159,7 @@ class _Projection:
             absent = [key for key in every_key if key not in keys]
             shown = [self._without(output, absent) for output in outputs]
             places = range(len(shown), len(shown) + len(keys))
-            groups.append(Group(names, Project(names, self._block, [*shown, *keys]), places))
+            groups.append(Grouping(names, Project(names, self._block, [*shown, *keys]), places))
         node = reduce(_union_all, groups)
         if len(groups) > 1 or not every_key:  # the keys are not those of any one row
             lost = self._lost("HAVING tests")
@@ -216,4 +216,4 @@ def _as_row_test(having: Condition) -> Condition | None:
 
 
 def _plain_call(call: Expression) -> Expression:
-    return Call(call.operator, (f"{call.operator}(", ")"), call.operands[:1])
+    return FunctionCall(call.operator, (f"{call.operator}(", ")"), call.operands[:1])

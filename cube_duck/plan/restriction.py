@@ -12,13 +12,13 @@ from typing import NamedTuple, Protocol
 from cube_duck.errors import CubeError, LimitExceeded, UnsupportedSQL, excerpt
 from cube_duck.plan.nodes import Condition, Node, Padding, Ref, Subquery, Unknown
 from cube_duck.plan.terms import (
+    Bindings,
     Edge,
     Guess,
-    Key,
+    LeafValue,
     Match,
     Restriction,
     Term,
-    Values,
     leaves_in,
 )
 from cube_duck.sql.expressions import (
@@ -58,7 +58,7 @@ class Wanted(NamedTuple):
 class Expansion(Protocol):
     """What restricting needs of the expander."""
 
-    def node(self, node: Node, outer: Values) -> list[Term]: ...
+    def node(self, node: Node, outer: Bindings) -> list[Term]: ...
     def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None: ...
     def typed(self, value: Expression) -> Expression: ...
     def is_true(self, condition: Expression) -> bool: ...
@@ -133,7 +133,7 @@ class Restrictor:
         match leaves_in(left), leaves_in(right):
             case [first], [second] if first is not second:
                 typed = self._expansion.typed
-                return Edge(Key(first, typed(left)), Key(second, typed(right)))
+                return Edge(LeafValue(first, typed(left)), LeafValue(second, typed(right)))
         return None
 
     def _combine(self, term: Term, condition: Expression, wanted: Wanted) -> list[Term]:
@@ -188,7 +188,7 @@ class Restrictor:
         return self._assume(term, is_null(value), Wanted(truth))
 
 
-def resolve(expression: Expression, values: Values) -> Expression:
+def resolve(expression: Expression, values: Bindings) -> Expression:
     """Return an expression in terms of the leaves' columns."""
     size = 0
 

@@ -30,7 +30,15 @@ from cube_duck.plan.nodes import (
     refs_in,
 )
 from cube_duck.sql.cursor import word_set
-from cube_duck.sql.expressions import Call, Expression, Name, Unparsed, Verbatim, Window, field_of
+from cube_duck.sql.expressions import (
+    Expression,
+    FunctionCall,
+    Name,
+    Unparsed,
+    Verbatim,
+    Window,
+    field_of,
+)
 from cube_duck.sql.queries import Conjunct, Nested, Star
 
 _RANKS = ("row_number", "rank", "dense_rank")
@@ -113,9 +121,9 @@ class Scope:
             return key
         if isinstance(node, Name):
             return self._find(node) or self._unresolved(node)
-        if isinstance(node, Call | Window | Star | Unparsed):
+        if isinstance(node, FunctionCall | Window | Star | Unparsed):
             self.block.seen.append(node)
-        if isinstance(node, Call) and self._is_output:
+        if isinstance(node, FunctionCall) and self._is_output:
             return self._call(node)
         if isinstance(node, Window):
             return self._window(node)
@@ -232,7 +240,7 @@ class Scope:
         self._clause = clause
         return bound
 
-    def _call(self, call: Call) -> Expression:
+    def _call(self, call: FunctionCall) -> Expression:
         kind = self._context.function_kind(call.operator)
         if kind == SCALAR:
             return call.map(self.bind)

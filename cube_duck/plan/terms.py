@@ -33,7 +33,7 @@ class Leaf:
 
 
 @dataclass(slots=True, unsafe_hash=True)
-class Column(Expression):
+class LeafColumn(Expression):
     leaf: Leaf
     name: str
 
@@ -46,7 +46,7 @@ class OpaqueValue(Unknown):
     leaf: Leaf
 
 
-class Key(NamedTuple):
+class LeafValue(NamedTuple):
     """One side of a join equality: a column of a leaf, or an expression of its columns."""
 
     leaf: Leaf
@@ -59,8 +59,8 @@ class Restriction(NamedTuple):
 
 
 class Edge(NamedTuple):
-    left: Key
-    right: Key
+    left: LeafValue
+    right: LeafValue
 
     @property
     def sql(self) -> str:
@@ -82,7 +82,7 @@ class Guess(NamedTuple):
     condition: Expression
 
 
-Values = Mapping[Relation, Sequence[Expression]]  # what each column of some relations stands for
+Bindings = Mapping[Relation, Sequence[Expression]]  # what each column of some relations stands for
 
 
 class Term(NamedTuple):
@@ -95,7 +95,7 @@ class Term(NamedTuple):
     # What tells its rows apart: a leaf's own row, a key of a grouping, or a branch of a union.
     identity: tuple[tuple[Hashable, Leaf | Expression], ...] = ()
     is_grouped: bool = False  # if so, rows of one identity count once, across terms too
-    values: Values = MappingProxyType({})
+    values: Bindings = MappingProxyType({})
     outputs: Sequence[Expression] = ()
 
     @property
@@ -127,8 +127,8 @@ class Term(NamedTuple):
         return self._replace(guesses=(*self.guesses, item))
 
 
-def columns_in(value: Expression) -> list[Column]:
-    return list(dict.fromkeys(value.find(Column)))
+def columns_in(value: Expression) -> list[LeafColumn]:
+    return list(dict.fromkeys(value.find(LeafColumn)))
 
 
 def leaves_in(value: Expression) -> list[Leaf] | None:
@@ -137,11 +137,13 @@ def leaves_in(value: Expression) -> list[Leaf] | None:
     for node in value.walk():
         if isinstance(node, Unknown):
             return None
-        if isinstance(node, Column) and node.leaf not in leaves:
+        if isinstance(node, LeafColumn) and node.leaf not in leaves:
             leaves.append(node.leaf)
     return leaves
 
 
 def unqualified(value: Expression) -> Expression:
     """Return a value of one leaf as an expression of that leaf's own table."""
-    return value.map_leaves(lambda node: Name((node.name,)) if isinstance(node, Column) else node)
+    return value.map_leaves(
+        lambda node: Name((node.name,)) if isinstance(node, LeafColumn) else node
+    )

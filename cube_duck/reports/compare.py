@@ -26,7 +26,7 @@ from cube_duck.plan.nodes import Block, Condition, Join, Opaque, Source, blocks_
 from cube_duck.plan.writing import as_written, probe_sql
 from cube_duck.reports import subjects
 from cube_duck.session.staleness import warn_if_stale
-from cube_duck.sql.expressions import Call
+from cube_duck.sql.expressions import FunctionCall
 from cube_duck.storage.store import Entry
 from cube_duck.workloads.q_error import q_errors
 
@@ -160,7 +160,7 @@ def _can_run(analysis: Analysis, block: Block, condition: Condition) -> bool:
     if condition.using or not set(condition.relations) <= set(block.relations):
         return False
     try:
-        functions = {call.operator for call in condition.expression.find(Call)}
+        functions = {call.operator for call in condition.expression.find(FunctionCall)}
         analysis.call.evaluator.require_deterministic(functions, "")
     except UnsupportedSQL:
         return False

@@ -17,7 +17,7 @@ from cube_duck.model.marginal import NO_VALUES
 from cube_duck.model.region import Cut, Region
 from cube_duck.model.table import Column
 from cube_duck.plan.nodes import Block, Condition, Ref, Unknown, refs_in
-from cube_duck.plan.terms import Key, columns_in
+from cube_duck.plan.terms import LeafValue, columns_in
 from cube_duck.reports import subjects
 
 
@@ -117,7 +117,7 @@ def _bounds_in_model(rules: Rules, subject: Block, condition: Condition) -> dict
     if (
         others
         or column.name not in subject.relations[0].names
-        or not rules.statistics.marginal(key := Key(leaf, column))
+        or not rules.statistics.marginal(key := LeafValue(leaf, column))
     ):
         return {}
     candidate = next(rules.statistics.candidates([leaf], [key]))

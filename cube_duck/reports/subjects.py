@@ -64,7 +64,7 @@ def refusal(rules: Rules, subject: Block, condition: Condition | None) -> CubeEr
 
 
 def _reach(block: Block) -> Iterator[tuple[Condition, list[Relation], set[Relation]]]:
-    """Yield each condition, the relations that it can filter, and those that may be NULLs by then."""
+    """Yield each condition, the relations that it can filter, and those padded by then."""
     padded: set[Relation] = set()
     for join in block.joins:
         left, right = relations_in(join.left), relations_in(join.right)

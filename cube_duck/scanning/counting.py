@@ -14,13 +14,13 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.connection import batches
 from cube_duck.database.types import ColumnType
 from cube_duck.errors import TrainingError
-from cube_duck.lazy import pa
 from cube_duck.scanning.encoding import Encoder, Missed
 from cube_duck.scanning.ladders import Ladder, Stepped
 from cube_duck.scanning.routing import Router
 from cube_duck.sources.fingerprints import Fingerprint, fingerprint
 from cube_duck.sources.pieces import Piece, most_rows
 from cube_duck.sources.tables import exact_counts
+from cube_duck.support.lazy import pa
 
 
 class GroupPlan(NamedTuple):
@@ -30,7 +30,7 @@ class GroupPlan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Counter:
+class RowCounter:
     """How to count rows: by each column's pieces and, given a router, by each group's entries."""
 
     encoders: Sequence[Encoder]
@@ -82,7 +82,7 @@ class Counted(NamedTuple):
 @dataclass(frozen=True)
 class Counting:
     types: Mapping[str, ColumnType]
-    counter: Counter | None  # none is needed if the sample has every row
+    counter: RowCounter | None  # none is needed if the sample has every row
     tests: Sequence[str]
 
     def tasks(
@@ -131,5 +131,5 @@ def changed_meanwhile() -> TrainingError:
     )
 
 
-def _count(counter: Counter, batch: pa.RecordBatch) -> Counted:
+def _count(counter: RowCounter, batch: pa.RecordBatch) -> Counted:
     return Counted(counter.count(batch))

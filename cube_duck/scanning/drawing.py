@@ -12,16 +12,16 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.names import quote
 from cube_duck.database.types import ColumnType, Family
 from cube_duck.database.values import Values
-from cube_duck.lazy import pa
 from cube_duck.model.marginal import LONGEST_LENGTH, length_first
 from cube_duck.model.region import Key
 from cube_duck.sources.pieces import Piece
 from cube_duck.sources.tables import MAX_TEXT_BYTES, draw_rows
+from cube_duck.support.lazy import pa
 
 _TEST_SALT = 0x5EED  # or a small sample would be tested on its own rows
 
 
-class Outline(NamedTuple):
+class ColumnRange(NamedTuple):
     """What the first pass learns of a column from all its rows."""
 
     extremes: list[Key]  # its least and greatest value, unless all are NULL
@@ -29,7 +29,7 @@ class Outline(NamedTuple):
     longest: int  # of text, in bytes
 
     @classmethod
-    def merged(cls, parts: Sequence[Outline]) -> Outline:
+    def merged(cls, parts: Sequence[ColumnRange]) -> ColumnRange:
         *both, lengths = zip(*parts, strict=True)
         extremes = (sorted(key for keys in own for key in keys) for own in both)
         plain, by_length = (keys[:1] + keys[-1:] for keys in extremes)
@@ -39,7 +39,7 @@ class Outline(NamedTuple):
 class Drawn(NamedTuple):
     sample: pa.Table
     test_rows: pa.Table
-    outlines: Sequence[Outline]
+    outlines: Sequence[ColumnRange]
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,10 @@ class Drawing:
 
     def merge(self, parts: Sequence[Drawn]) -> Drawn:
         samples, test_rows, outlines = zip(*parts, strict=True)
-        merged = [Outline.merged(own) for own in zip(*outlines, strict=True)]
+        merged = [ColumnRange.merged(own) for own in zip(*outlines, strict=True)]
         return Drawn(pa.concat_tables(samples), pa.concat_tables(test_rows), merged)
 
-    def _outlines(self, connection: Connection, rows_sql: str) -> list[Outline]:
+    def _outlines(self, connection: Connection, rows_sql: str) -> list[ColumnRange]:
         measures = []
         for name, kind in self.types.items():
             value = kind.ordered_sql(quote(name))
@@ -78,7 +78,7 @@ class Drawing:
         query = f"SELECT count(*), {', '.join(measures)} FROM {rows_sql}"
         row = connection.sql(query).to_arrow_table()
         return [
-            Outline(
+            ColumnRange(
                 Values.decode(pa.chunked_array([row[place][0].values]), kind).keys.tolist(),
                 [length_first(key[1:]) for key in row[place + 1][0].as_py() if key],
                 row[place + 2][0].as_py() or 0,

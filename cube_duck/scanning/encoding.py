@@ -9,9 +9,9 @@ import numpy as np
 
 from cube_duck.database.types import TEXTS, ColumnType
 from cube_duck.database.values import Values, as_numbers, mixed, pieces_among
-from cube_duck.lazy import pa, pc
 from cube_duck.model.marginal import LONGEST_LENGTH, Marginal
 from cube_duck.scanning import loops
+from cube_duck.support.lazy import pa, pc
 
 _REPEATS = 4
 

@@ -10,7 +10,6 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.types import ColumnType
 from cube_duck.database.values import Values
-from cube_duck.lazy import pa
 from cube_duck.model.joins.schema import Key
 from cube_duck.model.marginal import Marginal, as_keys
 from cube_duck.model.sample import ABSENT, JoinSample
@@ -21,6 +20,7 @@ from cube_duck.scanning.marginals import kept_values, summarise
 from cube_duck.scanning.reader import TableReader
 from cube_duck.scanning.scanners import Scanner
 from cube_duck.sources.join_keys import JoinSchema
+from cube_duck.support.lazy import pa
 
 
 @dataclass(frozen=True)

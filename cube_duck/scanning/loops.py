@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from cube_duck.compiling import compiled, compiled_sum
 from cube_duck.model.splits import SLANTED
+from cube_duck.support.compiling import compiled, compiled_sum
 
 LANES = 8  # slopes are padded to a multiple, so that their loop has no remainder
 _BLOCK = 64

@@ -47,17 +47,17 @@ def summarise(
     kept = (
         np.arange(len(keys))
         if is_complete or len(keys) <= limit
-        else _knots_of_tally(amounts, limit)
+        else _kept_places_of_tally(amounts, limit)
     )
     gap_rows, gap_values = _gaps(kept, rows), _gaps(kept, np.ones_like(rows))
     return Marginal(as_keys(keys[kept]), rows[kept], gap_rows, gap_values, null_rows)
 
 
 def thinned(marginal: Marginal, count: int, most_frequent: int | None = None) -> Marginal:
-    """Return the marginal with only about so many of its kept values, or more if they are frequent."""
+    """Keep only about so many of a marginal's values, or more if they are frequent."""
     rows, gap_rows = marginal.rows, marginal.gap_rows
     usual = np.median(rows) if marginal.is_complete else gap_rows.sum() / marginal.gap_values.sum()
-    kept = _knots(rows, gap_rows, usual, count, most_frequent or count // 2)
+    kept = _kept_places(rows, gap_rows, usual, count, most_frequent or count // 2)
     return replace(
         marginal,
         keys=as_keys(key_array(marginal.keys)[kept]),
@@ -189,14 +189,14 @@ def _shares_of(limit: int) -> tuple[int, int]:
     return max(int(limit * _SPREAD_SHARE), 4), max(int(limit * _FREQUENT_SHARE), 2)
 
 
-def _knots_of_tally(rows: np.ndarray, limit: int) -> np.ndarray:
-    return _knots(rows, np.zeros_like(rows), np.median(rows), *_shares_of(limit))
+def _kept_places_of_tally(rows: np.ndarray, limit: int) -> np.ndarray:
+    return _kept_places(rows, np.zeros_like(rows), np.median(rows), *_shares_of(limit))
 
 
-def _knots(
+def _kept_places(
     rows: np.ndarray, gap_rows: np.ndarray, usual_rows: float, count: int, most_frequent: int
 ) -> np.ndarray:
-    """Return the extremes, the most frequent values, and one from each equal run of the other rows."""
+    """Choose the extremes, the most frequent values, and one from each run of the other rows."""
     frequent = np.argsort(-rows, kind="stable")[:most_frequent]
     frequent = frequent[rows[frequent] >= 2 * usual_rows]
     others = rows + gap_rows

@@ -13,18 +13,18 @@ from cube_duck.database.names import quote
 from cube_duck.database.types import Family, column_type
 from cube_duck.database.values import Values
 from cube_duck.errors import TrainingError
-from cube_duck.lazy import pa
 from cube_duck.model.marginal import length_first
 from cube_duck.model.sample import TableSample
 from cube_duck.model.table import Column
 from cube_duck.scanning import marginals
-from cube_duck.scanning.counting import Counter, Counting, RowCounts, changed_meanwhile
+from cube_duck.scanning.counting import Counting, RowCounter, RowCounts, changed_meanwhile
 from cube_duck.scanning.drawing import Drawing
 from cube_duck.scanning.encoding import ColumnEncoder
 from cube_duck.scanning.scanners import Scanner
 from cube_duck.sources.fingerprints import Fingerprint
 from cube_duck.sources.pieces import pieces_of
 from cube_duck.sources.tables import TEST_ROWS, TableScan, without_long_texts
+from cube_duck.support.lazy import pa
 
 _PILOT_ROWS = 8_192
 _CLEARLY_SMOOTHER = 0.8
@@ -96,7 +96,7 @@ class TableReader:
         self.test_counts: list[int] = []
         self.fingerprint = Fingerprint("", 0)
 
-    def count(self, counter: Counter) -> RowCounts:
+    def count(self, counter: RowCounter) -> RowCounts:
         """Run the second pass, which counts every row."""
         rows = self._scan(counter)
         if rows is None or rows.by_piece[0].sum() != self.scan.row_count:
@@ -107,7 +107,7 @@ class TableReader:
         """Run the second pass for a sample that has every row, and so is counted already."""
         self._scan(None)
 
-    def _scan(self, counter: Counter | None) -> RowCounts | None:
+    def _scan(self, counter: RowCounter | None) -> RowCounts | None:
         counted = self._scanner.scan(Counting(self.scan.types, counter, self.tests), self._pieces)
         assert counted.tests is not None
         assert counted.fingerprint is not None

@@ -18,8 +18,8 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.callers import Caller
 from cube_duck.database.names import TableName
 from cube_duck.errors import TrainingError, first_line
-from cube_duck.progress import status_line
 from cube_duck.session.interrupts import signals
+from cube_duck.support.progress import status_line
 
 T = TypeVar("T")
 

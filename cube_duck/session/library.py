@@ -7,16 +7,16 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
-from cube_duck.caching import BoundedCache
 from cube_duck.database.callers import Caller
 from cube_duck.database.connection import transaction
 from cube_duck.database.names import fold, split_name
 from cube_duck.errors import CubeError, UnknownModel, suggest
 from cube_duck.session.loaded import Loaded
 from cube_duck.session.recent import Recent
-from cube_duck.sources.changes import source_table
+from cube_duck.sources.naming import source_table
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
+from cube_duck.support.caching import BoundedCache
 
 _LOADED_MODELS = 32
 _REMEMBERED_NAMES = 256

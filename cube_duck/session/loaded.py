@@ -18,7 +18,7 @@ from cube_duck.model.joins.passing import Passing
 from cube_duck.model.joins.schema import JoinQuery, Place, SharedKey, find_shared_keys
 from cube_duck.model.table import TableModel
 from cube_duck.session.drift import Drift
-from cube_duck.sources.changes import source_table
+from cube_duck.sources.naming import source_table
 from cube_duck.storage.format import Model
 
 

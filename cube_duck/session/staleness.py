@@ -11,7 +11,8 @@ from cube_duck.errors import CubeWarning, UnsupportedSQL
 from cube_duck.model.description import Source
 from cube_duck.session.drift import stale_message
 from cube_duck.session.state import Call
-from cube_duck.sources.changes import find_change, source_table
+from cube_duck.sources.changes import find_change
+from cube_duck.sources.naming import source_table
 from cube_duck.storage.store import Entry
 
 

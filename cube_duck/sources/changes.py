@@ -34,10 +34,6 @@ def record_source(
     )
 
 
-def source_table(source: Source, home: str) -> TableName:
-    return TableName(source.database or home, source.schema, source.name)
-
-
 def find_change(connection: Connection, source: Source, table: TableName) -> str | None:
     """Return how the table differs from its record, if it does.
 

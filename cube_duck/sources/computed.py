@@ -17,7 +17,7 @@ from cube_duck.database.names import fold, quote
 from cube_duck.errors import CubeError, InvalidOption, UnknownColumn, excerpt, first_line, suggest
 from cube_duck.filters.columns import column_text
 from cube_duck.filters.functions import unrepeatable
-from cube_duck.sql.expressions import Call, Expression, Name, Unparsed, Window, field_of
+from cube_duck.sql.expressions import Expression, FunctionCall, Name, Unparsed, Window, field_of
 from cube_duck.sql.lexer import tokenize, within_stack
 from cube_duck.sql.parser import parse_expression
 from cube_duck.sql.queries import Nested, Star
@@ -70,7 +70,7 @@ def expressions(connection: Connection, names: Collection[str]) -> dict[str, Exp
     parsed = {name: parse_expression(tokenize(name)) for name in names}
     for name, expression in parsed.items():
         nodes = list(expression.walk())
-        functions = {node.operator for node in nodes if isinstance(node, Call)}
+        functions = {node.operator for node in nodes if isinstance(node, FunctionCall)}
         if any(isinstance(node, Nested | Star | Unparsed | Window) for node in nodes):
             raise InvalidOption(
                 f"Cannot model {excerpt(name)}: it reads more than one row's columns."

@@ -11,10 +11,10 @@ from cube_duck.database import catalog
 from cube_duck.database.names import TableName, quote
 from cube_duck.database.types import ColumnType, Family, find_type
 from cube_duck.errors import InvalidOption, TrainingError
-from cube_duck.lazy import pa
 from cube_duck.sources import computed
 from cube_duck.sources.lakes import File, Lake, file_constants, hides_row_numbers
 from cube_duck.sql.expressions import Expression, Name
+from cube_duck.support.lazy import pa
 
 MAX_COLUMNS = 256
 MAX_TEXT_BYTES = 4_096

@@ -118,7 +118,7 @@ class Operation(Expression):
         return type(self)(self.operator, self.form, tuple(operands))
 
 
-class Call(Operation):
+class FunctionCall(Operation):
     """A function's call. The operator is its name, in lower case."""
 
     __slots__ = ()

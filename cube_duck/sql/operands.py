@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from cube_duck.database.names import fold, quote
 from cube_duck.sql.cursor import Cursor, word_set
 from cube_duck.sql.expressions import (
-    Call,
     Expression,
+    FunctionCall,
     Literal,
     Name,
     Operation,
@@ -160,7 +160,7 @@ class OperandParser(Cursor, ABC):
             self.accept("where")
             form.write(") FILTER (WHERE")
             self._arguments("", form)
-        call = Call(name, *form.close(")"))
+        call = FunctionCall(name, *form.close(")"))
         if not self.accept("over"):
             return call
         operands, keys = self.window()
@@ -226,7 +226,7 @@ class OperandParser(Cursor, ABC):
                 return cast(Literal(self.take()), kind)
             self.at = after
         if self.words[first] in NILADIC and len(parts) == 1:
-            return Call(self.words[first], (self.words[first],), ())
+            return FunctionCall(self.words[first], (self.words[first],), ())
         if self._variables and fold(parts[0]) in self._variables:
             return Verbatim(quote(_VARIABLE + parts[0], *parts[1:]))
         return Name(parts, self.starts[first])
@@ -298,7 +298,7 @@ class OperandParser(Cursor, ABC):
         self.at += 1
         variables = self.list_of(self.name, ":")
         head = f"lambda {', '.join(quote(_VARIABLE + name) for name in variables)}: "
-        return Call("lambda", (head, ""), (self._within(variables),))
+        return FunctionCall("lambda", (head, ""), (self._within(variables),))
 
     def _within(self, variables: list[str]) -> Expression:
         outer = self._variables

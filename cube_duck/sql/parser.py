@@ -26,7 +26,7 @@ from cube_duck.sql.queries import (
     JoinClause,
     Query,
     Select,
-    Values,
+    ValuesList,
 )
 
 _JOIN_WORDS = word_set("natural inner cross left right full outer semi anti asof positional")
@@ -124,11 +124,11 @@ class _Parser(OperatorParser):
 
     def _branch(self) -> Query:
         first = self.at
-        body: Query | Values | Select | None
+        body: Query | ValuesList | Select | None
         if self.words[first] == "(":
             body = self.nested().query
         elif self.accept("values"):
-            body = Values(self._items_of(self.expression))
+            body = ValuesList(self._items_of(self.expression))
         elif self.accept("table"):
             body = Select(source=self._table())
         elif self.words[first] in ("select", "from"):

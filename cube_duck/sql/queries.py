@@ -102,7 +102,7 @@ class Compound:
     by_name: bool
 
 
-class Values(NamedTuple):
+class ValuesList(NamedTuple):
     rows: Sequence[Expression]
 
 
@@ -114,7 +114,7 @@ class Cte(NamedTuple):
 
 @dataclass(eq=False)
 class Query:
-    body: Select | Compound | Values | Query | None  # None if no rule names it
+    body: Select | Compound | ValuesList | Query | None  # None if no rule names it
     span: Span
     ctes: Sequence[Cte] = ()
     with_span: Span = (0, 0)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cube_duck.lazy import pa
 from cube_duck.storage.packing import pack, unpack
+from cube_duck.support.lazy import pa
 
 Arrays = dict[str, np.ndarray]  # text has dtype object
 

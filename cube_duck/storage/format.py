@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from cube_duck.lazy import LazyModule
 from cube_duck.model.axis import Axis
 from cube_duck.model.counts import Counts
 from cube_duck.model.group import Group
@@ -17,6 +16,7 @@ from cube_duck.storage import join_format, table_format
 from cube_duck.storage.arrays import Arrays, size_in_bytes
 from cube_duck.storage.folder import Folder
 from cube_duck.storage.packing import forecast_packed
+from cube_duck.support.lazy import LazyModule
 
 if TYPE_CHECKING:
     from cube_duck.storage.legacy import reading as legacy

@@ -15,7 +15,7 @@ from cube_duck.training.run import Run
 from cube_duck.training.structure import learn_splits
 from cube_duck.training.variables import Variable
 from cube_duck.workloads.q_error import q_errors
-from cube_duck.workloads.styles import STYLES, DrawnColumn, Filter, in_turn, styled_filters
+from cube_duck.workloads.styles import STYLES, DrawnColumn, StyledFilter, in_turn, styled_filters
 
 _PILOT_ROWS, _PILOT_COMPONENTS = 100_000, 1_024
 _LARGEST_GROWTH = 10
@@ -72,7 +72,7 @@ class _SampleTest:
         return float(np.log(q_errors(found, self._truths)).mean())
 
 
-def _count(variables: Sequence[Variable], filters: Sequence[Filter]) -> int:
+def _count(variables: Sequence[Variable], filters: Sequence[StyledFilter]) -> int:
     """Count the rows that pass some filters.
 
     `filters` has the narrowest first, so that few rows are left for the others.

@@ -24,7 +24,7 @@ def value_edges(marginal: Marginal) -> np.ndarray:
 def cell_edges(
     marginal: Marginal, cells: int = CELLS, among: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return about `cells` cells: of like depth, finer in the tails, frequent values and NULL alone.
+    """Cut about `cells` cells of like depth, with finer tails, and frequent values alone.
 
     `among` is a finer grid whose cells to merge; by default, that of the values.
     """

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cube_duck.compiling import compiled, compiled_sum
 from cube_duck.model.splits import SLANTED
+from cube_duck.support.compiling import compiled, compiled_sum
 
 _PROBE_ROWS = 4_096  # of a leaf, which show its covariance
 # Covariance misses a dependence that bends or alternates, so spread counts for a little too.

@@ -12,7 +12,7 @@ from cube_duck.model.description import Recipe
 from cube_duck.model.region import Box
 from cube_duck.model.sample import TableSample
 from cube_duck.model.table import Column, TableModel
-from cube_duck.scanning.counting import Counter
+from cube_duck.scanning.counting import RowCounter
 from cube_duck.scanning.reader import TableReader, column_encoders
 from cube_duck.training.budget import MARGINALS_SHARE, Budget, within_bytes
 from cube_duck.training.compressing import with_networks
@@ -75,7 +75,7 @@ def _with_true_marginals(reader: TableReader, budget: Budget) -> TableSample:
     if sample.is_whole:
         reader.count_tests()
         return replace(sample, columns=columns)
-    rows = reader.count(Counter(column_encoders(columns, sample.row_count / sample.size)))
+    rows = reader.count(RowCounter(column_encoders(columns, sample.row_count / sample.size)))
     ranks = tuple(
         np.append(0, by_piece.cumsum())[pieces_at(column.marginal, own)]
         for column, own, by_piece in zip(columns, sample.ranks, rows.by_piece, strict=True)

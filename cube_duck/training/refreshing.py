@@ -12,7 +12,7 @@ from cube_duck.model.counts import Counts
 from cube_duck.model.marginal import Marginal, key_array
 from cube_duck.model.table import TableModel
 from cube_duck.scanning import marginals
-from cube_duck.scanning.counting import Counter, GroupPlan
+from cube_duck.scanning.counting import GroupPlan, RowCounter
 from cube_duck.scanning.ladders import Stepped
 from cube_duck.scanning.reader import TableReader, column_encoders
 from cube_duck.scanning.routing import Router
@@ -58,7 +58,7 @@ def count_appended(model: TableModel, reader: TableReader, budget: Budget, run: 
     ]
     ladders = [ladder_of(group, variables) for group in _groups(model, variables)]
     plans = [GroupPlan(ladder, 0, _MOST_ENTRIES_PER_BYTE * budget.bytes) for ladder in ladders]
-    rows = reader.count(Counter(column_encoders(columns, 1), _router(model, olds), plans))
+    rows = reader.count(RowCounter(column_encoders(columns, 1), _router(model, olds), plans))
 
     counted = []
     for group, plan, new_counts in zip(model.groups, plans, rows.groups, strict=True):

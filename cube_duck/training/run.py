@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cube_duck.gpu import may_use_gpu
 from cube_duck.model.description import Recipe
+from cube_duck.support.gpu import may_use_gpu
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from cube_duck.model.marginal import Marginal
 from cube_duck.model.mixture import MAX_COMPONENTS, Mixture
 from cube_duck.model.table import Column, TableModel
 from cube_duck.scanning import marginals
-from cube_duck.scanning.counting import Counter, GroupPlan, RowCounts
+from cube_duck.scanning.counting import GroupPlan, RowCounter, RowCounts
 from cube_duck.scanning.encoding import Encoder
 from cube_duck.scanning.reader import TableReader, column_encoders
 from cube_duck.storage.format import forecast_bytes, stored_bytes
@@ -113,7 +113,7 @@ def count_table(
     router = structure.pruned(tallies.splits.components).router()
     tallies = tallies._replace(counted=())
     run.step("counting every row")
-    rows = reader.count(Counter([*column_encoders(columns, growth), *hidden], router, plans))
+    rows = reader.count(RowCounter([*column_encoders(columns, growth), *hidden], router, plans))
     columns = counted_columns(columns, rows, MARGINALS_SHARE * budget.bytes)
     return assemble(columns, rows.by_piece, tallies._replace(counted=rows.groups), budget, run)
 

@@ -12,9 +12,9 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
 from cube_duck.database.types import ColumnType
-from cube_duck.lazy import pa
 from cube_duck.sources.join_keys import Equality
 from cube_duck.sources.tables import TEST_ROWS, TableScan
+from cube_duck.support.lazy import pa
 from cube_duck.workloads.recipe import decode_cells, random_filters
 from cube_duck.workloads.styles import NamedColumn, written_filters
 
@@ -56,7 +56,7 @@ class JoinWorkload:
         self._keys = {place for edge in edges for equality in edge for place in equality}
 
     def generate(self, count: int, ranges_only: bool, seed: int) -> list[JoinTest]:
-        """Generate queries by the paper's recipe: filters that one random row of a random join passes."""
+        """Generate the paper's queries: filters that one random row of a random join passes."""
         random = np.random.default_rng(seed)
         tests = []
         for shape, wanted in Counter(self._shape(random) for _ in range(count)).items():

@@ -11,9 +11,9 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.names import quote, quote_text
 from cube_duck.database.types import TEXTS, ColumnType, Family, key_as_float
 from cube_duck.database.values import Values
-from cube_duck.lazy import pa
 from cube_duck.model.region import Key
 from cube_duck.sources.tables import TableScan, read_rows
+from cube_duck.support.lazy import pa
 
 Cell = tuple[str, ColumnType, Key | None]  # a column's SQL, its type, and its value in one row
 

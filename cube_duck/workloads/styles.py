@@ -14,8 +14,8 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.names import quote
 from cube_duck.database.types import TEXTS, ColumnType
 from cube_duck.database.values import Values
-from cube_duck.lazy import pa
 from cube_duck.sources.tables import TEST_ROWS, TableScan, read_rows
+from cube_duck.support.lazy import pa
 from cube_duck.workloads.recipe import literal_sql
 
 # The fewest and the most filters of each.
@@ -32,7 +32,7 @@ _TAIL_SHARES = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5)
 _WINDOW_SHARES = (0.001, 0.1)
 
 
-class Filter(NamedTuple):
+class StyledFilter(NamedTuple):
     """A range of a column's codes, with both ends in it."""
 
     column: int
@@ -83,7 +83,7 @@ class NamedColumn(DrawnColumn):
         super().__init__(values.codes, len(values.keys), kind.family not in TEXTS)
         self._name, self._kind, self._keys = quote(name), kind, values.keys.tolist()
 
-    def written(self, own: Filter) -> WrittenFilter:
+    def written(self, own: StyledFilter) -> WrittenFilter:
         codes = {"IS NULL": [], "BETWEEN": [own.low, own.high], "<=": [own.high]}
         literals = [
             literal_sql(self._kind, self._keys[c]) for c in codes.get(own.operator, [own.low])
@@ -98,7 +98,7 @@ def in_turn(styles: Sequence[str], count: int) -> list[str]:
 
 def styled_filters(
     columns: Sequence[DrawnColumn], style: str, random: np.random.Generator
-) -> list[Filter]:
+) -> list[StyledFilter]:
     """Return the filters of one query. The columns come from the same rows."""
     if not columns or not (rows := len(columns[0].codes)):
         return []
@@ -109,7 +109,7 @@ def styled_filters(
     filters, row = [], int(random.integers(rows))
     for number in chosen[: random.integers(fewest, most + 1)]:
         row = int(random.integers(rows)) if style == "crossed" else row
-        filters.append(Filter(number, *columns[number].filter(style, row, random)))
+        filters.append(StyledFilter(number, *columns[number].filter(style, row, random)))
     return filters
 
 

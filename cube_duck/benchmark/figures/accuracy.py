@@ -4,17 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 
-from cube_duck.benchmark.figures.lab import BJAQ, BJAQ5, SETUPS, STATS, Lab, Rows, scored
+from cube_duck.api.handle import call_of
+from cube_duck.benchmark.figures.lab import (
+    BJAQ,
+    BJAQ5,
+    POWER,
+    SETUPS,
+    STATS,
+    Lab,
+    Rows,
+    Setup,
+    scored,
+)
+from cube_duck.benchmark.figures.speed import mean_microseconds
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.benchmark.scoring import score_workload
 from cube_duck.database.connection import registered
-from cube_duck.handle import call_of
 
 _TRAINING_QUERIES = 20_000
 _UNSEEN_QUERIES = 5_000
+_PAPER_METHODS: dict[str, dict[str, Any]] = {
+    "paper": {"method": "paper"},
+    "paper, 100 s": {"method": "paper", "max_seconds": 100},
+    "query": {"method": "query", "workload": "seen"},
+}
 
 
 def defaults(lab: Lab) -> Iterator[Rows]:
@@ -39,28 +56,14 @@ def other_estimators(lab: Lab) -> Iterator[Rows]:
 
 
 def methods(lab: Lab) -> Iterator[Rows]:
-    """Score each training method.
-
-    `like` is generated as the training's workload is; `unlike` has equalities too.
-    """
+    """Score learning from a workload, on queries `like` it and on others with equalities too."""
     table, costs = BJAQ5.name, {"data": lab.trained(BJAQ5)}
-    with lab.connect(table) as (connection, cube):
-        generate = partial(generate_workload, call_of(cube), table)
-        seen = generate(_TRAINING_QUERIES, True, lab.seed + 1)
-        workloads = {
-            "bjaq5_range": lab.workload(BJAQ5, "bjaq5_range"),
-            "like": generate(_UNSEEN_QUERIES, True, lab.seed + 2),
-            "unlike": generate(_UNSEEN_QUERIES, False, lab.seed + 3),
-        }
-        rows = pa.table({"query": seen.queries, "true_count": seen.true_counts})
-        with registered(connection, rows) as name:
-            connection.execute(f"CREATE OR REPLACE TABLE seen AS FROM {name}")
-    for method, options in [
-        ("query", {"workload": "seen"}),
-        ("hybrid", {"workload": "seen"}),
-        ("paper", {"max_seconds": costs["data"]["train_seconds"]}),
-    ]:
-        costs[method] = lab.train(table, table, name=method, method=method, **options)
+    _store_workload(lab, BJAQ5, ranges_only=True)
+    with lab.connect(table) as (_, cube):
+        generate = partial(generate_workload, call_of(cube), table, _UNSEEN_QUERIES)
+        workloads = {"like": generate(True, lab.seed + 2), "unlike": generate(False, lab.seed + 3)}
+    for method in "query", "hybrid":
+        costs[method] = lab.train(table, table, name=method, method=method, workload="seen")
     with lab.connect(table) as (_, cube):
         yield [
             {"workload": name, "method": method}
@@ -69,6 +72,35 @@ def methods(lab: Lab) -> Iterator[Rows]:
             for name, workload in workloads.items()
             for method, cost in costs.items()
         ]
+
+
+def paper(lab: Lab) -> Iterator[Rows]:
+    """Score the paper's two methods and the default on those of its tables that we have."""
+    for setup, name in (BJAQ5, "bjaq5_face"), (POWER, "power_mixed"):
+        costs, rows = {setup.name: lab.trained(setup)}, []
+        _store_workload(lab, setup, ranges_only=setup is BJAQ5)
+        for model, options in _PAPER_METHODS.items():
+            costs[model] = lab.train(setup.name, setup.name, name=model, **options, **setup.options)
+        with lab.connect(setup.name) as (_, cube):
+            for model, cost in costs.items():
+                errors = scored(cube, workload := lab.workload(setup, name), model)
+                [latency] = mean_microseconds(
+                    [workload.queries] * 2, partial(cube.estimate, model=model)
+                )
+                rows.append(
+                    {"workload": name, "model": model} | errors | cost | {"us": round(latency)}
+                )
+        yield rows
+
+
+def _store_workload(lab: Lab, setup: Setup, ranges_only: bool) -> None:
+    with lab.connect(setup.name) as (connection, cube):
+        seen = generate_workload(
+            call_of(cube), setup.name, _TRAINING_QUERIES, ranges_only, lab.seed + 1
+        )
+        rows = pa.table({"query": seen.queries, "true_count": seen.true_counts})
+        with registered(connection, rows) as name:
+            connection.execute(f"CREATE OR REPLACE TABLE seen AS FROM {name}")
 
 
 def refresh(lab: Lab) -> Iterator[Rows]:

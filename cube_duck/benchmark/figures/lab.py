@@ -55,9 +55,10 @@ STATS = Setup(
     ["ceb_single", "ceb_joins"],
     {"joins": [*_STATS_TREE, "postLinks.PostId = posts.Id"]},
 )
+POWER = Setup("power", "power", ["power_range", "power_mixed"], {"columns": _POWER_COLUMNS})
 SETUPS = [
     BJAQ5,
-    Setup("power", "power", ["power_range", "power_mixed"], {"columns": _POWER_COLUMNS}),
+    POWER,
     Setup("adult", "adult", ["adult_range"]),
     BJAQ,
     Setup("covertype", "covertype", ["covertype_range"]),

@@ -14,11 +14,11 @@ from typing import Any
 
 import duckdb
 
+from cube_duck.api.handle import call_of
 from cube_duck.benchmark.figures.lab import Lab, Rows, scored
 from cube_duck.benchmark.figures.scale import TALL_SQL
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.names import file_table, quote_text
-from cube_duck.handle import call_of
 from cube_duck.model.description import Recipe
 from cube_duck.scanning.cluster import ClusterScanner
 from cube_duck.scanning.reader import TableReader

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from cube_duck.api.handle import call_of
 from cube_duck.benchmark.baselines import equal_sample
 from cube_duck.benchmark.cases import read_cases
 from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, Rows, Setup, scored
 from cube_duck.benchmark.generating import generate_workload
-from cube_duck.handle import call_of
 from cube_duck.loading.load import load
 from cube_duck.workloads.files import Workload
 from cube_duck.workloads.q_error import percentiles

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from cube_duck.api.handle import call_of
 from cube_duck.benchmark.figures.lab import STATS, Lab, Rows, scored
 from cube_duck.benchmark.figures.speed import mean_microseconds
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.catalog import describe
 from cube_duck.database.connection import registered
 from cube_duck.database.names import quote
-from cube_duck.handle import call_of
 from cube_duck.model.corners import rows_by_corners
 from cube_duck.model.region import Box, after, before
 from cube_duck.model.table import TableModel

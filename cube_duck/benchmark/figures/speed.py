@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,21 +12,46 @@ import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.benchmark.figures import ordinary
-from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, Rows, Setup
+from cube_duck.api.handle import call_of
+from cube_duck.benchmark.figures import large, ordinary
+from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, Rows
 from cube_duck.database.connection import registered
 from cube_duck.sources.tables import plan_scan
-from cube_duck.workloads.recipe import table_predicates
+from cube_duck.workloads.styles import STYLES, conjunction, in_turn, table_filters
 
-_ROUNDS = 7
-_PER_ROUND = 300
-_BATCH = 4_000
-_LARGE_ROWS = 10_000_000
+_ROUNDS = 5
+_PER_ROUND = 200
+_BATCH = 2_000
+_LITERAL = re.compile(r"(?<=[<>]=)\d+\b")
 
 
 def latency(lab: Lab) -> Iterator[Rows]:
-    yield [*_ways(lab, BJAQ5), *_ways(lab, ordinary.SETUPS["flights"])]
+    subjects = [(setup.name, setup.name) for setup in (BJAQ5, ordinary.SETUPS["flights"])]
+    lab.trained(BJAQ5)
+    lab.trained(ordinary.SETUPS["flights"])
+    for table in large.TABLES:
+        large.trained(lab, table)
+    yield [_ways(lab, *subject) for subject in subjects + [("large", own) for own in large.TABLES]]
     yield [_joins(lab)]
+
+
+def bounds(lab: Lab) -> Iterator[Rows]:
+    """Measure how wide the bounds are, and count the true counts outside them."""
+    lab.trained(stats := ordinary.SETUPS["stats6"])
+    subjects = {"ceb6_joins": (stats.name, lab.workload(stats, "ceb6_joins"))}
+    for table in large.TABLES:
+        large.trained(lab, table)
+        subjects[f"{table}_styles"] = "large", large.workload(lab, table)
+    rows = []
+    for name, (database, workload) in subjects.items():
+        with lab.connect(database) as (_, cube):
+            found = [cube.bounds(query)[0] for query in workload.queries[::5]]
+        low, high = (np.array([row[side] for row in found]) for side in ("low", "high"))
+        truths = np.array(workload.true_counts[::5])
+        median, tail = np.percentile(high.clip(1) / truths.clip(1), [50, 95]).round(2).tolist()
+        broken = int(((truths < low) | (truths > high)).sum())
+        rows.append({"workload": name, "high_p50": median, "high_p95": tail, "broken": broken})
+    yield rows
 
 
 def mean_microseconds(
@@ -44,11 +68,9 @@ def mean_microseconds(
     return list(np.median(means[1:], axis=0) * 1e6)
 
 
-def _ways(lab: Lab, setup: Setup) -> Rows:
-    """Time each way of asking. Two or three filters. Each round has literals of its own."""
-    lab.trained(setup)
-    table = setup.name
-    with lab.connect(table) as (connection, cube):
+def _ways(lab: Lab, database: str, table: str) -> dict[str, Any]:
+    """Time each way of asking, on filters of all five styles. Each round has its own."""
+    with lab.connect(database) as (connection, cube):
 
         def fetch(sql: str, *parameters: str) -> object:
             return connection.execute(sql, parameters).fetchall()
@@ -57,56 +79,42 @@ def _ways(lab: Lab, setup: Setup) -> Rows:
             with registered(connection, pa.table({"p": predicates})) as name:
                 fetch(f"SELECT sum(cube_selectivity('{table}', p)) FROM {name}")
 
-        def rounds(size: int, wording: Callable[[str], str] = str) -> list[list[str]]:
-            return [[wording(next(unused)) for _ in range(size)] for _ in range(_ROUNDS)]
+        def rounds(size: int) -> list[list[str]]:
+            return [[next(unused) for _ in range(size)] for _ in range(_ROUNDS)]
 
-        def each(function: Callable[[str], object], wording: Callable[[str], str] = str) -> float:
-            return mean_microseconds(rounds(_PER_ROUND, wording), function)[0]
+        def each(function: Callable[[str], object], size: int = _PER_ROUND) -> float:
+            return mean_microseconds(rounds(size), function)[0]
 
-        def together(function: Callable[[Any], object]) -> float:
-            return mean_microseconds([[texts] for texts in rounds(_BATCH)], function)[0] / _BATCH
-
-        scan = plan_scan(connection, table, table, None)
-        total = _ROUNDS * (9 * _PER_ROUND + 2 * _BATCH)
-        unused = iter(table_predicates(connection, scan, total, True, lab.seed, (2, 3)))
-        selectivity, query = partial(cube.selectivity, table), f"FROM {table} WHERE {{}}".format
+        styles = in_turn(list(STYLES), _ROUNDS * (4 * _PER_ROUND + _BATCH))
+        filters = table_filters(
+            connection, plan_scan(connection, table, table, None), styles, lab.seed
+        )
+        unused = map(conjunction, filters)
         times = {
-            "cube.selectivity": each(selectivity),
-            "with IN and <>": each(selectivity, _as_lists),
-            "with OR": each(selectivity, lambda text: text.replace(" AND ", " OR ", 1)),
-            "a sequence, each": together(selectivity),
-            "a column, each": together(column),
-            "cube.estimate": each(cube.estimate, query),
-            "SELECT cube_selectivity": each(
-                partial(fetch, f"SELECT cube_selectivity('{table}', ?)")
-            ),
-            "SELECT cube_estimate": each(partial(fetch, "SELECT cube_estimate(?)"), query),
-            "SELECT 1": each(lambda _: fetch("SELECT 1")),
+            "selectivity_us": each(partial(cube.selectivity, table)),
+            "estimate_us": each(lambda text: cube.estimate(f"FROM {table} WHERE {text}")),
+            "column_us": mean_microseconds([[texts] for texts in rounds(_BATCH)], column)[0]
+            / _BATCH,
+            "statement_us": each(partial(fetch, f"SELECT cube_selectivity('{table}', ?)")),
+            "count_us": each(partial(_count, connection, table), _PER_ROUND // 4),
         }
-        copies = math.ceil(_LARGE_ROWS / scan.row_count)
-        fetch(
-            f"CREATE TABLE large AS SELECT t.* FROM range({copies}), {table} t LIMIT {_LARGE_ROWS}"
-        )
-        fetch("CHECKPOINT")
-        count, large = mean_microseconds(
-            rounds(_PER_ROUND // 10),
-            *(partial(_count, connection, name) for name in (table, "large")),
-        )
-        fetch("DROP TABLE large")
-    return [
-        {"table": table, "call": call, "us": round(us)}
-        | {"times_count": round(count / us, 1), "times_count_of_10m": round(large / us)}
-        for call, us in times.items()
-    ]
-
-
-def _as_lists(ranges: str) -> str:
-    listed = re.sub(r"[<>]= (.*?)(?= AND )", r"IN (\1, \1)", ranges, count=1)
-    return re.sub("[<>]=", "<>", listed, count=1)
+        layout = (call := call_of(cube)).session.library.get(call.caller, table).table.layout
+    return (
+        {"table": table}
+        | {name: round(us) for name, us in times.items()}
+        | {
+            "times_count": round(times["count_us"] / times["selectivity_us"]),
+            "layout_mb": round(sum(array.nbytes for array in layout) / 1e6),
+        }
+    )
 
 
 def _count(connection: Connection, table: str, predicate: str) -> object:
     return connection.execute(f"SELECT count(*) FROM {table} WHERE {predicate}").fetchall()
+
+
+def _shifted(query: str, amount: int) -> str:
+    return _LITERAL.sub(lambda found: str(int(found[0]) + amount), query)
 
 
 def _joins(lab: Lab) -> dict[str, Any]:
@@ -114,7 +122,7 @@ def _joins(lab: Lab) -> dict[str, Any]:
     with lab.connect("stats") as (connection, cube):
         queries = [q for q in lab.workload(STATS, "ceb_joins").queries if len(cube.edges(q)) > 1]
         ours, theirs = mean_microseconds(
-            [queries] * _ROUNDS,
+            [[_shifted(query, n) for query in queries] for n in range(_ROUNDS)],
             cube.estimate,
             lambda q: connection.execute(f"EXPLAIN {q}").fetchall(),
         )

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from cube_duck import CubeError
+from cube_duck.api.handle import call_of
 from cube_duck.benchmark.figures import tpc
 from cube_duck.benchmark.figures.lab import Lab, Rows
 from cube_duck.database.connection import scalar
 from cube_duck.estimating.analysis import analyse
-from cube_duck.handle import call_of
 from cube_duck.plan.nodes import top_block
 from cube_duck.plan.writing import probe_sql
 from cube_duck.workloads.files import read_queries

@@ -47,7 +47,7 @@ class Anchored:
     shares: np.ndarray  # how much of each component is such rows
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """Part of a box's rows: those in some spans, weighted by component and masked by key."""
 
     spans: dict[int, Spans]
@@ -69,7 +69,7 @@ class Splitter:
             self._side = tie.columns.index(anchored.column)
             self._places = anchor.places_in(tie.tied[self._side])
 
-    def split(self, term: Term, box: Box) -> Iterator[Term]:
+    def split(self, term: Summand, box: Box) -> Iterator[Summand]:
         key, column, tie = self.key, self._column, self._tie
         partner = tie.columns[1 - self._side] if tie else column
         if column not in term.spans and partner not in term.spans:
@@ -81,12 +81,12 @@ class Splitter:
             masks += ((key, self._anchor.matches(box[column])),)
         spans = {axis: ranks for axis, ranks in term.spans.items() if axis != column}
         if tie is None:
-            yield Term(spans, weight, masks)
+            yield Summand(spans, weight, masks)
             return
-        yield Term(spans | {tie.axis: []}, weight, masks)
+        yield Summand(spans | {tie.axis: []}, weight, masks)
         # In a tied row, the anchor fixes the other column too.
         if partner in box:
             passing, (starts, ends) = tie.tied[1 - self._side].spans(box[partner]), self._places
             inside = covered_ranks(ends, passing) - covered_ranks(starts, passing)
             masks += ((key, inside / (ends - starts)),)
-        yield Term(spans | {partner: [], tie.axis: [0, tie.tied[0].total_rows]}, weight, masks)
+        yield Summand(spans | {partner: [], tie.axis: [0, tie.tied[0].total_rows]}, weight, masks)

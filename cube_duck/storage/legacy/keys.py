@@ -11,7 +11,7 @@ from cube_duck.model.joins.keys import KeysModel, Message
 from cube_duck.model.region import Box
 from cube_duck.model.table import Selection
 from cube_duck.storage.folder import Folder
-from cube_duck.storage.legacy.anchors import Splitter, Term
+from cube_duck.storage.legacy.anchors import Splitter, Summand
 
 
 class ClassRows:
@@ -76,7 +76,7 @@ class AnchoredKeysModel(KeysModel):
         unmasked = np.zeros(len(table.mixture.weights))
         for box in boxes:
             spans, ceiling = table.locate(box)
-            terms = [Term(spans, 1.0, ())] if ceiling else []
+            terms = [Summand(spans, 1.0, ())] if ceiling else []
             for splitter in splitters:
                 terms = [part for term in terms for part in splitter.split(term, box)]
             for term in terms:

@@ -24,12 +24,11 @@ _FEWEST_TO_HOLD_OUT = 100  # of fewer examples none can be spared
 
 @dataclass(frozen=True)
 class Descent:
-    rate: float
+    rate: float  # which falls to zero by the last step or the deadline
     batch: int
     most_steps: int
     check_steps: int  # between two looks at the held-out examples
     patience: int  # looks without a gain
-    decays: bool = True  # the rate, to zero at the last step or the deadline
 
 
 @without_denormals()
@@ -59,10 +58,9 @@ def descend(
     started = time.monotonic()
     for number in range(1, descent.most_steps + 1):
         run.step(f"step {number}")
-        if descent.decays:
-            elapsed = (time.monotonic() - started) / max(run.deadline - started, 1e-9)
-            progress = min(max(number / descent.most_steps, elapsed), 1)
-            optimiser.param_groups[0]["lr"] = descent.rate * (1 + math.cos(math.pi * progress)) / 2
+        elapsed = (time.monotonic() - started) / max(run.deadline - started, 1e-9)
+        progress = min(max(number / descent.most_steps, elapsed), 1)
+        optimiser.param_groups[0]["lr"] = descent.rate * (1 + math.cos(math.pi * progress)) / 2
         with_smaller_chunks(step, descent.batch)
         is_last = run.is_late() or number == descent.most_steps
         if is_last or number % descent.check_steps == 0:

@@ -65,6 +65,8 @@ def _best_device() -> tuple[torch.device, tuple[str, ...]]:
         return torch.device("cpu"), (f"Using the CPU, since {name} failed a trial: {cause}",)
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()  # type: ignore[untyped-decorator, unused-ignore]
 def _trial(device: torch.device) -> None:
     """Try the operations that we need. An available device may still lack kernels or memory."""
     values = floats(np.arange(12.0).reshape(4, 3), device).requires_grad_()
@@ -102,7 +104,7 @@ def without_denormals() -> Iterator[None]:
 
 @contextmanager
 def on_one_thread() -> Iterator[None]:
-    """Use one thread for small tensors, where each would wait for any that a busy machine pauses."""
+    """Use one thread, since on small tensors all would wait for any that is paused."""
     torch.get_num_threads()  # or torch would set this thread's count on first use
     with threadpool_limits(limits=1):
         yield

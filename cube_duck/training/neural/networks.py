@@ -6,7 +6,6 @@ from statistics import NormalDist
 
 import numpy as np
 import torch
-from torch.nn.functional import logsigmoid
 
 from cube_duck.model import network
 from cube_duck.model.axis import Networks
@@ -24,7 +23,7 @@ _FITTED_REACH = 3.0  # in standard deviations, to either side
 @on_one_thread()
 @without_denormals()
 def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
-    """Return a network for each component's rows in [cells, components], whose last cell may be NULL's.
+    """Fit networks to rows by [cells, components], of which the last cell may be NULL's.
 
     The cost depends on cells and components, not on the number of rows.
     """
@@ -39,13 +38,11 @@ def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
         if run.is_late():
             break
         optimiser.param_groups[0]["lr"] = rate
-        edges, merged = _merge_cells(target, run.random.random())
+        edges, merged = merge_cells(target, run.random.random(), _FITTED_EDGES)
         at_edges = inputs.gather(0, edges)
         for _ in range(_ROUND_STEPS):
             run.step("fitting")
-            optimiser.zero_grad()
-            torch.autograd.backward(-(merged * cell_masses(parameters, at_edges).log()).sum())
-            optimiser.step()
+            fitting_step(optimiser, parameters, at_edges, merged)
     null_shares = (nulls / rows.sum(0)).ravel().astype(np.float32)
     return Networks(to_numpy(absorb_scaling(parameters, centres, spreads)), positions, null_shares)
 
@@ -68,13 +65,16 @@ def cell_masses(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
     return torch.cat([below[:1], inner, above[-1:]]).clamp_min(0) + _MASS_FLOOR
 
 
-def log_densities(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
-    """Return the logarithm of each CDF's slope at its [points, components] inputs."""
-    with torch.enable_grad():
-        inputs = inputs.detach().requires_grad_()
-        logits = network.cdf_logits(torch, parameters, inputs)
-        [slopes] = torch.autograd.grad(logits.sum(), inputs, create_graph=True)
-    return logsigmoid(logits) + logsigmoid(-logits) + slopes.clamp_min(_MASS_FLOOR).log()
+def fitting_step(
+    optimiser: torch.optim.Optimizer,
+    parameters: torch.Tensor,
+    inputs: torch.Tensor,
+    masses: torch.Tensor,
+) -> None:
+    """Take one step on the likelihood of some masses between the edges at these inputs."""
+    optimiser.zero_grad()
+    torch.autograd.backward(-(masses * cell_masses(parameters, inputs).log()).sum())
+    optimiser.step()
 
 
 def placed_parameters(centres: np.ndarray, spread: float, run: Run) -> np.ndarray:
@@ -116,12 +116,14 @@ def centres_and_spreads(
     return centres, variances.sqrt() + 0.01
 
 
-def _merge_cells(masses: torch.Tensor, shift: float) -> tuple[torch.Tensor, torch.Tensor]:
-    """Return a few inner edges for each component, at its own quantiles, and its masses between them.
+def merge_cells(
+    masses: torch.Tensor, shift: float, count: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return `count` inner edges at each component's quantiles, and its masses between them.
 
     `shift`, from 0 to 1, moves the quantiles, so that no edge is left out round after round.
     """
-    scores = ((np.arange(_FITTED_EDGES) + shift) * 2 / _FITTED_EDGES - 1) * _FITTED_REACH
+    scores = ((np.arange(count) + shift) * 2 / count - 1) * _FITTED_REACH
     levels = floats(np.array([NormalDist().cdf(score) for score in scores]), masses.device)
     below = masses.cumsum(0)[:-1]
     edges = torch.searchsorted(below.T.contiguous(), levels.repeat(below.shape[1], 1)).T

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from cube_duck.model.axis import Axis, Networks
-from cube_duck.model.mixture import Branch, Mixture
+from cube_duck.model.mixture import Mixture
 from cube_duck.model.table import TableModel
 from cube_duck.training.neural import networks
 from cube_duck.training.neural.device import floats, to_numpy
@@ -17,7 +17,6 @@ from cube_duck.training.neural.scales import with_scales
 _FLOOR = 1e-20
 _CALIBRATION_ROUNDS = 3  # each step goes on from the last, so few are enough
 _FIRST_CALIBRATION_ROUNDS = 60
-_NEGLIGIBLE_SHARE = 1e-5  # of a component; smaller masses are not worth storing
 
 
 class TrainableMasses:
@@ -41,19 +40,11 @@ class TrainableNetworks:
         inputs = floats(stored.positions[:, None], device)
         masses = networks.cell_masses(parameters, inputs)
         self._centres, self._spreads = networks.centres_and_spreads(masses, stored.positions)
-        self._inputs = self.scaled(inputs)
+        self._inputs = (inputs - self._centres) / self._spreads
         self.parameters = [
             networks.extract_scaling(parameters, self._centres, self._spreads),
             floats(stored.null_shares, device).logit(eps=1e-7),
         ]
-
-    def scaled(self, inputs: torch.Tensor) -> torch.Tensor:
-        return (inputs - self._centres) / self._spreads
-
-    def log_densities(self, points: torch.Tensor) -> torch.Tensor:
-        """Return log densities as [points, components]."""
-        inputs = self.scaled(points[:, None])
-        return networks.log_densities(self.parameters[0], inputs) - self._spreads.log()
 
     def masses(self) -> torch.Tensor:
         masses, nulls = networks.cell_masses(self.parameters[0], self._inputs), self.parameters[1]
@@ -75,14 +66,10 @@ class TrainableModel:
         self.start = start
         self._device = device
         self._log_weights = floats(np.log(start.mixture.weights + _FLOOR), device)
-        self._mixings = [
-            TrainableMasses(branch.mixing, device) for branch in start.mixture.branches
-        ]
         self.axes = {column: _trainable(axis, device) for column, axis in start.axes.items()}
         self._scales: dict[int, torch.Tensor] = {}
         # If rows were counted, the weights must go on agreeing with them.
         self.parameters = [] if start.splits else [self._log_weights]
-        self.parameters += [p for part in self._mixings for p in part.parameters]
         self.parameters += [p for part in self.axes.values() for p in part.parameters]
         for parameter in self.parameters:
             parameter.requires_grad_()
@@ -90,10 +77,6 @@ class TrainableModel:
     def shares(self) -> torch.Tensor:
         """Return each root component's share of the rows."""
         return self._log_weights.softmax(0)
-
-    def branches(self) -> list[Branch]:
-        parents = (branch.parent for branch in self.start.mixture.branches)
-        return list(map(Branch, parents, (mixing.masses() for mixing in self._mixings)))
 
     def masses(self, axis: int) -> torch.Tensor:
         """Return the masses of an axis at the root, scaled to its marginal as `finished` will."""
@@ -112,13 +95,8 @@ class TrainableModel:
         axes = {n: replace(axis, form=self.axes[n].export()) for n, axis in start.axes.items()}
         if start.splits:
             return replace(start, axes=axes)
-        branches = []
-        for parent, tuned in self.branches():
-            mixing = to_numpy(tuned)
-            mixing[mixing < _NEGLIGIBLE_SHARE] = 0
-            branches.append(Branch(parent, mixing / mixing.sum(0, dtype=np.float64)))
         shares = to_numpy(self.shares()).astype(np.float64) + _FLOOR
-        mixture = Mixture(shares * (start.row_count / shares.sum()), tuple(branches))
+        mixture = Mixture(shares * (start.row_count / shares.sum()))
         return replace(start, axes=axes, mixture=mixture)
 
 

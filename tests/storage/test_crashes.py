@@ -15,14 +15,14 @@ from tables import TINY_SQL, count, one, python
 
 import cube_duck
 from cube_duck import StorageError, UnknownModel
-from cube_duck.caching import BoundedCache
 from cube_duck.storage import store
+from cube_duck.support.caching import BoundedCache
 
 STORED_TABLES = "duckdb_tables()", "schema_name = 'cube_duck'"
 
 # Forks a child per moment, which kills itself before its nth statement of the write.
 KILLER = """
-import os, shutil, signal, sys, duckdb, cube_duck, torch
+import os, shutil, signal, sys, duckdb, cube_duck
 from cube_duck.storage import store
 
 class Doomed:
@@ -35,6 +35,8 @@ class Doomed:
         return getattr(self.cursor, name)
 
 path, action = sys.argv[1:]
+with duckdb.connect(shutil.copy(path, f"{path}.warm"), config={"threads": 1}) as con:
+    cube_duck.register(con).train("t")  # so that no child has to load the compiled code
 for moment in range(100):
     shutil.copy(path, copy := f"{path}.{moment}")
     if not os.fork():

@@ -11,7 +11,7 @@ import pytest
 
 import cube_duck
 
-PAGE = (Path(__file__).parents[1] / "docs/tools.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/tools.md").read_text()
 SECTIONS = dict(re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", PAGE, re.MULTILINE))
 PACKAGES = os.environ.get("CUBE_DUCK_TOOLS")
 NO_TELEMETRY = {
@@ -68,3 +68,17 @@ def test_dbt_trains_after_the_commit_and_refuses_before_it(run, tmp_path):
     assert "transaction: false" in run(*dbt).stdout
     with duckdb.connect(tmp_path / "shop.duckdb") as con:
         assert cube_duck.register(con).cardinality("cheap", "") == 30
+
+
+@pytest.mark.parametrize("pool", ["NullPool", "QueuePool"])
+def test_an_engines_handle_has_a_connection_of_its_own(run, pool):
+    program = f"""
+import cube_duck, sqlalchemy
+engine = sqlalchemy.create_engine("duckdb:///shop.duckdb", poolclass=sqlalchemy.{pool})
+cube = cube_duck.register(engine)
+with engine.connect() as connection:
+    connection.execute(sqlalchemy.text("DELETE FROM sales"))  # which the handle must not see
+    print(cube.cardinality(cube.train("sales"), "price < 30"))
+"""
+    done = run("-c", program)
+    assert done.stdout.split() == ["30.0"], done.stderr

@@ -17,10 +17,10 @@ from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from typing import Any
 
-from cube_duck.caching import BoundedCache
 from cube_duck.database.callers import Question
 from cube_duck.database.peeking import as_texts, error_in
 from cube_duck.errors import CubeError
+from cube_duck.support.caching import BoundedCache
 
 Work = Callable[[Any, dict[str, str]], Any]  # of one row's arguments, and the answers so far
 

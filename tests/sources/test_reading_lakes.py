@@ -38,7 +38,8 @@ COLUMNS = [
 def write(path, columns="i % 7 AS x", rows=300):
     path.parent.mkdir(parents=True, exist_ok=True)
     duckdb.connect().execute(
-        f"COPY (SELECT {columns} FROM range({rows}) r(i)) TO {quote_text(str(path))} (ROW_GROUP_SIZE 2048)"
+        f"COPY (SELECT {columns} FROM range({rows}) r(i)) TO {quote_text(str(path))} "
+        "(ROW_GROUP_SIZE 2048)"
     )
 
 

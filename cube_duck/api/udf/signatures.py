@@ -8,13 +8,13 @@ from datetime import datetime
 from typing import Any, get_args, get_origin, get_type_hints, is_typeddict
 
 from cube_duck.estimating.bounds import BoundsRow
-from cube_duck.lazy import pa
 from cube_duck.lifecycle.analyze import AnalyzeRow
 from cube_duck.lifecycle.models import ModelRow
 from cube_duck.reports.compare import CompareRow
 from cube_duck.reports.explain import ExplainRow
 from cube_duck.reports.predicates import EdgeRow, PredicateRow
 from cube_duck.reports.subplans import SubplanRow
+from cube_duck.support.lazy import pa
 
 _TRAINING_OPTIONS = ("columns", "components", "sample_rows", "max_seconds", "seed", "device")
 _ESTIMATING_OPTIONS = ("model", "check_stale", "strict")

@@ -14,10 +14,10 @@ from cube_duck.database.callers import Caller, PythonCaller
 from cube_duck.errors import InvalidOption
 from cube_duck.estimating import estimate, selectivity
 from cube_duck.estimating.analysis import analyse
-from cube_duck.lazy import LazyModule
 from cube_duck.session import options
 from cube_duck.session.state import Call, Session
 from cube_duck.sql.parameters import Parameters
+from cube_duck.support.lazy import LazyModule
 
 if TYPE_CHECKING:
     from cube_duck.estimating import bounds
@@ -179,7 +179,7 @@ class Cube:
     @overload
     def selectivity(self, model: str, predicate: Iterable[str | None]) -> np.ndarray: ...
     def selectivity(self, model: str, predicate: Any) -> Any:
-        """Return the share of rows that pass a WHERE clause's text, or an array for many such texts."""
+        """Return the share of rows that pass a WHERE clause's text, or an array for many."""
         return self._estimate_filters(model, predicate, as_share=True)
 
     @overload
@@ -221,7 +221,7 @@ class Cube:
         check_stale: bool = False,
         strict: bool = True,
     ) -> float:
-        """Return the rows that a query returns, after GROUP BY, DISTINCT, set operations and LIMIT."""
+        """Return a query's rows after GROUP BY, DISTINCT, set operations and LIMIT."""
         strict = options.flag("strict", strict)
         return estimate.result_rows(self._call, query, parameters, model, bool(check_stale), strict)
 
@@ -270,7 +270,7 @@ class Cube:
     def subplans(
         self, query: str, parameters: Parameters = None, *, model: str | None = None
     ) -> list[SubplanRow]:
-        """Return a row for each connected sub-join, single relations included, with its estimate."""
+        """Return a row for each relation and connected sub-join, with its estimate."""
         return subplans.list_subplans(analyse(self._call, query, parameters, model))
 
     def optimize(self, query: str, parameters: Parameters = None, *, force: bool = False) -> str:
@@ -278,7 +278,7 @@ class Cube:
         return planner.optimize(self._call, query, parameters, options.flag("force", force))
 
     def execute(self, query: str, parameters: Parameters = None) -> duckdb.DuckDBPyConnection:
-        """Run a read as the connection's `execute` does, in CUBE's join order if that should pay."""
+        """Run a read as the connection's `execute` does, in CUBE's join order if that pays."""
         return execute.execute(self._call, query, parameters, execute.in_scope_of(sys._getframe(1)))
 
     def explain(self, query: str, parameters: Parameters = None) -> list[ExplainRow]:

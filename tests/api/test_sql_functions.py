@@ -6,9 +6,9 @@ import pytest
 from tables import TINY_SQL, count, one, python, workload
 
 import cube_duck
+from cube_duck.api.udf import dialogue
 from cube_duck.session import state
 from cube_duck.storage import store
-from cube_duck.udf import dialogue
 
 pytestmark = pytest.mark.sql
 

@@ -113,7 +113,7 @@ GUESSES = {
     "SELECT unnest([v, v]) FROM p": "unnests",
     "FROM (FROM p LIMIT 3) WHERE v = 1": "LIMIT",
     "SELECT DISTINCT x FROM bare JOIN u ON x = id": "No model covers",
-    "WITH RECURSIVE r AS (SELECT 1 n UNION ALL SELECT n + 1 FROM r WHERE n < 3) FROM r": "recursive",
+    "WITH RECURSIVE r AS (SELECT 1 n UNION SELECT 2 FROM r) FROM r": "recursive",
 }
 
 

@@ -1,6 +1,7 @@
 """GPU code. Without a GPU, meta tensors prove that none strays from the device."""
 
 import duckdb
+import gpu_check
 import numpy as np
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from cube_duck import CubeWarning, DeviceError, register
+from cube_duck.estimating import selectivity
 from cube_duck.training.neural import batch, device, networks, paper, queries
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -47,8 +49,9 @@ def meta(monkeypatch, always_networks):
     monkeypatch.setattr(device, "device_notes", lambda _: ())
     # Meta tensors are slow, and a few steps run every line.
     monkeypatch.setattr(networks, "_ROUND_STEPS", 1)
-    for module in paper, queries:
-        monkeypatch.setattr(module, "_MOST_EPOCHS", 1)
+    monkeypatch.setattr(queries, "_MOST_EPOCHS", 1)
+    monkeypatch.setattr(paper, "_STAGES", paper._STAGES[:1])
+    monkeypatch.setattr(paper, "_MOST_ROUNDS", 1)
     return mode
 
 
@@ -181,3 +184,30 @@ def test_running_out_of_memory_retries_with_smaller_chunks_then_explains(
     else:
         with pytest.raises(DeviceError, match="even with chunks of 64 rows"):
             batch.estimate_on_device(*given)
+
+
+def test_the_trial_passes_without_gradients_around_it():
+    for mode in torch.no_grad(), torch.inference_mode():
+        with mode:
+            assert device._trial(torch.device("cpu")) is None
+
+
+@pytest.mark.parametrize(("chosen", "sent"), [("meta", [20_500]), ("cpu", [])])
+def test_a_first_large_batch_goes_to_a_gpu_but_never_to_torch_on_a_cpu(
+    tiny, monkeypatch, chosen, sent
+):
+    sizes, model = [], tiny._call.session.library.get(tiny._call.caller, "t").table
+    monkeypatch.setattr(selectivity, "may_use_gpu", lambda _: True)
+    monkeypatch.setattr(device, "choose_device", lambda _: torch.device(chosen))
+    monkeypatch.setattr(
+        batch,
+        "estimate_on_device",
+        lambda _, program, n, device: sizes.append(n) or model.run(program, n),
+    )
+    found = tiny.cardinality("t", [f"x < {n} AND y >= 2" for n in range(20_500)])
+    assert (sizes, found[25], found[-1]) == (sent, 5, 80)
+
+
+def test_the_check_of_a_gpu_runs_on_the_cpu_too():
+    lines = list(gpu_check.check(torch.device("cpu"), 50, components=8, max_seconds=0.5))
+    assert [line.split(":")[0] for line in lines] == ["data", "query", "hybrid", "paper"]

@@ -15,11 +15,11 @@ from contextlib import suppress
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.api.udf import connections, macros, wrappers
+from cube_duck.api.udf.signatures import FUNCTIONS
 from cube_duck.database.callers import PythonCaller
 from cube_duck.errors import CubeWarning
 from cube_duck.session.state import Session
-from cube_duck.udf import connections, macros, wrappers
-from cube_duck.udf.signatures import FUNCTIONS
 
 _lock = threading.Lock()
 

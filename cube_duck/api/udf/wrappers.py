@@ -9,15 +9,15 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+from cube_duck.api.handle import Cube
+from cube_duck.api.udf import connections, dialogue
+from cube_duck.api.udf.signatures import FILTERS, FLAGS, FUNCTIONS, arrow_type, sql_type
 from cube_duck.database import uncommitted
 from cube_duck.database.callers import Question, SqlCaller
 from cube_duck.errors import CubeError
 from cube_duck.estimating.selectivity import estimate_column
-from cube_duck.handle import Cube
-from cube_duck.lazy import pa
 from cube_duck.session.state import Call
-from cube_duck.udf import connections, dialogue
-from cube_duck.udf.signatures import FILTERS, FLAGS, FUNCTIONS, arrow_type, sql_type
+from cube_duck.support.lazy import pa
 
 
 def create_udfs(cursor: Any) -> None:

@@ -10,7 +10,8 @@ from cube_duck.benchmark.generating import generate_workload
 from cube_duck.scanning import marginals
 
 NOTES = f"""CREATE TABLE notes AS SELECT md5(i::VARCHAR)[:5] AS code, {uniform(1)} * i AS x,
-    if(i % 9 > 0, i // 7, NULL) AS n, if(i % 99 = 0, 'nan'::DOUBLE, i % 13) AS f FROM range(20000) r(i)"""
+    if(i % 9 > 0, i // 7, NULL) AS n, if(i % 99 = 0, 'nan'::DOUBLE, i % 13) AS f
+    FROM range(20000) r(i)"""
 ODD = [
     "code LIKE 'a%'",
     "code LIKE '%a'",

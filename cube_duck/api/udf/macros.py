@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from cube_duck.api.udf.signatures import FILTERS, FLAGS, FUNCTIONS, Signature
 from cube_duck.database.callers import Caller
 from cube_duck.errors import CubeError
-from cube_duck.udf.signatures import FILTERS, FLAGS, FUNCTIONS, Signature
 
 _CREATE = "CREATE OR REPLACE TEMP MACRO"
 

@@ -16,7 +16,7 @@ from cube_duck.storage.packing import pack, unpack
 
 pytestmark = pytest.mark.sql
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 QUERIES = [
     "FROM weather WHERE pm10 > 100 AND wind = 'south'",
     "FROM orders o JOIN customers c ON o.customer = c.id WHERE age > 60 AND total < 50",

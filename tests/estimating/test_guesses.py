@@ -16,7 +16,8 @@ WIDER = "FROM t JOIN paid p ON p.id = t.id AND p.k = t.k"
 def guess():
     with duckdb.connect() as connection:
         connection.execute("""
-            CREATE TABLE t AS SELECT i AS id, i % 500 AS k, i * 7 AS ts, i % 9 AS z FROM range(3000) r(i);
+            CREATE TABLE t AS SELECT i AS id, i % 500 AS k, i * 7 AS ts, i % 9 AS z
+            FROM range(3000) r(i);
             CREATE TABLE paid AS SELECT id, k FROM t WHERE id % 25 > 0""")
         cube = cube_duck.register(connection)
         cube.train_join("j", ["paid.id = t.id"], columns=["t.k", "t.ts", "paid.k"])

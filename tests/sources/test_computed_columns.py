@@ -14,7 +14,8 @@ SELECT TIMESTAMP '2024-01-01' + to_hours(i) AS sold_at, i % 7 AS price,
        {'kind': i % 10, 'In': {'deep': 'x' || i % 2}} AS s,
        if(i % 50 = 0, to_months(i // 50), to_minutes(i % 100)) AS took
 FROM range(600) r(i);
-CREATE TABLE calendar AS SELECT DATE '2024-01-01' + i::INT AS day, i % 7 AS weekday FROM range(20) r(i)"""
+CREATE TABLE calendar AS SELECT DATE '2024-01-01' + i::INT AS day, i % 7 AS weekday
+FROM range(20) r(i)"""
 JOINED = "calendar c JOIN sales s ON c.day = CAST(s.sold_at AS date)"
 
 
@@ -98,6 +99,7 @@ def test_analyze_takes_paths_and_cast_keys_from_the_queries(con, sales):
 
 def test_analyze_joins_to_a_repeating_id_and_not_to_the_surrogate_key(con, cube):
     con.execute("""
-        CREATE TABLE dim_customer AS SELECT i + 1 AS customer_sk, i // 3 + 1 AS customer_id FROM range(900) r(i);
+        CREATE TABLE dim_customer AS SELECT i + 1 AS customer_sk, i // 3 + 1 AS customer_id
+        FROM range(900) r(i);
         CREATE TABLE orders AS SELECT i AS id, i % 300 + 1 AS customer_id FROM range(2000) r(i)""")
     assert cube.analyze()[0]["joins"] == ["orders.customer_id = dim_customer.customer_id"]
