@@ -9,8 +9,8 @@ from typing import Any, cast
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.bind_only import evaluate_by_binding
 from cube_duck.database.names import quote
-from cube_duck.database.peeking import peek
 from cube_duck.errors import CubeError, first_line
 
 MOST_HELD_ROWS = 1_000_000
@@ -37,7 +37,9 @@ def is_in_transaction(connection: Connection) -> bool:
 
     An unfinished result counts too, since it keeps its transaction open.
     """
-    return peek(connection, ["txid_current()"]) == peek(connection, ["txid_current()"])
+    return evaluate_by_binding(connection, ["txid_current()"]) == evaluate_by_binding(
+        connection, ["txid_current()"]
+    )
 
 
 @contextmanager

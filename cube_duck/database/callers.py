@@ -21,7 +21,7 @@ from typing import NamedTuple
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database import peeking, settings, uncommitted
+from cube_duck.database import bind_only, settings, uncommitted
 from cube_duck.database.borrowing import borrowed, is_in_transaction
 from cube_duck.database.connection import scalar, transaction
 from cube_duck.database.names import SearchPath, quote, quote_text
@@ -76,17 +76,17 @@ class Caller(ABC):
         return self.ask(list(map(settings.setting_sql, names)))
 
     def plans(self, queries: Sequence[str]) -> list[str]:
-        return self.ask(list(map(peeking.plan_sql, queries)))
+        return self.ask(list(map(bind_only.plan_sql, queries)))
 
     def value(self, expression: str, label: str) -> str:
         """Return the text of a constant expression that is not NULL.
 
         `label` stands for it in errors.
         """
-        [plan] = self.plans([peeking.value_query(expression)])
-        if error := peeking.error_in(plan):
+        [plan] = self.plans([bind_only.value_query(expression)])
+        if error := bind_only.error_in(plan):
             raise InvalidSQL(f"DuckDB cannot evaluate {excerpt(label)}: {error.splitlines()[0]}")
-        return peeking.value_in(plan)
+        return bind_only.value_in(plan)
 
     def cursor(self) -> Connection:
         """Return a fresh cursor with default settings, which commits on its own."""
@@ -129,7 +129,7 @@ class Caller(ABC):
     def _ask_for_mirror(self, queries: Sequence[str]) -> None:
         """Ask all that a mirror needs at once, since each question costs a round trip."""
         wanted = map(settings.setting_sql, settings.setting_names())
-        self.ask([*_CONTEXT, *wanted, *map(peeking.plan_sql, queries)])
+        self.ask([*_CONTEXT, *wanted, *map(bind_only.plan_sql, queries)])
 
     def _difference(
         self, cursor: Connection, queries: Sequence[str], locked: Sequence[str]
@@ -137,8 +137,8 @@ class Caller(ABC):
         plans = self.plans(queries)
 
         def agree() -> bool:
-            own = peeking.peek(cursor, list(map(peeking.plan_sql, queries)))
-            return all(map(peeking.are_alike, plans, own))
+            own = bind_only.evaluate_by_binding(cursor, list(map(bind_only.plan_sql, queries)))
+            return all(map(bind_only.are_alike, plans, own))
 
         unseen = any(settings.can_change_unseen(name, plan) for name in locked for plan in plans)
         if not unseen and (agree() or (self._copy_variables(cursor, queries) and agree())):
@@ -173,9 +173,9 @@ class PythonCaller(Caller):
 
     def _ask(self, expressions: Sequence[str]) -> Sequence[str]:
         with self._lock, suppress(duckdb.Error):
-            return peeking.peek(self._connection, expressions)
+            return bind_only.evaluate_by_binding(self._connection, expressions)
         with self.cursor() as cursor:  # it is running a query, or its transaction has failed
-            return peeking.peek(cursor, expressions)
+            return bind_only.evaluate_by_binding(cursor, expressions)
 
     @cached_property
     def in_transaction(self) -> bool:
@@ -213,11 +213,13 @@ class PythonCaller(Caller):
             yield self._connection
 
     def _may_have_changed(self, cursor: Connection, queries: Sequence[str]) -> bool:
-        tables = sorted({t for plan in self.plans(queries) for t in peeking.tables_in(plan)})
+        tables = sorted({t for plan in self.plans(queries) for t in bind_only.tables_in(plan)})
         if not tables:
             return False
         signs = list(map(uncommitted.sign_of_inserts, tables))
-        return uncommitted.may_exist(cursor) or self.ask(signs) != peeking.peek(cursor, signs)
+        return uncommitted.may_exist(cursor) or self.ask(signs) != bind_only.evaluate_by_binding(
+            cursor, signs
+        )
 
 
 class Question(BaseException):
@@ -249,7 +251,7 @@ class SqlCaller(Caller):
     def reader(self, *queries: str, rows: bool = True) -> Iterator[Connection]:
         with self.mirror(*queries) as (cursor, difference):
             if rows and self._digests is not None:
-                tables = {t for plan in self.plans(queries) for t in peeking.tables_in(plan)}
+                tables = {t for plan in self.plans(queries) for t in bind_only.tables_in(plan)}
                 uncommitted.require_none(cursor, sorted(tables), self._digests)
             if difference:
                 raise UnsupportedSQL(
@@ -267,7 +269,7 @@ class _Detached(Caller):
 
     def _ask(self, expressions: Sequence[str]) -> Sequence[str]:
         with self.reader() as cursor:
-            return list(scalar(cursor, f"SELECT {peeking.as_texts(expressions)}"))
+            return list(scalar(cursor, f"SELECT {bind_only.as_texts(expressions)}"))
 
     @contextmanager
     def reader(self, *queries: str, rows: bool = True) -> Iterator[Connection]:

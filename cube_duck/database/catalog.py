@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager
 
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.bind_only import error_in
 from cube_duck.database.callers import Caller, PythonCaller
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import (
@@ -24,7 +25,6 @@ from cube_duck.database.names import (
     quote,
     split_name,
 )
-from cube_duck.database.peeking import error_in
 from cube_duck.errors import UnknownTable, suggest
 
 COLLATION = re.compile(r"[\w.]*")

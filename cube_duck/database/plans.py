@@ -8,8 +8,8 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.bind_only import error_in
 from cube_duck.database.connection import scalar
-from cube_duck.database.peeking import error_in
 
 _UNCOUNTED = ("CTE", "UNION", "LEFT_DELIM_JOIN", "RIGHT_DELIM_JOIN")  # they report no rows
 _WRAPPERS = (None, "RESULT_COLLECTOR", "EXPLAIN_ANALYZE")

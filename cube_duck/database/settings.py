@@ -13,9 +13,9 @@ from functools import cache
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.bind_only import error_in, evaluate_by_binding, plan_sql
 from cube_duck.database.connection import scratch
 from cube_duck.database.names import quote_text
-from cube_duck.database.peeking import error_in, peek, plan_sql
 
 _CALL = r"\w(?<!cast)\("
 _ZONED = "tz|zone|to_timestamp|strptime|current_|localtime|today|now"
@@ -53,7 +53,9 @@ _UNSEEN_IN_PLANS = {
 def setting_names() -> tuple[str, ...]:
     """Return the settings that this release of DuckDB has, whether it lists them or not."""
     with scratch() as connection:
-        plans = peek(connection, [plan_sql(f"SELECT {setting_sql(name)}") for name in _SETTINGS])
+        plans = evaluate_by_binding(
+            connection, [plan_sql(f"SELECT {setting_sql(name)}") for name in _SETTINGS]
+        )
     return tuple(name for name, plan in zip(_SETTINGS, plans, strict=True) if not error_in(plan))
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.bind_only import plan_sql
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, fold, quote_text
-from cube_duck.database.peeking import plan_sql
 from cube_duck.errors import TrainingError
 
 _FIRST_UNCOMMITTED_ROWID = 36_028_797_018_960_000

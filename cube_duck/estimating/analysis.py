@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from cube_duck.database.bind_only import error_in
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import TEMPORARY, TableName, fold, quote
-from cube_duck.database.peeking import error_in
 from cube_duck.errors import CubeError, UnknownColumn, UnknownTable
 from cube_duck.filters.evaluation import explained_errors
 from cube_duck.model.description import Source

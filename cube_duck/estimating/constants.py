@@ -10,8 +10,8 @@ from functools import cache
 from itertools import pairwise
 from typing import Any
 
+from cube_duck.database.bind_only import tables_in
 from cube_duck.database.names import quote, quote_text
-from cube_duck.database.peeking import tables_in
 from cube_duck.errors import CubeError
 from cube_duck.filters.evaluation import explained_errors
 from cube_duck.plan.nodes import Node

@@ -12,11 +12,11 @@ import duckdb
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.bind_only import error_in, functions_in
 from cube_duck.database.callers import Caller
 from cube_duck.database.catalog import is_binary
 from cube_duck.database.connection import registered, scalar, scratch
 from cube_duck.database.names import quote
-from cube_duck.database.peeking import error_in, functions_in
 from cube_duck.database.settings import settings_that_affect
 from cube_duck.database.types import ColumnType, column_type, find_type
 from cube_duck.database.values import Values, keys_as_arrow
@@ -178,7 +178,7 @@ class Evaluator:
         return query, (*columns, sql, hash(plan), *self._caller.settings(settings))
 
     def _value(self, expression: str, text: str) -> str:
-        # DuckDB 1.x applies this setting while it parses, but not to the text of a peek.
+        # DuckDB 1.x applies this setting while it parses, but not to the text of a evaluate_by_binding.
         if "/" in expression and self._caller.settings(["integer_division"]) == ["true"]:
             query = f"SELECT ({expression})::VARCHAR"
             with self._caller.reader(query, rows=False) as connection, explained_errors(text):

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.bind_only import error_in
 from cube_duck.database.callers import Caller
 from cube_duck.database.names import quote
-from cube_duck.database.peeking import error_in
 from cube_duck.errors import UnsupportedSQL, excerpt
 from cube_duck.sql.cursor import word_set
 from cube_duck.sql.operands import NILADIC

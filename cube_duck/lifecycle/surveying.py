@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.bind_only import tables_in
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import TEMPORARY, TableName
-from cube_duck.database.peeking import tables_in
 from cube_duck.discovery.found import Found, declared
 from cube_duck.discovery.in_data import joins_in_data
 from cube_duck.discovery.in_queries import Usage

@@ -8,9 +8,9 @@ from functools import cached_property, reduce
 from itertools import islice
 from typing import Any
 
+from cube_duck.database.bind_only import plan_sql
 from cube_duck.database.callers import Caller
 from cube_duck.database.names import fold
-from cube_duck.database.peeking import plan_sql
 from cube_duck.database.plans import ScanOf, join_tree
 from cube_duck.ordering.cost import hashing_seconds, matching_seconds, plan_seconds, scan_seconds
 from cube_duck.ordering.regions import Attachment, Region

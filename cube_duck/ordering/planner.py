@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from cube_duck.database.bind_only import description_in
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import FILES, TableName, quote_text
-from cube_duck.database.peeking import description_in
 from cube_duck.errors import CubeError, UnsupportedSQL
 from cube_duck.estimating import templates
 from cube_duck.estimating.analysis import Analysis, analyse, analyse_script, require_readable

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
+from cube_duck.database.bind_only import error_in, functions_in
 from cube_duck.database.optimizers import usual_planning
-from cube_duck.database.peeking import error_in, functions_in
 from cube_duck.database.plans import actual_rows, planned_rows
 from cube_duck.errors import InvalidSQL, UnsupportedSQL
 from cube_duck.estimating.analysis import Analysis, require_readable

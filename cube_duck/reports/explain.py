@@ -60,14 +60,14 @@ def true_rows(call: Call, order: Order, subset: Subset) -> int:
 def _rows(
     call: Call, name: str, plans: Sequence[tuple[Order, Plan | None]], reason: str | None
 ) -> list[ExplainRow]:
-    blank = cast(ExplainRow, dict.fromkeys(ExplainRow.__annotations__))
-    blank |= {"plan": name, "chosen": (name == "cube") == (reason is None), "reason": reason}
+    empty = cast(ExplainRow, dict.fromkeys(ExplainRow.__annotations__))
+    empty |= {"plan": name, "chosen": (name == "cube") == (reason is None), "reason": reason}
     steps = [(order, join) for order, plan in plans if plan is not None for join in joins(plan)]
     call.caller.plans(
         [f"SELECT count(*) FROM ({own.probe_sql(members(join))})" for own, join in steps]
     )
     return [
-        blank
+        empty
         | {
             "join": describe(join, order.region.aliases),
             "cube_rows": order.sizes.rows(members(join)),
@@ -78,7 +78,7 @@ def _rows(
             "scope": order.region.block.scope,
         }
         for order, join in steps
-    ] or [blank]
+    ] or [empty]
 
 
 def verdict(rows: Sequence[ExplainRow]) -> str:

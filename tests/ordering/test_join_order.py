@@ -11,7 +11,7 @@ from tables import SHOP_JOINS, count, one, python
 
 import cube_duck
 from cube_duck import CubeError
-from cube_duck.database.peeking import plan_sql
+from cube_duck.database.bind_only import plan_sql
 from cube_duck.database.plans import join_tree
 from cube_duck.ordering import execute, orders, planner, screening, search
 from cube_duck.ordering.cost import plan_seconds

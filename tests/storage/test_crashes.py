@@ -22,8 +22,10 @@ STORED_TABLES = "duckdb_tables()", "schema_name = 'cube_duck'"
 
 # Forks a child per moment, which kills itself before its nth statement of the write.
 KILLER = """
-import os, shutil, signal, sys, duckdb, cube_duck
+import os, shutil, signal, sys, duckdb, numba, cube_duck.api.udf, cube_duck.lifecycle.fitting
 from cube_duck.storage import store
+
+numba.njit(lambda: 0)()  # so that no child has to start numba
 
 class Doomed:
     def __init__(self, cursor, left):
@@ -35,8 +37,6 @@ class Doomed:
         return getattr(self.cursor, name)
 
 path, action = sys.argv[1:]
-with duckdb.connect(shutil.copy(path, f"{path}.warm"), config={"threads": 1}) as con:
-    cube_duck.register(con).train("t")  # so that no child has to load the compiled code
 for moment in range(100):
     shutil.copy(path, copy := f"{path}.{moment}")
     if not os.fork():

@@ -17,8 +17,8 @@ from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from typing import Any
 
+from cube_duck.database.bind_only import as_texts, error_in
 from cube_duck.database.callers import Question
-from cube_duck.database.peeking import as_texts, error_in
 from cube_duck.errors import CubeError
 from cube_duck.support.caching import BoundedCache
 

@@ -20,7 +20,7 @@ from cube_duck.database.names import TableName, quote_text
 _ENCODED_VALUE = re.compile('"alias":"x([0-9A-F]*)"')
 
 
-def peek(connection: Connection, expressions: Sequence[str]) -> list[str]:
+def evaluate_by_binding(connection: Connection, expressions: Sequence[str]) -> list[str]:
     """Return the text of each scalar expression, with NULL as empty. None of them may fail."""
     [name] = connection.sql(value_query(f"to_json({as_texts(expressions)})")).columns
     return list(json.loads(bytes.fromhex(name[1:])))
