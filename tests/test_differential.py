@@ -6,7 +6,7 @@ import differential
 import duckdb
 import pytest
 
-from cube_duck.ordering import planner, screening
+from cube_duck.ordering import execute, planner, screening
 
 pytestmark = pytest.mark.sql
 
@@ -21,6 +21,7 @@ AWKWARD = [
     "JOIN o ON o.oid = i.oid)",
     "FROM c JOIN o ON c.cid = o.cid WHERE {tier: amount}['tier'] > 5",
     "SELECT (SELECT max(qty) FROM prod JOIN item USING (pid)), c.cid FROM c JOIN o USING (cid)",
+    "SELECT (SELECT max(qty) FROM prod, item WHERE prod.pid = item.pid) FROM c",
     "SELECT cid + 1, name FROM c JOIN o USING (cid)",
     "WITH item AS (SELECT 1 AS oid, 1 AS pid, 1 AS qty) FROM sold JOIN c USING (cid)",
     "SELECT c FROM c JOIN o ON c.cid = o.cid AND amount > 3 AND name <> 'bo'",
@@ -71,8 +72,18 @@ def test_a_list_can_be_a_parameter(shop):
     assert shop[1].estimate("FROM o WHERE oid IN (SELECT unnest(?))", [[1, 2, 99]]) == 2
 
 
-def test_generated_queries_agree_with_duckdb(shop):
-    tally = Counter()
+def test_generated_queries_agree_with_duckdb(shop, monkeypatch):
+    tally, run = Counter(), execute.run
+
+    def counted(*arguments, as_written, **options):
+        """`execute` falls back on DuckDB's order, so agreement alone would prove nothing."""
+        tally["tried"] += as_written
+        result = run(*arguments, as_written=as_written, **options)
+        tally["taken over"] += as_written
+        return result
+
+    monkeypatch.setattr(execute, "run", counted)
     assert list(differential.disagreements(*shop, range(150), tally)) == []
     assert tally["reordered"] > 50
+    assert tally["tried"] == tally["taken over"] > 40
     assert tally["estimated"] > 130

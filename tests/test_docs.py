@@ -76,7 +76,7 @@ def test_the_tour_runs():
 def test_every_function_and_command_is_documented_and_links_lead_somewhere():
     text = "".join(page.read_text() for page in PAGES)
     names = [*udf.function_names(), *(f"cube-duck {name}" for name in main.commands)]
-    assert [name for name in names if name not in text] == []
+    assert [name for name in names if not re.search(rf"{name}(?![\w-])", text)] == []
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"

@@ -39,7 +39,7 @@ class Mirror(NamedTuple):
 
 
 class Caller(ABC):
-    """Lives for one call, and remembers what it has learned."""
+    """A caller lives for one call, and remembers what it has learned of its connection."""
 
     is_udf = False
 

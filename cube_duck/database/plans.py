@@ -49,11 +49,15 @@ def actual_rows(connection: Connection, query: str) -> int:
     some filters are applied only above the scan.
     """
     node = explain(connection, query, analyze=True)
-    while node.get("type", node.get("operator_type")) in _WRAPPERS:
-        node = node.get("operator", node.get("children"))[0]
-    if node.get("type", node.get("operator_type")) in _UNCOUNTED:
+    # DuckDB 2 and 1 name these differently, and profiling settings can leave either out.
+    while (kind := node.get("type", node.get("operator_type"))) in _WRAPPERS:
+        if not (children := node.get("operator", node.get("children"))):
+            break
+        node = children[0]
+    rows = node.get("intermediate_rows", node.get("operator_cardinality"))
+    if rows is None or kind in (None, *_UNCOUNTED):
         return int(scalar(connection, f"SELECT count(*) FROM ({query})"))
-    return int(node.get("intermediate_rows", node.get("operator_cardinality")))  # 2.x, else 1.x
+    return int(rows)
 
 
 def explain(connection: Connection, query: str, analyze: bool) -> Any:

@@ -63,14 +63,19 @@ def settings_that_affect(sql: str) -> list[str]:
     return [name for name in setting_names() if _PATTERNS[name].search(sql)]
 
 
-def settings_for_reading(connection: Connection, with_credentials: bool = True) -> dict[str, str]:
-    """Return the settings with which another connection reads a file as this one does."""
+def current_settings(connection: Connection) -> dict[str, str]:
     listed = ", ".join(f"{setting_sql(name)}::VARCHAR" for name in setting_names())
     [values] = connection.execute(f"SELECT {listed}").fetchall()
-    found = {name: value or "" for name, value in zip(setting_names(), values, strict=True)}
+    return {name: value or "" for name, value in zip(setting_names(), values, strict=True)}
+
+
+def copy_remote_access(connection: Connection, cursor: Connection) -> None:
+    """Give a cursor the endpoints and credentials that its connection has been given with SET."""
     query = """SELECT name, value FROM duckdb_settings()
                WHERE regexp_matches(name, '^(s3|http|azure)_') AND value <> ''"""
-    return found | dict(connection.execute(query).fetchall() if with_credentials else ())
+    wanted, present = (set(each.execute(query).fetchall()) for each in (connection, cursor))
+    for name, value in sorted(wanted - present):
+        cursor.execute(f"SET SESSION {name} = {quote_text(value)}")
 
 
 def setting_sql(name: str) -> str:
@@ -79,11 +84,9 @@ def setting_sql(name: str) -> str:
 
 def copy_settings(cursor: Connection, settings: Mapping[str, str]) -> list[str]:
     """Apply settings, and return the names of those that a locked configuration refuses."""
-    listed = ", ".join(f"{setting_sql(name)}::VARCHAR" for name in settings)
-    [own] = cursor.execute(f"SELECT {listed}").fetchall()
-    locked = []
-    for (name, value), current in zip(settings.items(), own, strict=True):
-        if value != (current or ""):
+    current, locked = current_settings(cursor), []
+    for name, value in settings.items():
+        if value != current.get(name, value):
             try:
                 cursor.execute(f"SET SESSION {name} = {quote_text(value)}")
             except duckdb.InvalidInputException:

@@ -9,6 +9,7 @@ from cube_duck.database.names import fold, quote, quote_text
 from cube_duck.errors import CubeWarning, UnsupportedSQL, excerpt
 from cube_duck.estimating import templates
 from cube_duck.estimating.analysis import Analysis, analyse
+from cube_duck.estimating.groups import TooMuchWork
 from cube_duck.estimating.parts import Part, within
 from cube_duck.estimating.resolving import REFUSALS
 from cube_duck.estimating.rules import Rules
@@ -143,10 +144,18 @@ def only_term(analysis: Analysis, purpose: str) -> tuple[Rules, Term]:
 
 
 @within_stack
-def _ask(analysis: Analysis, question: Question, strict: bool) -> tuple[Rules, float]:
-    rules = Rules(Statistics(analysis), strict)
+def _ask(
+    analysis: Analysis, question: Question, strict: bool, is_quick: bool = False
+) -> tuple[Rules, float]:
+    rules = Rules(Statistics(analysis), strict, is_quick)
     try:
         return rules, float(question(rules, analysis.query.root))
+    except TooMuchWork:
+        if is_quick:  # a set operation has no quicker rule
+            return rules, rules.statistics.planned_rows(analysis.query.text)
+        quick, rows = _ask(analysis, question, strict, is_quick=True)
+        quick.resolver.guessed |= rules.resolver.guessed
+        return quick, rows
     except TooManyTerms as error:
         rules.resolver.note(error)
         return rules, rules.statistics.planned_rows(analysis.query.text)

@@ -75,7 +75,7 @@ class Frame:
 
 
 class PartFrame:
-    """The `values` are those that matter; of the leaves in `whole`, every row does."""
+    """This joins a part's synthetic rows for some `values`, and for each row of `whole`."""
 
     def __init__(
         self,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,11 +20,19 @@ from cube_duck.filters.collations import has_lookalikes
 from cube_duck.filters.columns import Modelled
 from cube_duck.filters.synthetic import combined, hashes, null_hash
 from cube_duck.model.joins.schema import equivalence_classes
+from cube_duck.model.synthetic import MOST_ROWS
 from cube_duck.plan.nodes import Aggregate, Padding, Unknown
-from cube_duck.plan.terms import Leaf, LeafColumn, LeafValue, Term, columns_in
+from cube_duck.plan.terms import Guess, Leaf, LeafColumn, LeafValue, Term, columns_in
 from cube_duck.sql.expressions import NULL, Expression
 
 Item = Leaf | Expression  # something that tells rows apart
+
+
+_MOST_ROWS_FOR_A_GUESS = 6_000_000  # synthetic ones, which take a few seconds
+
+
+class TooMuchWork(Exception):
+    """An estimate that is a guess anyway has used up its synthetic rows."""
 
 
 class Grouper:
@@ -32,6 +41,7 @@ class Grouper:
         self._counter = counter
         self._guesses = guesses
         self._slots: dict[Hashable, int] = {}
+        self._rows_left = _MOST_ROWS_FOR_A_GUESS
 
     def count(self, terms: Sequence[Term]) -> float:
         """Return the groups of terms that are grouped."""
@@ -66,7 +76,10 @@ class Grouper:
         )
         parts = {leaf: part for part in resolved.parts for leaf in part.leaves}
         known, is_open = self._known(items, parts)
+        if self._rows_left < 0 and self._resolver.guessed:
+            raise TooMuchWork
         frame, scale, others = self._frame(resolved, list(known.values()), whole)
+        self._rows_left -= max(len(frame.counts), _synthetic_rows(resolved))
 
         found = {slot: self._codes(item, frame, parts) for slot, item in known.items()}
         codes = {slot: own for slot, own in found.items() if own is not None}
@@ -78,10 +91,11 @@ class Grouper:
         labelled = combined([codes[n] for n in range(len(labels)) if n in codes], size)
         frame, firsts = frame.merged(every)
 
-        early, late = (
-            (term.earlier_guesses, term.guesses) if term.is_grouped else (term.guesses, ())
+        early, late = _before_and_after_grouping(term, resolved)
+        drawn, share = (
+            frame.scale * _unseen_values(frame),
+            self._counter.share(replace(resolved, guesses=[]), early),
         )
-        drawn, share = frame.scale * _unseen_values(frame), self._counter.share(resolved, early)
         counts = frame.counts * others / drawn
         chances, counts = any_passing(frame.chances * min(others, 1), counts, share), counts * share
         if (is_open or len(codes) < len(found)) and chances.sum():
@@ -175,6 +189,29 @@ class Grouper:
 
     def _salt(self, slot: Hashable) -> np.uint64:
         return np.uint64(self._slots.setdefault(slot, len(self._slots) + 1) << 32)
+
+
+def _before_and_after_grouping(term: Term, resolved: Resolved) -> tuple[list[Guess], list[Guess]]:
+    """Divide a term's guesses. One that reads only keys passes or fails whole groups."""
+    if not term.is_grouped:
+        return [*term.guesses, *resolved.guesses], []
+    early, late = list(term.earlier_guesses), list(term.guesses)
+    keys = {key for _, key in term.identity}
+    for guess in resolved.guesses:
+        is_on_keys = all(
+            column in keys or column.leaf in keys for column in columns_in(guess.condition)
+        )
+        (late if is_on_keys else early).append(guess)
+    return early, late
+
+
+def _synthetic_rows(resolved: Resolved) -> int:
+    sizes = (
+        part.candidate.loaded.description.sources[n].row_count
+        for part in resolved.parts
+        for n in part.tables
+    )
+    return min(max(sizes, default=0), MOST_ROWS) // 4  # to filter them costs less than to group
 
 
 def _moved(item: Item, whole: Sequence[Leaf], term: Term) -> Item:

@@ -51,7 +51,7 @@ class RowEstimates(Protocol):
 
 
 class Guesser:
-    """If `is_quick`, it does without synthetic rows, which take milliseconds."""
+    """This makes the guesses. If `is_quick`, it does without synthetic rows, which are slow."""
 
     def __init__(self, estimator: RowEstimates, is_quick: bool) -> None:
         self._estimator = estimator

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from copy import copy
 from dataclasses import dataclass, field
+from functools import partial, reduce
 from itertools import chain
 
 from cube_duck.errors import CubeError, InvalidSQL, UnknownColumn, UnknownModel, UnsupportedSQL
@@ -29,7 +30,7 @@ class Resolved:
 
 
 class Resolver:
-    """If `strict`, it raises where it would otherwise guess."""
+    """This finds the models for terms. If `strict`, it raises where it would otherwise guess."""
 
     def __init__(self, statistics: Statistics, strict: bool) -> None:
         self.statistics = statistics
@@ -57,7 +58,7 @@ class Resolver:
                 resolved.parts.append(self._part(piece, wanted))
             except REFUSALS as error:
                 self.note(error)
-                self._piece_by_piece(piece, wanted, resolved)
+                _Patchwork(partial(self._part, wanted=wanted), error).cover(piece, resolved)
         if any(match.edges for match in pending):
             self.note(spanning())
         resolved.matches += pending
@@ -80,58 +81,6 @@ class Resolver:
             except UnsupportedSQL as refusal:
                 refusals.append(refusal)
         raise refusals[0]
-
-    def _piece_by_piece(
-        self, term: Term, wanted: Collection[LeafValue], resolved: Resolved
-    ) -> None:
-        """Keep each edge and match that some model can take with those kept so far."""
-
-        def try_part(piece: Term) -> Part | None:
-            try:
-                return self._part(piece, wanted)
-            except REFUSALS as error:
-                refusal[:] = [error]
-                return None
-
-        refusal: list[CubeError] = []
-        plain, parts = term._replace(edges=(), matches=()), dict[Leaf, tuple[Part, Term]]()
-        for leaf in term.leaves:
-            if part := try_part(piece := within(plain, [leaf])):
-                parts[leaf] = part, piece
-            else:
-                resolved.bare.append(leaf)
-                resolved.guesses += (
-                    Guess(refusal[0], restriction.condition) for restriction in piece.restrictions
-                )
-
-        def extend(leaves: Iterable[Leaf], added: Term) -> bool:
-            if not parts.keys() >= (leaves := set(leaves)):
-                return False
-            for piece in {
-                id(parts[leaf][1]): parts[leaf][1] for leaf in term.leaves if leaf in leaves
-            }.values():
-                added = piece.times(added)
-            if part := try_part(added):
-                parts.update(dict.fromkeys(added.leaves, (part, added)))
-            return bool(part)
-
-        kept: list[Edge] = []
-        for edges in _by_pair(term.edges):
-            ends = [key.leaf for key in edges[0]]
-            tries = [edges, *([edge] for edge in edges if len(edges) > 1)]
-            kept += next((own for own in tries if extend(ends, Term(edges=tuple(own)))), [])
-        for edges in _by_pair(term.edges):
-            classes = equivalence_classes(kept)
-            if left := [e for e in edges if not any(set(e) <= members for members in classes)]:
-                equalities = [expressions.chain("=", [key.value for key in edge]) for edge in left]
-                resolved.guesses.append(Guess(refusal[0], expressions.chain("and", equalities)))
-                kept += left
-        for match in term.matches:
-            leaves = {edge.left.leaf for edge in match.edges}
-            is_in_one = parts.keys() >= leaves and len({id(parts[leaf][0]) for leaf in leaves}) == 1
-            if not (is_in_one and extend(leaves, Term(matches=(match,)))):
-                resolved.matches.append(match)
-        resolved.parts += {id(part): part for part, _ in parts.values()}.values()
 
     def _read_filters(self, part: Part, term: Term, guesses: list[Guess]) -> None:
         candidate, read = part.candidate, self.statistics.selection
@@ -161,6 +110,60 @@ class Resolver:
             part.attached[number] = attached._replace(
                 rest=attached.rest._replace(guesses=tuple(inner))
             )
+
+
+class _Patchwork:
+    """This covers a term that no one model can, by keeping each edge and match that one takes."""
+
+    def __init__(self, make_part: Callable[[Term], Part], refusal: CubeError) -> None:
+        self._make_part = make_part
+        self._refusal = refusal  # the latest
+        self._parts: dict[Leaf, tuple[Part, Term]] = {}
+
+    def cover(self, term: Term, resolved: Resolved) -> None:
+        for leaf in term.leaves:
+            if not self._keep(piece := within(term._replace(edges=(), matches=()), [leaf])):
+                resolved.bare.append(leaf)
+                resolved.guesses += (Guess(self._refusal, r.condition) for r in piece.restrictions)
+        resolved.guesses += self._join(term.edges)
+        resolved.matches += [match for match in term.matches if not self._attach(match)]
+        resolved.parts += {id(part): part for part, _ in self._parts.values()}.values()
+
+    def _join(self, edges: Sequence[Edge]) -> list[Guess]:
+        """Join parts by the edges that a model has, and return guesses for those left over."""
+        kept, guesses = list[Edge](), []
+        for pair in _by_pair(edges):
+            ends, tries = (
+                [key.leaf for key in pair[0]],
+                [pair, *([e] for e in pair if len(pair) > 1)],
+            )
+            kept += next((key for key in tries if self._extend(ends, Term(edges=tuple(key)))), [])
+        for pair in _by_pair(edges):
+            classes = equivalence_classes(kept)
+            if left := [edge for edge in pair if not any({*edge} <= equal for equal in classes)]:
+                equalities = [expressions.chain("=", [key.value for key in edge]) for edge in left]
+                guesses.append(Guess(self._refusal, expressions.chain("and", equalities)))
+                kept += left
+        return guesses
+
+    def _attach(self, match: Match) -> bool:
+        leaves = [edge.left.leaf for edge in match.edges]
+        parts = {id(self._parts[leaf][0]) for leaf in leaves if leaf in self._parts}
+        return len(parts) == 1 and self._extend(leaves, Term(matches=(match,)))
+
+    def _extend(self, leaves: Sequence[Leaf], added: Term) -> bool:
+        if not self._parts.keys() >= set(leaves):
+            return False
+        pieces = {id(part): piece for part, piece in map(self._parts.__getitem__, leaves)}
+        return self._keep(reduce(Term.times, [*pieces.values(), added]))
+
+    def _keep(self, term: Term) -> bool:
+        try:
+            self._parts |= dict.fromkeys(term.leaves, (self._make_part(term), term))
+        except REFUSALS as error:
+            self._refusal = error
+            return False
+        return True
 
 
 def _everything(term: Term) -> tuple[list[Leaf], list[Edge], list[LeafValue]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import numpy as np
@@ -33,7 +33,7 @@ Outputs = Callable[[Sequence[Expression]], Sequence[Expression]]
 
 
 class Rules:
-    """For one query. Unless `strict`, what no model covers is guessed, and noted in `resolver`."""
+    """The rules count one query. Unless `strict`, they guess, and `resolver` notes each guess."""
 
     def __init__(self, statistics: Statistics, strict: bool = True, is_quick: bool = False) -> None:
         self.statistics = statistics
@@ -43,6 +43,7 @@ class Rules:
         self.counter = TermCounter(self.resolver, self.guesser)
         self._grouper = Grouper(self.resolver, self.counter, self.guesser)
         self._rows: dict[Node, float] = {}
+        self._group_sizes: dict[Hashable, Bag] = {}
         self._is_quick = is_quick
 
     def rows(self, node: Node) -> float:
@@ -61,22 +62,28 @@ class Rules:
         grouped = [term for term in terms if term.is_grouped]
         counted = math.fsum(self.counter.rows(term) for term in terms if not term.is_grouped)
         if self._is_quick:
-            return counted + math.fsum(map(self._most_groups, grouped))
+            return counted + (self._most_groups(grouped) if grouped else 0)
         return counted + (self._grouper.count(grouped) if grouped else 0)
 
     def group_sizes(self, block: Block, keys: Sequence[Expression]) -> Bag:
         """Return a block's rows by some keys. For a window over groups, those are the rows."""
-        rows: Node = Project([], block, [*keys, *(block.keys or ())])
-        if block.keys is not None and keys is not block.keys:
-            rows = Grouping([], rows, range(len(keys), len(keys) + len(block.keys)))
-        return self._bag(rows, lambda outputs: outputs[: len(keys)])
+        if (label := (block, *keys)) not in self._group_sizes:  # each term around it asks again
+            rows: Node = Project([], block, [*keys, *(block.keys or ())])
+            if block.keys is not None and keys is not block.keys:
+                rows = Grouping([], rows, range(len(keys), len(keys) + len(block.keys)))
+            self._group_sizes[label] = self._bag(rows, lambda outputs: outputs[: len(keys)])
+        return self._group_sizes[label]
 
-    def _most_groups(self, term: Term) -> float:
-        keys = [[key] for _, key in term.identity if isinstance(key, Expression)]
-        is_all_keys = len(keys) == len(term.identity)
-        return min(
-            self.counter.rows(term), self.guesser.distinct(keys) if is_all_keys else math.inf
-        )
+    def _most_groups(self, terms: Sequence[Term]) -> float:
+        """Guess groups without synthetic rows: as many as their rows and keys allow."""
+        rows, most, passing = 0.0, 0.0, 0.0
+        for term in terms:
+            keys = [[key] for _, key in term.identity if isinstance(key, Expression)]
+            is_all_keys = len(keys) == len(term.identity)
+            most = max(most, self.guesser.distinct(keys) if is_all_keys else math.inf)
+            rows += self.counter.rows(term._replace(guesses=()))
+            passing += self.counter.rows(term)
+        return min(rows, most) * passing / rows if rows else 0.0
 
     def _by_rule(self, node: Node) -> float:
         match node:
@@ -94,9 +101,12 @@ class Rules:
 
     def _limited(self, limit: Limit) -> float:
         rows = self.rows(limit.input)
-        most, skipped = self._number(limit.count), self._number(limit.offset) or 0
-        if most is not None and limit.is_percent:
-            most = math.floor(rows * most / 100)
+        most, skipped = (
+            self._number(limit.count),
+            math.floor((self._number(limit.offset) or 0) + 0.5),
+        )
+        if most is not None:
+            most = math.floor(rows * most / 100 if limit.is_percent else most + 0.5)
         return min(max(rows - skipped, 0), math.inf if most is None else most)
 
     def _number(self, amount: Expression | None) -> float | None:

@@ -47,7 +47,7 @@ class Candidate(NamedTuple):
 
 
 class Statistics:
-    """Serves one query, and remembers what it has fetched for it."""
+    """This fetches what one query's estimate needs, and remembers it."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis

@@ -22,7 +22,7 @@ _KEYWORDS = ("NULL", "TRUE", "FALSE")
 
 @dataclass(eq=False, slots=True)
 class Comparison(Expression):
-    """`test` is =, <, <=, >, >=, between, in, like, or is (for IS NOT DISTINCT FROM)."""
+    """A column against constants. `test` is =, <, <=, >, >=, between, in, like or is."""
 
     original: Expression
     place: int

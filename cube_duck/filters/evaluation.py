@@ -165,7 +165,7 @@ class Evaluator:
         return result[1] if (np.diff(places) > 0).all() else result[1].take(places.argsort())
 
     def _meaning(self, expression: Expression) -> tuple[str, Hashable]:
-        """Return a query of the expression, and a key for its results; None if they do not last."""
+        """Return a query of the expression, and a key for its results if they last."""
         columns, sql = [own.column for own in modelled_in(expression)], expression.sql()
         _require_plain_intervals(expression)
         row = ", ".join(_typed("NULL", column) for column in columns) or "1"
@@ -178,7 +178,7 @@ class Evaluator:
         return query, (*columns, sql, hash(plan), *self._caller.settings(settings))
 
     def _value(self, expression: str, text: str) -> str:
-        # DuckDB 1.x applies this setting while it parses, but not to the text of a evaluate_by_binding.
+        # DuckDB 1.x applies this setting while it parses, but not to a text that it only binds.
         if "/" in expression and self._caller.settings(["integer_division"]) == ["true"]:
             query = f"SELECT ({expression})::VARCHAR"
             with self._caller.reader(query, rows=False) as connection, explained_errors(text):

@@ -69,7 +69,7 @@ class _NeedsDuckDB(Exception):
 
 
 class Shapes:
-    """`bind` finds the modelled columns in an expression."""
+    """This keeps parsed shapes. `bind` finds the modelled columns in an expression."""
 
     def __init__(self, bind: Callable[[Expression], Expression]) -> None:
         self._bind = bind

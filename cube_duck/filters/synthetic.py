@@ -35,7 +35,7 @@ class SyntheticColumn(NamedTuple):
 
 
 class SyntheticTable:
-    """`keys` has the hidden column and the link of each column that is a join key on its own."""
+    """These are a table's synthetic rows. `keys` has each join key's hidden column and link."""
 
     def __init__(self, model: TableModel, keys: dict[int, tuple[int, Link]]) -> None:
         self.rows = model.synthetic_rows()

@@ -48,7 +48,7 @@ def read_workload(connection: Connection, workload: TableName) -> list[Row]:
 
 @dataclass(frozen=True)
 class ExampleReader:
-    """It also tells the binder of the one table that a workload may read."""
+    """This reads a workload's queries, and tells the binder of the one table that they may read."""
 
     call: Call
     catalog: Catalog

@@ -42,7 +42,7 @@ _WORSE_FACTOR, _WORSE_MARGIN = 1.25, 0.01
 
 @dataclass
 class TableFitter:
-    """After `fit`, it has the model's self-test, its table's scan and the size of its sample."""
+    """This fits one table's model, and then has its self-test, scan and sample size."""
 
     call: Call
     connection: Connection

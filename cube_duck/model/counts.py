@@ -51,9 +51,6 @@ class Counts(NamedTuple):
         count = int(merged.max()) + 1
         return Counts(self.tuples, *tally(tuples * count + merged[components], self.rows), count)
 
-    def rows_by_tuple(self) -> np.ndarray:
-        return np.bincount(self.entries()[0], self.rows, self.tuples.shape[1]).astype(np.int64)
-
     def rows_by_component(self) -> np.ndarray:
         return np.bincount(self.entries()[1], self.rows, self.components)
 

@@ -34,7 +34,7 @@ _MOST_READINGS = 24  # of a plan that names one table several times
 
 
 class Order:
-    """`filters` are those that were cut out of the block's text, and `inner` the inner regions."""
+    """This is one region's order. `filters` were cut out of its block's text."""
 
     def __init__(
         self,

@@ -15,7 +15,16 @@ from cube_duck.ordering.orders import Order
 from cube_duck.ordering.regions import Region
 from cube_duck.ordering.safety import plain_stars
 from cube_duck.ordering.trees import Plan, members
-from cube_duck.plan.nodes import Block, BoundQuery, Condition, Join, Ref, Relation, relations_in
+from cube_duck.plan.nodes import (
+    ANY_NAME,
+    Block,
+    BoundQuery,
+    Condition,
+    Join,
+    Ref,
+    Relation,
+    relations_in,
+)
 from cube_duck.sql.queries import Span
 
 _LONG_NAME = re.compile(r'\.\s*(?:"[^"]*"|\w+)\s*\.')
@@ -41,13 +50,14 @@ class _Edits:
 
 
 class Rewriter:
-    """`tops` has the outermost region of each block with joins."""
+    """This writes the new text. `tops` has the outermost region of each block with joins."""
 
     def __init__(
         self, query: BoundQuery, tops: Mapping[Block, Region], orders: Mapping[Region, Order]
     ) -> None:
         # If so, the new text rests on what the catalog says, and must be checked against the old.
-        self.relies_on_names = False
+        relations = (own for block in query.blocks for own in block.relations)
+        self.relies_on_names = any(ANY_NAME in relation.names for relation in relations)
         self.inlined_views: set[TableName] = set()
         self._query = query
         self._tops = tops
@@ -71,6 +81,7 @@ class Rewriter:
                 )
         if block not in self._tops:
             return
+        self.relies_on_names |= _may_name_a_column(block)
         self._qualify(block)
         source = self._region(self._tops[block])
         if not block.syntax.items:
@@ -194,6 +205,15 @@ class _Joins(str):
 
 def _bracketed(source: str) -> str:
     return f"({source})" if isinstance(source, _Joins) else source
+
+
+def _may_name_a_column(block: Block) -> bool:
+    """Tell whether a block stands in a select list, where a column is named after its text."""
+    if block.parent is None:
+        return False
+    around = block.parent.syntax.source_span, block.parent.syntax.where_span
+    is_listed = not any(_is_within(block.syntax.source_span, span) for span in around)
+    return is_listed or _may_name_a_column(block.parent)
 
 
 def _span(condition: Condition) -> Span:

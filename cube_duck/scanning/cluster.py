@@ -13,7 +13,7 @@ from uuid import uuid4
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.settings import copy_settings, settings_for_reading
+from cube_duck.database.settings import copy_settings, current_settings
 from cube_duck.errors import CubeError, InvalidOption, TrainingError, first_line
 from cube_duck.scanning.scanners import MERGED_AT_ONCE, Pass, S
 from cube_duck.sources.pieces import Piece, opened
@@ -49,7 +49,7 @@ class ClusterScanner:
         protocols = {file.path.partition("://")[0] for piece in pieces for file in piece.files}
         job = _Job(
             work,
-            settings_for_reading(self.connection, with_credentials=False),
+            current_settings(self.connection),
             sorted(protocols & {*self.connection.list_filesystems()}),
         )
         try:

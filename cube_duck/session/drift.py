@@ -51,7 +51,7 @@ class _Size(NamedTuple):
 
 
 class Drift:
-    """Follows one of a model's tables."""
+    """This follows how one of a model's tables changes."""
 
     def __init__(self, source: Source, table: TableName, columns: Sequence[Column]) -> None:
         self._source = source

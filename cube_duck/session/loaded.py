@@ -23,7 +23,7 @@ from cube_duck.storage.format import Model
 
 
 class Loaded:
-    """The lists have an item for each of the model's tables. `home` is its database."""
+    """This is a model of the database `home`. The lists have an item for each of its tables."""
 
     def __init__(self, description: Description, model: Model, home: str = "") -> None:
         self.description = description

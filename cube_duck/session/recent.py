@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class Recent(Generic[T]):
-    """Holds the last reading. With `most_effort`, reading takes at most that share of all time."""
+    """This holds the last reading. Reading takes at most `most_effort` of all time."""
 
     def __init__(self, most_effort: float = 1.0) -> None:
         self.last: T | None = None

@@ -16,7 +16,7 @@ ESTIMATE_LAG = 1.0  # seconds; reading the catalog costs more than a hundred est
 
 
 class Session:
-    """Holds no reference to its connection, which must be free to close when it is dropped."""
+    """A session holds no reference to its connection, which must close when it is dropped."""
 
     def __init__(self) -> None:
         self.memory = Memory()

@@ -14,7 +14,7 @@ import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import is_remote, quote
-from cube_duck.database.settings import copy_settings, settings_for_reading
+from cube_duck.database.settings import copy_remote_access, copy_settings, current_settings
 from cube_duck.errors import TrainingError, first_line
 from cube_duck.sources.lakes import File, exact_paths
 from cube_duck.sources.tables import TableScan
@@ -78,7 +78,9 @@ def opened(connection: Connection, piece: Piece) -> Iterator[tuple[Connection, s
         return
     copy = f"cube_duck_{uuid4().hex}"
     with connection.cursor() as cursor:
-        copy_settings(cursor, settings_for_reading(connection))
+        copy_settings(cursor, current_settings(connection))
+        if is_remote(piece.files[0].path):
+            copy_remote_access(connection, cursor)
         for number, file in enumerate(piece.files):
             _copy(cursor, f"INSERT INTO {copy}" if number else f"CREATE TEMP TABLE {copy} AS", file)
         yield cursor, copy

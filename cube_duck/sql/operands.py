@@ -60,7 +60,7 @@ class _Form:
 
 
 class OperandParser(Cursor, ABC):
-    """`parameters` has the values of the placeholders that have one."""
+    """This reads tokens. `parameters` has the values of the placeholders that have one."""
 
     def __init__(self, script: Script, parameters: Mapping[str, Expression]) -> None:
         super().__init__(script)

@@ -12,7 +12,7 @@ from cube_duck.storage.packing import narrowest
 
 
 class Folder:
-    """Reading raises ValueError or KeyError for anything but what was asked for."""
+    """A folder holds named arrays. Reading one of another kind raises ValueError or KeyError."""
 
     def __init__(self, arrays: Arrays, prefix: str = "") -> None:
         self._arrays = arrays

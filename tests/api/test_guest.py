@@ -85,7 +85,7 @@ def test_a_result_too_long_to_hold_is_an_error_only_if_the_connection_is_needed(
 def test_a_refusal_leaves_the_transaction_open(con, fruit):
     con.execute("BEGIN; INSERT INTO u VALUES (77)")
     for query in "FROM t WHERE s::INT > 1", "FROM t WHERE zz = 1", "FROM t WHERE x > 'a'::INT":
-        with pytest.raises(CubeError):
+        with pytest.raises(CubeError, match=r"cannot evaluate|has a column"):
             fruit.estimate(query)
     con.execute("COMMIT")
     assert count(con, "u") == 51

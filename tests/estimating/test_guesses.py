@@ -37,6 +37,7 @@ def guess():
         (RANKED, 20),
         (LATEST, 500),
         (WIDER, 2880),
+        ("FROM (SELECT DISTINCT k FROM t) a JOIN (SELECT DISTINCT k FROM paid) USING (k)", 480),
         ("FROM t WHERE z = 5", 300),
         ("FROM t WHERE z=5", 300),
         ("FROM t WHERE z IS NULL", 30),

@@ -5,6 +5,7 @@ import pytest
 ROWS = {
     "FROM t": 100,
     "FROM t LIMIT 7 OFFSET 95": 5,
+    "FROM t LIMIT 2.6": 3,
     "FROM t LIMIT 10%": 10,
     "SELECT count(*) FROM t": 1,
     "FROM t UNION ALL FROM t LIMIT 150": 150,

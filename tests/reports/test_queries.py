@@ -3,6 +3,7 @@
 import datetime
 import random
 
+import duckdb
 import pytest
 from tables import count, one
 
@@ -189,3 +190,11 @@ def test_estimate_takes_a_column_of_queries(con, tiny):
     assert con.execute("SELECT bool_and(cube_estimate(query) = name) FROM w").fetchall() == [
         (True,)
     ]
+
+
+@pytest.mark.sql
+@pytest.mark.skipif(duckdb.__version__ >= "2", reason="the setting is that of DuckDB 1")
+@pytest.mark.parametrize("metric", ["CPU_TIME", "OPERATOR_TYPE", "OPERATOR_CARDINALITY"])
+def test_compare_counts_whatever_the_profiler_is_set_to_show(con, tiny, metric):
+    con.execute(f"""SET custom_profiling_settings = '{{"{metric}": "true"}}'""")
+    assert tiny.compare("FROM t WHERE x < 25")[0]["actual_rows"] == 25

@@ -30,7 +30,7 @@ _open: BoundedCache[int, _Dialogue] = BoundedCache(1_024)
 
 
 class _Dialogue:
-    """About one chunk of rows, which share their questions."""
+    """A dialogue is about one chunk of rows, which share their questions."""
 
     def __init__(self, work: Work, rows: Sequence[Hashable]) -> None:
         self.number = next(_numbers)

@@ -30,7 +30,7 @@ _UNSEEN_QUERIES = 5_000
 _PAPER_METHODS: dict[str, dict[str, Any]] = {
     "paper": {"method": "paper"},
     "paper, 100 s": {"method": "paper", "max_seconds": 100},
-    "query": {"method": "query", "workload": "seen"},
+    "query, 100 s": {"method": "query", "workload": "seen", "max_seconds": 100},
 }
 
 
@@ -80,7 +80,10 @@ def paper(lab: Lab) -> Iterator[Rows]:
         costs, rows = {setup.name: lab.trained(setup)}, []
         _store_workload(lab, setup, ranges_only=setup is BJAQ5)
         for model, options in _PAPER_METHODS.items():
-            costs[model] = lab.train(setup.name, setup.name, name=model, **options, **setup.options)
+            if setup is BJAQ5 or "max_seconds" in options:
+                costs[model] = lab.train(
+                    setup.name, setup.name, name=model, **options, **setup.options
+                )
         with lab.connect(setup.name) as (_, cube):
             for model, cost in costs.items():
                 errors = scored(cube, workload := lab.workload(setup, name), model)

@@ -69,11 +69,10 @@ def written(lab: Lab) -> Iterator[Rows]:
         "TPC-H": (tpc.tpch_database(lab), tpc.queries("tpch")),
         "TPC-DS": (tpc.tpcds_database(lab), tpc.queries("tpcds")),
     }
-    rows = []
     for name, (database, queries) in sets.items():
         with lab.connect(database) as (connection, cube):
-            rows.append({"set": name} | result_errors(connection, cube, queries))
-    yield rows
+            row = {"set": name} | result_errors(connection, cube, queries)
+        yield [row]
 
 
 def shape_errors(connection: Connection, cube: Cube, name: str, seed: int) -> Rows:
