@@ -198,9 +198,7 @@ def _before_and_after_grouping(term: Term, resolved: Resolved) -> tuple[list[Gue
     early, late = list(term.earlier_guesses), list(term.guesses)
     keys = {key for _, key in term.identity}
     for guess in resolved.guesses:
-        is_on_keys = all(
-            column in keys or column.leaf in keys for column in columns_in(guess.condition)
-        )
+        is_on_keys = all(column in keys for column in columns_in(guess.condition))
         (late if is_on_keys else early).append(guess)
     return early, late
 
