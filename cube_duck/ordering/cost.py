@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+from cube_duck.model.description import Source
 from cube_duck.ordering.trees import Plan, Subset, joins, members
 
 # Seconds each, fitted to measured runs as docs/join-order.md describes.
@@ -17,6 +18,7 @@ _VECTOR_ROWS = 2_048
 _MATCH = 10e-9  # for a row that an outer, semi or anti join looks up
 # To plan a query of a new outline: for each character, and for each column of its tables.
 _CHARACTER, _COLUMN = 6e-6, 100e-6
+_ROW, _MOST_MODELLED_ROWS = 4e-9, 2_000_000  # and for the counts that its messages read
 
 
 class SizeSource(Protocol):
@@ -55,5 +57,9 @@ def matching_seconds(rows: float) -> float:
     return _MATCH * rows
 
 
-def planning_seconds(characters: int, columns: int) -> float:
-    return _CHARACTER * characters + _COLUMN * columns
+def planning_seconds(characters: int, sources: Sequence[Source]) -> float:
+    each = (
+        _COLUMN * len(s.column_names) + _ROW * min(s.row_count, _MOST_MODELLED_ROWS)
+        for s in sources
+    )
+    return _CHARACTER * characters + sum(each)

@@ -5,6 +5,7 @@ This runs before the query is parsed. It errs in both directions, which only eve
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -15,9 +16,12 @@ from cube_duck.errors import UnsupportedSQL
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.ordering.cost import hashing_seconds, planning_seconds
 from cube_duck.session.state import Call
+from cube_duck.storage.store import Entry
 
-_MOST_PLANNING_SHARE = 0.01  # of what DuckDB's worst mistake could cost
-_UNBOUNDED_MISTAKE_SECONDS = 1.0  # what one is taken to cost where rows can multiply
+# What planning may cost, as a share of hashing the largest table: DuckDB's worst mistake on keys.
+_MOST_PLANNING_SHARE = 0.01
+_RISKY_PLANNING_SHARE, _RISKY_PLANNING_SECONDS = 0.05, 0.01  # where rows can multiply
+_OUTER = ("left", "right", "full")
 _WORD = re.compile(r"\w+")
 _EQUALITY = re.compile(r"\b(?:(\w+)\.)?(\w+) ?= ?(?:(\w+)\.)?([^\W\d]\w*)")
 _JOINS = re.compile(r"\bjoin\b| , ", re.IGNORECASE)  # as DuckDB writes them in a view
@@ -25,36 +29,49 @@ _JOINS = re.compile(r"\bjoin\b| , ", re.IGNORECASE)  # as DuckDB writes them in 
 
 def require_promise(call: Call, sql: str) -> None:
     """Raise unless DuckDB lacks statistics, the joins can multiply rows, or a table is large."""
-    text, catalog, library = (
-        " ".join(fold(sql).replace('"', "").split()),
-        call.catalog(),
-        call.session.library,
+    text, catalog = " ".join(fold(sql).replace('"', "").split()), call.catalog()
+    words = set(_WORD.findall(text))
+    named = _named_tables(call, text, words)
+    is_file_or_view = (
+        table.database == FILES or catalog.views_named([table.name]) for table in named
     )
-    words, largest, repeating = set(_WORD.findall(text)), 0, dict[str, str]()
-    widths: dict[TableName, int] = {}
-    if any(_JOINS.search(own) for own in catalog.views_named(words)):
+    if any(is_file_or_view) or any(map(has_joins, catalog.views_named(words))):
         return
-    for entry in library.entries(call.caller):
-        for number, table in enumerate(entry.tables):
-            if table.name not in (words if table.name.isidentifier() else text):
-                continue
-            if table.database == FILES or any(catalog.views_named([table.name])):
-                return
-            source = entry.described().sources[number]
-            largest, widths[table] = max(largest, source.row_count), len(source.column_names)
-            loaded = entry.described().recipe.strategy and library.load(call.caller, entry)
-            repeating |= dict.fromkeys(loaded.repeating_keys[number] if loaded else (), table.name)
-    if not largest:
+    if not named and not catalog.views_named(words):
         raise UnsupportedSQL("No model covers the query's tables. Train some with cube_analyze.")
-    worst, seconds = hashing_seconds(largest), planning_seconds(len(text), sum(widths.values()))
-    if worst < seconds / _MOST_PLANNING_SHARE <= _UNBOUNDED_MISTAKE_SECONDS:
-        # Around outer joins and subqueries, DuckDB can go as far as a cross product.
-        is_mixed = "exists" in words and not words.isdisjoint(("left", "right", "full"))
-        blocks = text.split("select ")
-        if is_mixed or "using" in words or any(_can_multiply(own, repeating) for own in blocks):
-            return
-    if seconds > _MOST_PLANNING_SHARE * worst:
+    sources = [entry.described().sources[number] for entry, number in named.values()]
+    seconds = planning_seconds(len(text), sources)
+    worst = hashing_seconds(max((source.row_count for source in sources), default=math.inf))
+    if seconds <= _MOST_PLANNING_SHARE * worst:
+        return
+    # Around outer joins and subqueries, DuckDB can go as far as a cross product.
+    is_risky = "using" in words or ("exists" in words and not words.isdisjoint(_OUTER))
+    if seconds > max(_RISKY_PLANNING_SECONDS, _RISKY_PLANNING_SHARE * worst) or not (
+        is_risky or _can_multiply(text, _repeating_keys(call, named))
+    ):
         raise UnsupportedSQL("Estimating its joins would take longer than it is likely to save.")
+
+
+def _named_tables(call: Call, text: str, words: set[str]) -> dict[TableName, tuple[Entry, int]]:
+    """Return each modelled table that the text seems to name, with its place in a model."""
+    entries = call.session.library.entries(call.caller)
+    return {
+        table: (entry, number)
+        for entry in sorted(entries, key=lambda entry: len(entry.tables))  # so join models win
+        for number, table in enumerate(entry.tables)
+        if table.name in (words if table.name.isidentifier() else text)
+    }
+
+
+def _repeating_keys(call: Call, named: Mapping[TableName, tuple[Entry, int]]) -> dict[str, str]:
+    """Return the table of each join key that is not unique, by the key's name."""
+    found = {}
+    for table, (entry, number) in named.items():
+        if entry.described().recipe.strategy and (
+            loaded := call.session.library.load(call.caller, entry)
+        ):
+            found |= dict.fromkeys(loaded.repeating_keys[number], table.name)
+    return found
 
 
 def has_joins(view_sql: str) -> bool:
@@ -63,17 +80,20 @@ def has_joins(view_sql: str) -> bool:
 
 def _can_multiply(text: str, repeating: Mapping[str, str]) -> bool:
     """Tell whether two relations meet on just one column, whose values repeat on both sides."""
-    pairs = [
-        ((a or repeating.get(x), x), (b or repeating.get(y), y))
-        for a, x, b, y in _EQUALITY.findall(text)
-    ]
-    classes = (
-        {owner for owner, name in members if name in repeating}
-        for members in equivalence_classes(pairs)
-    )
-    return (
-        1
-        in Counter(
-            frozenset(pair) for members in classes for pair in combinations(members, 2)
-        ).values()
-    )
+    for block in text.split("select "):
+        pairs = [
+            ((a or repeating.get(x), x), (b or repeating.get(y), y))
+            for a, x, b, y in _EQUALITY.findall(block)
+        ]
+        classes = (
+            {owner for owner, name in equal if name in repeating}
+            for equal in equivalence_classes(pairs)
+        )
+        if (
+            1
+            in Counter(
+                frozenset(pair) for owners in classes for pair in combinations(owners, 2)
+            ).values()
+        ):
+            return True
+    return False
