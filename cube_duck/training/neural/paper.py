@@ -62,8 +62,7 @@ def fit_as_published(sample: TableSample, budget: Budget, run: Run) -> TableMode
     started, done = time.monotonic(), 0
     sizes = [min(batch, len(used)) for batch, *_ in _STAGES]
     for stage, (_, rate, kept) in enumerate(_STAGES if model.has_networks else ()):
-        # Under a time limit, each stage gets a share in proportion to its batches.
-        end = started + (run.deadline - started) * sum(sizes[: stage + 1]) / sum(sizes)
+        end = started + (run.deadline - started) * (stage + 1) / len(_STAGES)
         losses = [math.inf] * _PATIENCE
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             model.step(run.random.choice(used, sizes[stage], replace=False), rate, kept)
