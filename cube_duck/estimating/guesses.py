@@ -20,7 +20,7 @@ from cube_duck.estimating.parts import Part
 from cube_duck.estimating.resolving import Resolver
 from cube_duck.filters.columns import Modelled
 from cube_duck.filters.synthetic import whole_numbers
-from cube_duck.plan.nodes import Aggregate, Block, Node, Rank, Resized, Unknown
+from cube_duck.plan.nodes import Aggregate, Block, Node, Rank, Resized, Subquery, Unknown
 from cube_duck.plan.projection import groups_of
 from cube_duck.plan.terms import (
     Guess,
@@ -162,6 +162,12 @@ class Guesser:
         )
 
     def _choices(self, sides: Sequence[Expression]) -> float:
+        for subquery in (side for side in sides if isinstance(side, Subquery)):
+            if subquery.refs:  # it follows from the row, mostly as the extreme of a few like it
+                return 1 / OPEN_SHARE
+            for side in sides:
+                if isinstance(side, Aggregate) and side.block.keys:  # one group has that value
+                    return self._estimator.rows(groups_of(side.block, side.block.keys))
         for aggregate in (aggregate for side in sides for aggregate in side.find(Aggregate)):
             call, block = aggregate.call, aggregate.block
             if call and call.operator in ("min", "max") and block.keys and not self._is_quick:

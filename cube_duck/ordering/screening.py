@@ -65,7 +65,7 @@ def _named_tables(call: Call, text: str, words: set[str]) -> dict[TableName, tup
 
 def _repeating_keys(call: Call, named: Mapping[TableName, tuple[Entry, int]]) -> dict[str, str]:
     """Return the table of each join key that is not unique, by the key's name."""
-    found = {}
+    found: dict[str, str] = {}
     for table, (entry, number) in named.items():
         if entry.described().recipe.strategy and (
             loaded := call.session.library.load(call.caller, entry)

@@ -37,6 +37,8 @@ def guess():
         (RANKED, 20),
         (LATEST, 500),
         (WIDER, 2880),
+        ("SELECT k FROM t GROUP BY k HAVING sum(ts) = (SELECT max(ts) FROM t)", 1),
+        ("FROM t WHERE ts = (SELECT min(ts) FROM t u WHERE u.k = t.k)", 1000),
         ("FROM (SELECT DISTINCT k FROM t) a JOIN (SELECT DISTINCT k FROM paid) USING (k)", 480),
         ("FROM t WHERE z = 5", 300),
         ("FROM t WHERE z=5", 300),
