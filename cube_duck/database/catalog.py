@@ -36,7 +36,7 @@ _DEFAULT_SCHEMAS = ("main", "public")  # the second is PostgreSQL's
 class Listing:
     """What has been read of a catalog. It holds no connection, so it can outlive a call."""
 
-    def __init__(self, caller: Caller, earlier: Listing | None) -> None:
+    def __init__(self, caller: Caller, earlier: Listing | None = None) -> None:
         self.search_path = caller.search_path()
         self.version = 0
         self.views: dict[TableName, str] = {}  # with their CREATE statements

@@ -141,7 +141,7 @@ def test_the_shell_survives_errors_and_ctrl_c_and_keeps_a_history(trained, capsy
 
 
 def test_the_shell_completes_functions_tables_and_columns(trained):
-    names = prompt.Names()
+    names = prompt.Completions()
     names.read(trained[0])
     for typed, completed in (
         ("cube_sel", ["cube_selectivity"]),

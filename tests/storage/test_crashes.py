@@ -22,10 +22,8 @@ STORED_TABLES = "duckdb_tables()", "schema_name = 'cube_duck'"
 
 # Forks a child per moment, which kills itself before its nth statement of the write.
 KILLER = """
-import os, shutil, signal, sys, duckdb, numba, cube_duck.api.udf, cube_duck.lifecycle.fitting
+import os, shutil, signal, sys, duckdb, cube_duck, torch
 from cube_duck.storage import store
-
-numba.njit(lambda: 0)()  # so that no child has to start numba
 
 class Doomed:
     def __init__(self, cursor, left):
