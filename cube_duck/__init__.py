@@ -1,4 +1,4 @@
-"""Learned cardinality estimates for DuckDB.
+"""cube-duck learns tables in DuckDB, and estimates how many rows a query returns.
 
 >>> import duckdb, cube_duck
 >>> connection = duckdb.connect()

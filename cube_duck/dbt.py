@@ -1,4 +1,4 @@
-"""A plugin for dbt-duckdb, which gives models and hooks the SQL functions. See docs/tools.md."""
+"""This plugin for dbt-duckdb gives models and hooks the SQL functions. See docs/tools.md."""
 
 from __future__ import annotations
 

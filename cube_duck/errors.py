@@ -1,4 +1,4 @@
-"""Every error that cube-duck raises on purpose."""
+"""These are all the errors that cube-duck raises on purpose."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _EXCERPT_CHARACTERS = 60
 
 
 class CubeError(Exception):
-    """Base class of all cube-duck errors."""
+    """All of cube-duck's errors derive from this one."""
 
 
 class UnknownModel(CubeError):

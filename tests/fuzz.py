@@ -14,7 +14,7 @@ import numpy as np
 
 with atheris.instrument_imports(include=["cube_duck"]):
     import cube_duck
-    from cube_duck.session.loaded import Loaded
+    from cube_duck.session.loaded import LoadedModel
     from cube_duck.storage import store
     from cube_duck.storage.format import FORMAT_VERSION, decode, encode
 
@@ -63,7 +63,7 @@ def fuzz_loader(data):
         if source.ConsumeIntInRange(0, 9) == 9:
             del arrays[path]
     try:
-        loaded = Loaded(ENTRIES[number].described(), decode(arrays))
+        loaded = LoadedModel(ENTRIES[number].described(), decode(arrays))
     except store._MALFORMED:
         return
     cube._call.session.library.load = lambda *_: loaded

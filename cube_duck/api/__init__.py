@@ -1,1 +1,1 @@
-"""The ways in: the Python handle, the SQL functions, and the connections of other tools."""
+"""This package has the Python handle, the SQL functions, and adapters for other tools."""

@@ -1,4 +1,4 @@
-"""Finding the DuckDB connection inside another tool's connection object."""
+"""Find the DuckDB connection inside another tool's connection object."""
 
 from __future__ import annotations
 

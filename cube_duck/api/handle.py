@@ -1,4 +1,4 @@
-"""The Python interface: one method per SQL function."""
+"""The handle is the Python interface, with one method for each SQL function."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ else:
 
 
 class Cube:
-    """Trains and queries the models of one connection. Get it from `cube_duck.register`."""
+    """A handle trains and queries the models of one connection. `cube_duck.register` gives one."""
 
     def __init__(self, session: Session, new_caller: Callable[[], Caller], device: str) -> None:
         self._session = session

@@ -1,1 +1,1 @@
-"""Measuring CUBE beside other estimators. Nothing else in the package depends on this."""
+"""Measure CUBE beside other estimators. Only the command line depends on this package."""

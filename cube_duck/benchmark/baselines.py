@@ -1,4 +1,4 @@
-"""CUBE, and the classic estimators that it is scored against."""
+"""Wrap CUBE, and the classic estimators that it is scored against, in one interface."""
 
 from __future__ import annotations
 

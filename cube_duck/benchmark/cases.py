@@ -1,4 +1,4 @@
-"""A workload's queries in a form that every estimator can take, and that can be varied."""
+"""Put a workload's queries in a form that every estimator can take, and that can be varied."""
 
 from __future__ import annotations
 

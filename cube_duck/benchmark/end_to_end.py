@@ -1,4 +1,4 @@
-"""Timing whole queries: in DuckDB's order, in CUBE's, and in the order that true counts give."""
+"""Time whole queries in DuckDB's join order, in CUBE's, and in the one that true counts give."""
 
 from __future__ import annotations
 

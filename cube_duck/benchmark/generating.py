@@ -1,4 +1,4 @@
-"""Generating queries with exact counts, for a table or for the tables of a model."""
+"""Generate queries with exact counts, for a table or for the tables of a model."""
 
 from __future__ import annotations
 

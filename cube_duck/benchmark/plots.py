@@ -1,4 +1,4 @@
-"""The plots of a benchmark's results, as SVG."""
+"""Plot a benchmark's results as SVG."""
 
 from __future__ import annotations
 

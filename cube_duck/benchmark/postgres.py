@@ -1,4 +1,4 @@
-"""A real PostgreSQL's planner as an estimator. All that it creates is temporary."""
+"""Use a real PostgreSQL's planner as an estimator. All that this creates there is temporary."""
 
 from __future__ import annotations
 
@@ -88,12 +88,12 @@ class Postgres:
             return 'text COLLATE "C"'
         strength = _STRENGTHS["nocase" in parts, "noaccent" in parts]
         language = min(parts - {"nocase", "noaccent", "nfc"}, default="und").replace("_", "-")
-        own = "pg_temp." + quote(f"cube_duck_{declared}")
+        created = "pg_temp." + quote(f"cube_duck_{declared}")
         self._server.execute(
-            f"CREATE COLLATION IF NOT EXISTS {own} (provider = icu, deterministic = false, "
+            f"CREATE COLLATION IF NOT EXISTS {created} (provider = icu, deterministic = false, "
             f"locale = {quote_text(f'{language}-u-{strength}')})"
         )
-        return f"text COLLATE {own}"
+        return f"text COLLATE {created}"
 
     def _copy(self, connection: Connection, table: TableName) -> None:
         declared, names = describe(connection, table.sql), self._columns[table]

@@ -1,4 +1,4 @@
-"""A benchmark's results as one self-contained HTML page."""
+"""Write a benchmark's results as one self-contained HTML page."""
 
 from __future__ import annotations
 

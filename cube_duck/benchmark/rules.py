@@ -1,4 +1,4 @@
-"""The paper's four rules of a sane estimator, checked on variations of a workload's queries."""
+"""Check the paper's four rules of a sane estimator on variations of a workload's queries."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Scoring every estimator on one workload, in one run."""
+"""Score every estimator on one workload, in one run."""
 
 from __future__ import annotations
 
@@ -67,8 +67,10 @@ class Results:
         rows: list[dict[str, Any]] = [{"estimator": score.name} for score in self.scores]
         for style in filter(None, dict.fromkeys(self.workload.styles)):
             for row, score in zip(rows, self.scores, strict=True):
-                own = (styles == style) & ~np.isnan(score.estimates)
-                row[f"{style}_p95"] = percentiles(score.estimates[own], truths[own])["q_error_p95"]
+                in_style = (styles == style) & ~np.isnan(score.estimates)
+                row[f"{style}_p95"] = percentiles(score.estimates[in_style], truths[in_style])[
+                    "q_error_p95"
+                ]
         return rows if any(self.workload.styles) else []
 
 

@@ -1,4 +1,4 @@
-"""The `cube-duck` command. Each command opens a database, makes one call and prints the result."""
+"""Each `cube-duck` command opens a database, makes one call and prints the result."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _MODULES = {
 
 
 class _LazyCommands(dict[str, Any]):
-    """Imports a command's module when it is asked for."""
+    """This group imports a command's module only when the command is asked for."""
 
     def __getitem__(self, name: str) -> Any:
         return getattr(import_module(f"cube_duck.cli.{_MODULES[name]}"), name.replace("-", "_"))

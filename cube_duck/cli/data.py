@@ -1,4 +1,4 @@
-"""The commands that bring data in."""
+"""These commands bring data in."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The `demo` command: train on a real table, and set estimates beside the truth."""
+"""The `demo` command trains on a real table, and sets estimates beside true counts."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The `estimate` command. It has a module of its own, so that it imports little and starts fast."""
+"""The `estimate` command has a module to itself, so that it imports little and starts fast."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The commands that measure: workloads, benchmarks, and the figures in the docs."""
+"""These commands make workloads, run benchmarks, and reproduce the figures in the docs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The commands that make, list and remove models."""
+"""These commands make, list and remove models."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Opening the database that a command names, and reading the SQL that it is given."""
+"""Open the database that a command names, and read the SQL that it is given."""
 
 from __future__ import annotations
 

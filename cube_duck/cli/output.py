@@ -1,4 +1,4 @@
-"""Results on standard output; everything else on standard error."""
+"""Print results on standard output, and everything else on standard error."""
 
 from __future__ import annotations
 

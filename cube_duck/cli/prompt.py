@@ -1,4 +1,4 @@
-"""The interactive shell: history, statements over several lines, and completion."""
+"""The interactive shell has a history, statements over several lines, and completion."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _LAST_WORD = re.compile(r'"?\w*$')
 
 
 class Completions(Completer):
-    """Completes our functions, and the database's tables and columns."""
+    """The shell completes our functions, and the database's tables and columns."""
 
     def __init__(self) -> None:
         self._names = function_names()

@@ -1,4 +1,4 @@
-"""The commands that take a query."""
+"""These commands take a query."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Running SQL statements, and the dot commands between them."""
+"""Run SQL statements, and the dot commands between them."""
 
 from __future__ import annotations
 

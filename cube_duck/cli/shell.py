@@ -1,4 +1,4 @@
-"""The `sql` command: a statement, a script, or an interactive shell."""
+"""The `sql` command runs a statement, a script, or an interactive shell."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Rows of text as a table: aligned for a pipe, and fitted to the width of a terminal."""
+"""Print rows of text as a table, aligned for a pipe or fitted to the width of a terminal."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Talking to DuckDB as the caller would: its catalog, settings, types and plans."""
+"""Talk to DuckDB as the caller would, about its catalog, settings, types and plans."""

@@ -1,4 +1,4 @@
-"""Learning what a connection sees without running a query on it.
+"""Learn what a connection sees without running a query on it.
 
 Running one would end the result that its owner is fetching, and inside a UDF it cannot be done at
 all. Binding one is harmless, and two of DuckDB's functions turn that into answers. `query(text)`

@@ -1,4 +1,4 @@
-"""Using the caller's own connection, without taking away the result that it holds."""
+"""Use the caller's own connection, without taking away the result that it holds."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _REMEDY = "Fetch all its rows first, or fetch them on a cursor of their own."
 
 
 class _Borrowed:
-    """Runs SQL as relations, which leave the result of the owner's last `execute` in place."""
+    """This wrapper runs SQL as relations, which leave the owner's last result in place."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection

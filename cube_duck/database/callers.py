@@ -1,4 +1,4 @@
-"""Running SQL on behalf of whoever called us, so that it means what it would mean to them.
+"""Run SQL on behalf of whoever called us, so that it means what it would mean to them.
 
 Most work runs on a *mirror*: a fresh cursor with the caller's search path and settings. It cannot
 see TEMP objects or uncommitted changes, so a query is first bound on both sides. Where the plans
@@ -137,8 +137,8 @@ class Caller(ABC):
         plans = self.plans(queries)
 
         def agree() -> bool:
-            own = bind_only.evaluate_by_binding(cursor, list(map(bind_only.plan_sql, queries)))
-            return all(map(bind_only.are_alike, plans, own))
+            mirrored = bind_only.evaluate_by_binding(cursor, list(map(bind_only.plan_sql, queries)))
+            return all(map(bind_only.are_alike, plans, mirrored))
 
         unseen = any(settings.can_change_unseen(name, plan) for name in locked for plan in plans)
         if not unseen and (agree() or (self._copy_variables(cursor, queries) and agree())):
@@ -165,7 +165,7 @@ class Caller(ABC):
 
 
 class PythonCaller(Caller):
-    """The holder of a `Cube` handle."""
+    """This caller is a Python program that holds a `Cube` handle."""
 
     def __init__(self, connection: Connection, lock: threading.RLock) -> None:
         super().__init__(connection)
@@ -223,14 +223,14 @@ class PythonCaller(Caller):
 
 
 class Question(BaseException):
-    """Stops a SQL function until its statement has evaluated these expressions."""
+    """A question stops a SQL function until its statement has evaluated these expressions."""
 
     def __init__(self, expressions: Sequence[str]) -> None:
         self.expressions = expressions
 
 
 class SqlCaller(Caller):
-    """A statement that is running one of our UDFs. See `udf.dialogue` for how it is asked."""
+    """This caller is a statement that runs one of our UDFs. `udf.dialogue` asks it things."""
 
     is_udf = True
 

@@ -1,4 +1,4 @@
-"""Finding tables and views, and their columns, the way DuckDB finds them."""
+"""Find tables, views and their columns the way DuckDB finds them."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _DEFAULT_SCHEMAS = ("main", "public")  # the second is PostgreSQL's
 
 
 class Listing:
-    """What has been read of a catalog. It holds no connection, so it can outlive a call."""
+    """A listing is one reading of a catalog. It holds no connection, so it can outlive a call."""
 
     def __init__(self, caller: Caller, earlier: Listing | None = None) -> None:
         self.search_path = caller.search_path()
@@ -51,8 +51,8 @@ class Listing:
             self.checked = set()
         if earlier and earlier.version == self.version:  # only a view's files can have changed
             self.columns = {
-                t: own
-                for t, own in earlier.columns.items()
+                t: types
+                for t, types in earlier.columns.items()
                 if t.database not in (FILES, TEMPORARY) and t not in self.views
             }
 
@@ -77,7 +77,7 @@ class Listing:
 
 
 class Catalog:
-    """The tables and views that a caller can name, at one moment."""
+    """A catalog has the tables and views that a caller can name, at one moment."""
 
     def __init__(self, caller: Caller, listing: Listing) -> None:
         self.search_path = listing.search_path
@@ -187,7 +187,7 @@ class Catalog:
             )
         if not table.has_partitions:
             found = glob.glob(table.name + "/**" * os.path.isdir(table.name), recursive=True)
-            if any("=" in os.path.dirname(own.rpartition("/./")[2]) for own in found):
+            if any("=" in os.path.dirname(file.rpartition("/./")[2]) for file in found):
                 raise UnknownTable(
                     f"Cannot tell the partitions of {path!r} from the working folder's name, which "
                     "has an = too. Give its absolute path, or train on a view of it."

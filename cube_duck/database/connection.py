@@ -1,4 +1,4 @@
-"""Small helpers for running SQL on a connection or cursor."""
+"""These small helpers run SQL on a connection or cursor."""
 
 from __future__ import annotations
 

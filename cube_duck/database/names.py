@@ -1,4 +1,4 @@
-"""Quoting, and names as DuckDB reads them."""
+"""Quote names and text, and read names as DuckDB does."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
 class SearchPath(NamedTuple):
-    """Where a connection looks for names."""
+    """A search path says where a connection looks for names."""
 
     database: str
     schema: str = "main"
@@ -49,7 +49,7 @@ class TableName(NamedTuple):
 
     @property
     def has_partitions(self) -> bool:
-        """Whether folders like `k=1` in the path of files are columns."""
+        """Tell whether folders like `k=1` in the path of files are columns."""
         return "=" not in self.name.rpartition(_BELOW)[0]
 
     def folded(self) -> TableName:

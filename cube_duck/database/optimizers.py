@@ -1,4 +1,4 @@
-"""Making DuckDB run joins as they are written, for no longer than it takes to plan one query.
+"""Make DuckDB run joins as they are written, for no longer than it takes to plan one query.
 
 The setting that does so is global to the database. It matters only while a query is planned, and
 losing it early is harmless: DuckDB then picks its own order. So it is restored when the query

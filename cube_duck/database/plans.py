@@ -1,4 +1,4 @@
-"""What DuckDB's planner expects a query to return, and what it does return."""
+"""Read from DuckDB's plans how many rows it expects of a query, and how many it gets."""
 
 from __future__ import annotations
 

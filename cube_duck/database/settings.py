@@ -1,4 +1,4 @@
-"""The settings that change what a name or an expression means, and that a cursor does not inherit.
+"""Copy the settings that change what SQL means, since a cursor does not inherit them.
 
 They were picked from `duckdb_settings()` of DuckDB 1.4 and 2.0. The others are shared by all
 connections, or change only speed and display.

@@ -1,4 +1,4 @@
-"""The supported column types, and how their values become keys and text again.
+"""Describe the supported column types, and turn their values into keys and back into text.
 
 Text, ENUM and UUID keys are strings, in byte order. Every other key is an integer: the value
 counted in the type's smallest step or, for floats, its bits arranged to sort as DuckDB sorts.
@@ -64,7 +64,7 @@ class ColumnType:
 
     @property
     def is_wide(self) -> bool:
-        """Whether keys can exceed 64 bits."""
+        """Tell whether keys can exceed 64 bits."""
         return self.digits > (18 if self.family is Family.DECIMAL else 19)
 
     @property

@@ -1,4 +1,4 @@
-"""Noticing that a caller's open transaction has changed a table, which a cursor would not see."""
+"""Notice that a caller's open transaction has changed a table, which a cursor would not see."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _STACK_TRACE = '"stack_trace_pointers":"[^"]*"'
 
 
 class Digest(NamedTuple):
-    """A table as the caller sees it."""
+    """A digest sums up a table as the caller's transaction sees it."""
 
     has_inserts: bool
     limit: int | None  # later rowids are left out: others may be appending meanwhile

@@ -1,4 +1,4 @@
-"""A column read through Arrow, as sorted distinct keys and a code per row."""
+"""Read a column through Arrow, as sorted distinct keys and a code for each row."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Finding the joins of a database: in its declared keys, its queries and its data."""
+"""Find the joins of a database in its declared keys, its queries and its data."""

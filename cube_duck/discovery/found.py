@@ -1,4 +1,4 @@
-"""A join that has been found, with the reason to believe in it."""
+"""Describe a join that has been found, and list those that the schema declares."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from cube_duck.database.names import TableName, fold, plain_name
 from cube_duck.filters.columns import column_text, expression_of
 
 
-class Found(NamedTuple):
+class FoundJoin(NamedTuple):
     child: TableName
     columns: tuple[str, ...]
     parent: TableName
@@ -21,7 +21,7 @@ class Found(NamedTuple):
 
     @property
     def identity(self) -> frozenset[frozenset[tuple[TableName, str]]]:
-        """The same whichever way the join is written."""
+        """Return a value that is the same whichever way the join is written."""
         pairs = zip(self.columns, self.key, strict=True)
         return frozenset(
             frozenset([(self.child, fold(a)), (self.parent, fold(b))]) for a, b in pairs
@@ -41,7 +41,9 @@ class Found(NamedTuple):
         )
 
 
-def declared(connection: Connection, tables: Collection[TableName] | None = None) -> list[Found]:
+def declared(
+    connection: Connection, tables: Collection[TableName] | None = None
+) -> list[FoundJoin]:
     """Return the foreign keys among these tables, or among all."""
     rows = connection.execute(
         """SELECT database_name, schema_name, table_name, constraint_column_names,
@@ -49,14 +51,14 @@ def declared(connection: Connection, tables: Collection[TableName] | None = None
            FROM duckdb_constraints() WHERE constraint_type = 'FOREIGN KEY' ORDER BY ALL"""
     ).fetchall()
     found = [
-        Found(
+        FoundJoin(
             TableName(home, schema, child),
-            tuple(own),
+            tuple(names),
             TableName(home, schema, parent),
             tuple(key),
             "declared",
         )
-        for home, schema, child, own, parent, key in rows
+        for home, schema, child, names, parent, key in rows
     ]
     if tables is None:
         return found

@@ -1,4 +1,4 @@
-"""Joins that names and values suggest.
+"""Find the joins that the names and values of columns suggest.
 
 No two columns are compared unless an index of names, of sampled values or of bounds has paired
 them, so the work grows with the number of columns and not with its square.
@@ -17,7 +17,7 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.connection import batches, scalar
 from cube_duck.database.names import TableName, quote
 from cube_duck.discovery import naming
-from cube_duck.discovery.found import Found
+from cube_duck.discovery.found import FoundJoin
 from cube_duck.discovery.profiles import Profile, is_unique
 from cube_duck.sources.tables import TableScan
 
@@ -139,12 +139,12 @@ def joins_in_data(
     connection: Connection,
     scans: Mapping[TableName, TableScan],
     profiles: Sequence[Profile],
-    known: Sequence[Found],
-) -> list[Found]:
+    known: Sequence[FoundJoin],
+) -> list[FoundJoin]:
     """Find joins by names and values, for the columns that have no `known` one."""
     evidence, taken = _Evidence(connection, profiles), {(j.child, j.columns) for j in known}
     found = [
-        Found(column.table, (column.name,), best[0].table, (best[0].name,), best[1])
+        FoundJoin(column.table, (column.name,), best[0].table, (best[0].name,), best[1])
         for column in profiles
         if (column.table, (column.name,)) not in taken and (best := evidence.best_key(column))
     ]
@@ -155,8 +155,8 @@ def _composites(
     connection: Connection,
     scans: Mapping[TableName, TableScan],
     profiles: Sequence[Profile],
-    singles: Sequence[Found],
-) -> Iterator[Found]:
+    singles: Sequence[FoundJoin],
+) -> Iterator[FoundJoin]:
     """Find a table's first columns, or two of its references, as a key that another shares."""
     parents = {(j.child, *j.columns): (j.parent, j.key) for j in singles if len(j.key) == 1}
     by_table: dict[TableName, list[Profile]] = defaultdict(list)
@@ -186,32 +186,37 @@ def _composites(
             ):
                 continue
             options = list(map(holders, key))
-            fewest = min(options, key=lambda own: sum(map(len, own)))
+            fewest = min(options, key=lambda candidates: sum(map(len, candidates)))
             if sum(map(len, fewest)) > _MOST_RIVALS**2:
                 continue
             children = {
-                child: [next(own[child] for own in each if child in own).name for each in options]
-                for child in sorted({child for own in fewest for child in own} - {table})
-                if all(any(child in own for own in each) for each in options)
+                child: [
+                    next(holder[child] for holder in each if child in holder).name
+                    for each in options
+                ]
+                for child in sorted({child for holder in fewest for child in holder} - {table})
+                if all(any(child in holder for holder in each) for each in options)
             }
             names = [column.name for column in key]
             if children and is_unique(connection, scans[table], names):
-                for child, own in list(children.items())[:_MOST_RIVALS]:
-                    if (share := _contained(connection, child, own, table, names)) >= _CONTAINED:
+                for child, referring in list(children.items())[:_MOST_RIVALS]:
+                    if (
+                        share := _contained(connection, child, referring, table, names)
+                    ) >= _CONTAINED:
                         cause = f"names match; {share:.0%} of its values are in that composite key"
-                        yield Found(child, tuple(own), table, tuple(names), cause)
+                        yield FoundJoin(child, tuple(referring), table, tuple(names), cause)
                 break
 
 
 def _contained(
     connection: Connection,
     child: TableName,
-    own: Sequence[str],
+    columns: Sequence[str],
     parent: TableName,
     key: Sequence[str],
 ) -> float:
     left, right = (
-        ", ".join(f"{quote(n)} AS k{i}" for i, n in enumerate(side)) for side in (own, key)
+        ", ".join(f"{quote(n)} AS k{i}" for i, n in enumerate(side)) for side in (columns, key)
     )
     keys = ", ".join(f"k{number}" for number in range(len(key)))
     query = f"""

@@ -1,4 +1,4 @@
-"""The tables, columns and joins that some queries use."""
+"""Find the tables, columns and joins that some queries use."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 from cube_duck.database.names import TableName
-from cube_duck.discovery.found import Found
+from cube_duck.discovery.found import FoundJoin
 from cube_duck.errors import CubeError
 from cube_duck.estimating.analysis import analyse_script
 from cube_duck.filters.columns import column_text
@@ -35,18 +35,18 @@ from cube_duck.sql.statements import read_select
 class Usage:
     columns: dict[TableName, set[str]] = field(default_factory=lambda: defaultdict(set))
     unread: list[str] = field(default_factory=list)  # why, for each query that was skipped
-    _joins: dict[object, Found] = field(default_factory=dict)
+    _joins: dict[object, FoundJoin] = field(default_factory=dict)
     _counts: Counter[object] = field(default_factory=Counter)
 
     @property
-    def joins(self) -> list[Found]:
+    def joins(self) -> list[FoundJoin]:
         return [
             join._replace(evidence=f"in {self._counts[identity]:,} of the queries")
             for identity, join in self._joins.items()
         ]
 
     def add(self, root: Node, others: Iterable[Term], expander: Expander) -> None:
-        joins: dict[object, Found] = {}
+        joins: dict[object, FoundJoin] = {}
         while isinstance(root, Limit):
             root = root.input
         for side in root.inputs if isinstance(root, SetOperation) else ():
@@ -57,7 +57,7 @@ class Usage:
         self._joins = joins | self._joins
         self._counts.update(joins.keys())
 
-    def _read(self, term: Term) -> list[Found]:
+    def _read(self, term: Term) -> list[FoundJoin]:
         for leaf in filter(lambda leaf: leaf.table, term.leaves):
             self.columns[leaf.name] |= set()
         self._use(guess.condition for guess in term.guesses + term.earlier_guesses)
@@ -108,14 +108,14 @@ def read_usage(call: Call, queries: Iterable[str]) -> Usage:
     return usage
 
 
-def _joins_of(edges: Sequence[Edge]) -> list[Found]:
+def _joins_of(edges: Sequence[Edge]) -> list[FoundJoin]:
     """Return the joins that some edges need.
 
     Two tables that share several columns, also by way of others, need them as one key.
     """
     shared: dict[tuple[Leaf, Leaf], list[tuple[LeafValue, LeafValue]]] = defaultdict(list)
-    for own in equivalence_classes(edges):
-        for a, b in combinations(sorted(own, key=lambda c: (c.leaf.alias, _name(c.value))), 2):
+    for equal in equivalence_classes(edges):
+        for a, b in combinations(sorted(equal, key=lambda c: (c.leaf.alias, _name(c.value))), 2):
             if a.leaf is not b.leaf:
                 shared[a.leaf, b.leaf].append((a, b))
     return [
@@ -129,12 +129,14 @@ def _joins_of(edges: Sequence[Edge]) -> list[Found]:
     ]
 
 
-def _found(pairs: Sequence[tuple[LeafValue, LeafValue]]) -> Found:
+def _found(pairs: Sequence[tuple[LeafValue, LeafValue]]) -> FoundJoin:
     left, right = (tuple(_name(key.value) for key in side) for side in zip(*pairs, strict=True))
     computed = {
         _name(k.value) for pair in pairs for k in pair if not isinstance(k.value, LeafColumn)
     }
-    return Found(pairs[0][0].leaf.name, left, pairs[0][1].leaf.name, right, "", frozenset(computed))
+    return FoundJoin(
+        pairs[0][0].leaf.name, left, pairs[0][1].leaf.name, right, "", frozenset(computed)
+    )
 
 
 def _is_spare(pair: tuple[LeafValue, LeafValue], edges: Sequence[Edge]) -> bool:

@@ -1,4 +1,4 @@
-"""What the names of tables and columns say about keys."""
+"""Read what the names of tables and columns say about keys."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def words_of(names: Sequence[str]) -> dict[str, tuple[str, ...]]:
     words = {name: _words(name) for name in names}
     firsts = {word[0] if len(word) > 1 else "" for word in words.values()}
     has_prefix = len(names) > 1 and len(firsts) == 1 and 0 < len(min(firsts)) <= _LONGEST_PREFIX
-    return {name: own[has_prefix:] for name, own in words.items()}
+    return {name: parts[has_prefix:] for name, parts in words.items()}
 
 
 def names_of_key(table: str, words: Sequence[str]) -> dict[str, bool]:

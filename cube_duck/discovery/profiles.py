@@ -1,4 +1,4 @@
-"""A small summary of each column that could be a key, or refer to one."""
+"""Summarise each column that could be a key, or could refer to one."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Profile:
 
     @property
     def density(self) -> float:
-        """The chance that a number within its bounds is one of its values."""
+        """Return the chance that a number within its bounds is one of its values."""
         return min(self.distinct / (self.bounds[1] - self.bounds[0] + 1), 1) if self.bounds else 0
 
 
@@ -57,8 +57,8 @@ def profile_table(connection: Connection, table: TableName, scan: TableScan) -> 
     """Profile a table, in two scans and one more for each column that may be unique."""
     kinds = {
         name: kind
-        for name, own in scan.types.items()
-        if name not in scan.computed and (kind := key_kind(own))
+        for name, declared in scan.types.items()
+        if name not in scan.computed and (kind := key_kind(declared))
     }
     hashes = {name: _hash_sql(quote(name), kind) for name, kind in kinds.items()}
     numbers = [_number_sql(quote(name), kind) for name, kind in kinds.items()]

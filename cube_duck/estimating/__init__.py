@@ -1,1 +1,1 @@
-"""From a filter or a query to its rows, and to bounds on them."""
+"""Estimate the rows of a filter or a query, and bound them."""

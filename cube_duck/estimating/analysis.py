@@ -1,4 +1,4 @@
-"""From a query's text to its tree, with names resolved against the caller's tables."""
+"""Turn a query's text into its tree, with names resolved against the caller's tables."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ def analyse_script(
     """Bind a query. Where an earlier reading of the catalog leaves a doubt, it is read again."""
     catalog = call.catalog()
     catalog.check_likely(script.words)
-    names = _Names(call, catalog, model, see_through)
+    names = _CatalogNames(call, catalog, model, see_through)
     with suppress(_Outdated):
         query, misspelt = bind(script, names, parameters)
         if not misspelt or not call.caller.lag:
@@ -86,7 +86,7 @@ def require_readable(table: Table) -> None:
 
 
 @dataclass
-class _Names:
+class _CatalogNames:
     call: Call
     catalog: Catalog
     model: str | None

@@ -1,4 +1,4 @@
-"""Rows by their values, for GROUP BY, DISTINCT and set operations."""
+"""Count rows by their values, for GROUP BY, DISTINCT and set operations."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _NEARLY_CERTAIN = 1 - 2.0**-53
 
 
 class Bag(NamedTuple):
-    """Each array has an item for each distinct value."""
+    """A bag is a multiset of rows. Each of its arrays has an item for each distinct value."""
 
     codes: np.ndarray  # its hash, sorted
     chances: np.ndarray  # that any row has it

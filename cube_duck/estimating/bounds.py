@@ -1,4 +1,4 @@
-"""Bounds on a query's rows that always hold, for the tables as they were trained on."""
+"""Bound a query's rows. The bounds always hold for the tables as they were trained on."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cube_duck.model.bounds import Bounds, join_bounds, table_bounds
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.schema import JoinQuery
 from cube_duck.model.table import TableModel
-from cube_duck.plan.nodes import Block, Limit, Node, Resized, SetOperation, top_block
+from cube_duck.plan.nodes import Block, Limit, Node, RowFactor, SetOperation, top_block
 from cube_duck.plan.restriction import TooManyTerms
 from cube_duck.plan.terms import Term
 
@@ -67,9 +67,9 @@ def _of_query(rules: Rules, node: Node) -> Bounds:
 def _of_term(rules: Rules, term: Term) -> Bounds:
     """Leave out whatever only drops rows and is not certain: it lowers the lower bound to 0."""
     if (weighted := rules.statistics.constants.replace_leaf(term)) is not None:
-        return _sum([_product([Bounds(n, n), _of_term(rules, own)]) for n, own in weighted])
+        return _sum([_product([Bounds(n, n), _of_term(rules, rest)]) for n, rest in weighted])
     guesses = term.guesses + term.earlier_guesses
-    if any(not step.ratio for guess in guesses for step in guess.condition.find(Resized)):
+    if any(not step.ratio for guess in guesses for step in guess.condition.find(RowFactor)):
         return _NOTHING_KNOWN
     resolved = Resolver(rules.statistics, strict=False).resolve(term._replace(matches=()))
     factors = [

@@ -1,4 +1,4 @@
-"""Relations that read no table, such as VALUES and series. DuckDB simply evaluates them."""
+"""Have DuckDB evaluate the relations that read no table, such as VALUES and series."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class Constants:
         if len({other.leaf for _, other in edges}) > 1:
             return None
         rest = term._replace(
-            leaves=tuple(own for own in term.leaves if own is not leaf),
+            leaves=tuple(each for each in term.leaves if each is not leaf),
             restrictions=tuple(
                 restriction for restriction in term.restrictions if restriction.leaf is not leaf
             ),
@@ -76,9 +76,9 @@ class Constants:
             for restriction in term.restrictions
             if restriction.leaf is leaf
         ]
-        filters += [f"{own.value.operand_sql()} IS NOT NULL" for own, _ in edges]
+        filters += [f"{key.value.operand_sql()} IS NOT NULL" for key, _ in edges]
         counted = self._literals(
-            f"SELECT {''.join(own.value.sql() + ', ' for own, _ in edges)} count(*) "
+            f"SELECT {''.join(key.value.sql() + ', ' for key, _ in edges)} count(*) "
             f"FROM ({leaf.node.sql}) AS {quote(leaf.alias)}({names}) "
             f"WHERE {' AND '.join(filters) or 'true'} GROUP BY ALL LIMIT {MOST_LISTED_ROWS + 1}"
         )
@@ -91,8 +91,8 @@ class Constants:
             return [(count, rest) for count in by_count]
         other, tested = edges[0][1].leaf, _as_row([key.value for _, key in edges])
         return [
-            (n, rest.plus(Restriction(other, among(tested, own))))
-            for n, own in sorted(by_count.items())
+            (n, rest.plus(Restriction(other, among(tested, keys))))
+            for n, keys in sorted(by_count.items())
         ]
 
     def _literals(self, query: str) -> list[list[Expression]] | None:

@@ -1,4 +1,4 @@
-"""The rows of one term: its parts' rows, times the shares that its guesses pass."""
+"""Count one term: multiply its parts' rows by each other, and by the guessed selectivities."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
-from cube_duck.estimating.parts import Attached, Part
-from cube_duck.estimating.resolving import Resolved, Resolver
+from cube_duck.estimating.parts import Part, SemiJoin
+from cube_duck.estimating.resolving import ResolvedTerm, Resolver
 from cube_duck.model.joins.keys import Message
-from cube_duck.model.joins.passing import Passing
+from cube_duck.model.joins.passing import MessagePassing
 from cube_duck.model.joins.schema import JoinQuery, SharedKey
 from cube_duck.plan.terms import Guess, Leaf, LeafValue, Match, Term
 
@@ -29,17 +29,17 @@ class TermCounter:
 
     def rows(self, term: Term) -> float:
         if (weighted := self._statistics.constants.replace_leaf(term)) is not None:
-            return math.fsum(weight * self.rows(own) for weight, own in weighted)
+            return math.fsum(weight * self.rows(rest) for weight, rest in weighted)
         resolved = self.resolve(term)
         sizes = [*map(self.part_rows, resolved.parts), *map(self.bare_rows, resolved.bare)]
         return math.prod(sorted(sizes)) * self.share(resolved, term.guesses + term.earlier_guesses)
 
-    def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> Resolved:
+    def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> ResolvedTerm:
         for guess in term.guesses + term.earlier_guesses:
             self._resolver.note(guess.error)
         return self._resolver.resolve(term, wanted)
 
-    def share(self, resolved: Resolved, guesses: Sequence[Guess]) -> float:
+    def share(self, resolved: ResolvedTerm, guesses: Sequence[Guess]) -> float:
         """Return the share of rows that pass these guesses, and all else that is in no part."""
         shares = map(self._guesses.match_share, resolved.matches)
         return self._guesses.share([*guesses, *resolved.guesses], resolved.parts) * math.prod(
@@ -65,17 +65,17 @@ class TermCounter:
             )
         return JoinQuery(part.tables, part.selections, shared_keys)
 
-    def _match_chances(self, attached: Attached) -> Message:
+    def _match_chances(self, attached: SemiJoin) -> Message:
         part, rest = attached.part, attached.rest
         shared_keys = list(self.join_query(part).shared_keys)
         root = shared_keys[
             _place_of_key(part, shared_keys, attached.part_relation, attached.part_key)
         ]
         query = JoinQuery(part.tables, part.selections, shared_keys)
-        chances = Passing(part.keys_model, query, exists=True).gather(root).without_null()
+        chances = MessagePassing(part.keys_model, query, exists=True).gather(root).without_null()
         share = min(self.rows(rest), 1)
         if share < 1 and (rest.guesses or rest.earlier_guesses):
-            rows = Passing(part.keys_model, query).gather(root).rows
+            rows = MessagePassing(part.keys_model, query).gather(root).rows
             return chances._replace(rows=any_passing(chances.rows, rows, share))
         return chances._replace(rows=chances.rows * share)
 

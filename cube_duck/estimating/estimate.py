@@ -1,4 +1,4 @@
-"""The rows of a query's FROM and WHERE, or of its result; as a number, or as SQL that gives it."""
+"""Estimate a query's FROM and WHERE or its result, as a number or as SQL that gives one."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from cube_duck.sql.expressions import COMPARISONS, Expression
 from cube_duck.sql.lexer import tokenize, within_stack
 from cube_duck.sql.parameters import Parameters, bind_parameters
 
-Question = Callable[[Rules, Node], float]
+RowRule = Callable[[Rules, Node], float]
 
 
 def estimate(
@@ -53,7 +53,7 @@ def result_rows(
 
 
 def answer(
-    analysis: Analysis, question: Question, check_stale: bool, strict: bool
+    analysis: Analysis, question: RowRule, check_stale: bool, strict: bool
 ) -> tuple[Rules, float]:
     """Answer a question about a query, with any warnings that are due."""
     rules, rows = ask(analysis, question, strict)
@@ -65,13 +65,15 @@ def answer(
     if check_stale:
         from cube_duck.session.staleness import warn_if_stale  # only this needs to read sources
 
-        warn_if_stale(analysis.call, analysis.catalog, [own.entry for own in rules.resolver.used])
+        warn_if_stale(
+            analysis.call, analysis.catalog, [candidate.entry for candidate in rules.resolver.used]
+        )
     for part in () if check_stale else rules.resolver.parts:
         part.candidate.loaded.warn_of_drift(analysis.call.caller, part.query)
     return rules, rows
 
 
-def ask(analysis: Analysis, question: Question, strict: bool) -> tuple[Rules, float]:
+def ask(analysis: Analysis, question: RowRule, strict: bool) -> tuple[Rules, float]:
     """Ask the models of views if they can answer, and else those of the tables below."""
     if analysis.uses_view_models:
         try:
@@ -145,7 +147,7 @@ def only_term(analysis: Analysis, purpose: str) -> tuple[Rules, Term]:
 
 @within_stack
 def _ask(
-    analysis: Analysis, question: Question, strict: bool, is_quick: bool = False
+    analysis: Analysis, question: RowRule, strict: bool, is_quick: bool = False
 ) -> tuple[Rules, float]:
     rules = Rules(Statistics(analysis), strict, is_quick)
     try:

@@ -1,4 +1,4 @@
-"""The distinct values among a term's rows, counted on the models' synthetic rows."""
+"""Count the distinct values among a term's rows, on the models' synthetic rows."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from cube_duck.database.values import mixed
 from cube_duck.errors import CubeError
 from cube_duck.estimating.bags import Bag
 from cube_duck.estimating.counting import Guesses, TermCounter, any_passing
-from cube_duck.estimating.frames import Frame, PartFrame, bind_to_frame, modelled_keys
+from cube_duck.estimating.joined_rows import JoinedRows, RowJoiner, bind_to_frame, modelled_keys
 from cube_duck.estimating.parts import Part
-from cube_duck.estimating.resolving import FILTER_REFUSALS, Resolved, Resolver
+from cube_duck.estimating.resolving import FILTER_REFUSALS, ResolvedTerm, Resolver
 from cube_duck.filters.collations import has_lookalikes
 from cube_duck.filters.columns import Modelled
 from cube_duck.filters.synthetic import combined, hashes, null_hash
@@ -25,7 +25,7 @@ from cube_duck.plan.nodes import Aggregate, Padding, Unknown
 from cube_duck.plan.terms import Guess, Leaf, LeafColumn, LeafValue, Term, columns_in
 from cube_duck.sql.expressions import NULL, Expression
 
-Item = Leaf | Expression  # something that tells rows apart
+GroupKey = Leaf | Expression  # something that tells rows apart
 
 
 _MOST_ROWS_FOR_A_GUESS = 6_000_000  # synthetic ones, which take a few seconds
@@ -51,12 +51,12 @@ class Grouper:
         """Return the terms' rows, by the values of their outputs."""
         bags, groups, labels = [], [], [np.zeros(0, np.uint64)]
         for term in terms:
-            own, codes = self._groups(term, term.outputs)
+            rows, codes = self._groups(term, term.outputs)
             if term.is_grouped:
-                groups.append(own)
+                groups.append(rows)
                 labels.append(codes)
             else:
-                bags.append(own._replace(codes=codes))
+                bags.append(rows._replace(codes=codes))
         _, firsts = np.unique(
             np.concatenate([labels[0], *(g.codes for g in groups)]), return_index=True
         )
@@ -72,7 +72,7 @@ class Grouper:
         )
         values = [item for item in items.values() if isinstance(item, Expression)]
         resolved = self._counter.resolve(
-            term, [LeafValue(c.leaf, c) for own in values for c in columns_in(own)]
+            term, [LeafValue(c.leaf, c) for value in values for c in columns_in(value)]
         )
         parts = {leaf: part for part in resolved.parts for leaf in part.leaves}
         known, is_open = self._known(items, parts)
@@ -82,20 +82,18 @@ class Grouper:
         self._rows_left -= max(len(frame.counts), _synthetic_rows(resolved))
 
         found = {slot: self._codes(item, frame, parts) for slot, item in known.items()}
-        codes = {slot: own for slot, own in found.items() if own is not None}
+        codes = {slot: hashed for slot, hashed in found.items() if hashed is not None}
         size = len(frame.counts)
         every = sum(
-            (mixed(own + self._salt(slot)) for slot, own in codes.items()),
+            (mixed(hashed + self._salt(slot)) for slot, hashed in codes.items()),
             np.zeros(size, np.uint64),
         )
         labelled = combined([codes[n] for n in range(len(labels)) if n in codes], size)
         frame, firsts = frame.merged(every)
 
         early, late = _before_and_after_grouping(term, resolved)
-        drawn, share = (
-            frame.scale * _unseen_values(frame),
-            self._counter.share(replace(resolved, guesses=[]), early),
-        )
+        drawn = frame.scale * _unseen_values(frame)
+        share = self._counter.share(replace(resolved, guesses=[]), early)
         counts = frame.counts * others / drawn
         chances, counts = any_passing(frame.chances * min(others, 1), counts, share), counts * share
         if (is_open or len(codes) < len(found)) and chances.sum():
@@ -106,8 +104,8 @@ class Grouper:
         return bag.times(self._guesses.share(late, resolved.parts)), labelled[firsts]
 
     def _frame(
-        self, resolved: Resolved, items: Sequence[Item], whole: Sequence[Leaf]
-    ) -> tuple[Frame, float, float]:
+        self, resolved: ResolvedTerm, items: Sequence[GroupKey], whole: Sequence[Leaf]
+    ) -> tuple[JoinedRows, float, float]:
         """Join the synthetic rows that the items read.
 
         The leaves that are left out give two factors: one for the groups, and one for their rows.
@@ -115,15 +113,15 @@ class Grouper:
         values = [item for item in items if isinstance(item, Expression)]
         needed = {
             *(item for item in items if isinstance(item, Leaf)),
-            *(c.leaf for own in values for c in columns_in(own)),
+            *(c.leaf for value in values for c in columns_in(value)),
         }
-        frame, scale, others = Frame.of_one_row(), 1.0, 1.0
+        frame, scale, others = JoinedRows.of_one_row(), 1.0, 1.0
         for part in resolved.parts:
             if needed.isdisjoint(part.leaves):
                 others *= self._counter.part_rows(part)
             else:
                 frame = frame.crossed(
-                    PartFrame(part, self._counter, values, needed & {*whole}).frame()
+                    RowJoiner(part, self._counter, values, needed & {*whole}).frame()
                 )
         for leaf in resolved.bare:
             scale *= self._counter.bare_rows(leaf) if leaf in whole else 1
@@ -131,10 +129,10 @@ class Grouper:
         return frame, scale, others
 
     def _known(
-        self, items: Mapping[Hashable, Item], parts: Mapping[Leaf, Part]
-    ) -> tuple[dict[Hashable, Item], bool]:
+        self, items: Mapping[Hashable, GroupKey], parts: Mapping[Leaf, Part]
+    ) -> tuple[dict[Hashable, GroupKey], bool]:
         """Return the items that the models can tell, and whether another may split the groups."""
-        known, is_open = dict[Hashable, Item](), False
+        known, is_open = dict[Hashable, GroupKey](), False
         for slot, item in items.items():
             unknowns = [] if isinstance(item, Leaf) else item.find(Unknown)
             leaves = (
@@ -159,16 +157,16 @@ class Grouper:
                 )
         return known, is_open or (bool(items) and not known)
 
-    def _codes(self, item: Item, frame: Frame, parts: Mapping[Leaf, Part]) -> np.ndarray | None:
+    def _codes(
+        self, item: GroupKey, frame: JoinedRows, parts: Mapping[Leaf, Part]
+    ) -> np.ndarray | None:
         """Return a hash of the item's value in each row of the frame."""
         if isinstance(item, Leaf):
             return mixed(frame.rows[item])
         if item == NULL or isinstance(item, Padding):
             return np.full(len(frame.counts), null_hash())
-        (columns, bound), evaluator = (
-            bind_to_frame(item, frame, parts),
-            self._resolver.statistics.evaluator,
-        )
+        columns, bound = bind_to_frame(item, frame, parts)
+        evaluator = self._resolver.statistics.evaluator
         is_collated = any(
             column.collation
             or (
@@ -191,7 +189,9 @@ class Grouper:
         return np.uint64(self._slots.setdefault(slot, len(self._slots) + 1) << 32)
 
 
-def _before_and_after_grouping(term: Term, resolved: Resolved) -> tuple[list[Guess], list[Guess]]:
+def _before_and_after_grouping(
+    term: Term, resolved: ResolvedTerm
+) -> tuple[list[Guess], list[Guess]]:
     """Divide a term's guesses. One that reads only keys passes or fails whole groups."""
     if not term.is_grouped:
         return [*term.guesses, *resolved.guesses], []
@@ -203,7 +203,7 @@ def _before_and_after_grouping(term: Term, resolved: Resolved) -> tuple[list[Gue
     return early, late
 
 
-def _synthetic_rows(resolved: Resolved) -> int:
+def _synthetic_rows(resolved: ResolvedTerm) -> int:
     sizes = (
         part.candidate.loaded.description.sources[n].row_count
         for part in resolved.parts
@@ -212,7 +212,7 @@ def _synthetic_rows(resolved: Resolved) -> int:
     return min(max(sizes, default=0), MOST_ROWS) // 4  # to filter them costs less than to group
 
 
-def _moved(item: Item, whole: Sequence[Leaf], term: Term) -> Item:
+def _moved(item: GroupKey, whole: Sequence[Leaf], term: Term) -> GroupKey:
     """Replace a key by an equal column of a leaf whose rows are distinct anyway."""
     if isinstance(item, LeafColumn):
         equal = next(
@@ -229,7 +229,7 @@ def _moved(item: Item, whole: Sequence[Leaf], term: Term) -> Item:
     return item
 
 
-def _unseen_values(frame: Frame) -> float:
+def _unseen_values(frame: JoinedRows) -> float:
     """Return all values per value that was drawn: the jackknife of Haas and Stokes (1998)."""
     draws = (frame.draws * frame.chances).sum()
     singles = frame.chances[frame.draws == 1].sum()

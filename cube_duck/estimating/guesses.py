@@ -1,4 +1,4 @@
-"""The one table of guesses: what share of the rows passes a condition that no model covers.
+"""Guess the selectivity of a condition that no model covers. Every guess is made here.
 
 docs/estimates.md has the same table in words.
 """
@@ -15,12 +15,12 @@ import numpy as np
 from cube_duck.errors import CubeError
 from cube_duck.estimating.bags import Bag
 from cube_duck.estimating.counting import TermCounter
-from cube_duck.estimating.frames import PartFrame, bind_to_frame
+from cube_duck.estimating.joined_rows import RowJoiner, bind_to_frame
 from cube_duck.estimating.parts import Part
 from cube_duck.estimating.resolving import Resolver
 from cube_duck.filters.columns import Modelled
 from cube_duck.filters.synthetic import whole_numbers
-from cube_duck.plan.nodes import Aggregate, Block, Node, Rank, Resized, Subquery, Unknown
+from cube_duck.plan.nodes import Aggregate, Block, Node, Rank, RowFactor, Subquery, Unknown
 from cube_duck.plan.projection import groups_of
 from cube_duck.plan.terms import (
     Guess,
@@ -51,7 +51,7 @@ class RowEstimates(Protocol):
 
 
 class Guesser:
-    """This makes the guesses. If `is_quick`, it does without synthetic rows, which are slow."""
+    """A guesser gives selectivities. If `is_quick`, it does without the slow synthetic rows."""
 
     def __init__(self, estimator: RowEstimates, is_quick: bool) -> None:
         self._estimator = estimator
@@ -105,9 +105,9 @@ class Guesser:
                 return min((len(operands) - 1) / self.distinct([operands[:1]]), 1)
             case "is null":
                 return NULL_SHARE
-        return self._resizing(condition) if isinstance(condition, Resized) else OPEN_SHARE
+        return self._resizing(condition) if isinstance(condition, RowFactor) else OPEN_SHARE
 
-    def _resizing(self, step: Resized) -> float:
+    def _resizing(self, step: RowFactor) -> float:
         part, whole = map(self._estimator.rows, step.ratio) if step.ratio else (1, 1)
         return step.factor * (min(part / whole, 1) if whole else 0)
 
@@ -128,7 +128,7 @@ class Guesser:
         )
         if part is None or self._is_quick:
             return None
-        joined = PartFrame(part, self._estimator.counter, [condition], ())
+        joined = RowJoiner(part, self._estimator.counter, [condition], ())
         frame = joined.frame()
         columns, bound = bind_to_frame(condition, frame, dict.fromkeys(part.leaves, part))
         passing = frame.counts[self._statistics.evaluator.passing(columns, bound)].sum()
@@ -173,7 +173,8 @@ class Guesser:
             if call and call.operator in ("min", "max") and block.keys and not self._is_quick:
                 # About one row of each group has its extreme.
                 rows, groups = map(
-                    self._estimator.rows, ((own := groups_of(block, block.keys)).input, own)
+                    self._estimator.rows,
+                    ((grouping := groups_of(block, block.keys)).input, grouping),
                 )
                 return rows / groups if groups else 1
         keys = [LeafValue(column.leaf, column) for side in sides for column in columns_in(side)]
@@ -181,7 +182,7 @@ class Guesser:
         if counts := [marginal.distinct_values for marginal in marginals if marginal]:
             return max(counts)
         bare = [key.leaf for key in keys] + [
-            own.leaf for side in sides for own in side.find(OpaqueValue)
+            value.leaf for side in sides for value in side.find(OpaqueValue)
         ]
         # Joined to another without a model, the smaller table is taken to hold the key.
         return min(map(self._leaf_rows, bare)) if len(set(bare)) > 1 else 1 / EQUAL_SHARE

@@ -1,4 +1,4 @@
-"""A connected piece of a term, in the words of the one model that answers it."""
+"""A *part* is a connected piece of a term, in the tables and keys of the model that answers it."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ from cube_duck.model.table import Selection, TableModel
 from cube_duck.plan.terms import Edge, Leaf, LeafValue, Match, Term, unqualified
 
 
-class Attached(NamedTuple):
-    """A semi or anti join, as the keys on which two parts meet."""
+class SemiJoin(NamedTuple):
+    """A semi or anti join attaches a subquery's part to an outer part, by a key of each."""
 
     relation: int
     key: int
@@ -38,18 +38,18 @@ class Attached(NamedTuple):
 
 @dataclass(eq=False)
 class Part:
-    """Connected leaves. A *relation* is a place in these lists."""
+    """A part is some connected leaves with their model. A *relation* is a place in these lists."""
 
     candidate: Candidate
     leaves: list[Leaf]
     tables: list[int]
     shared_keys: list[SharedKey]
-    attached: list[Attached] = field(default_factory=list)
+    attached: list[SemiJoin] = field(default_factory=list)
     selections: list[Selection] = field(default_factory=list)
 
     @property
     def query(self) -> JoinQuery:
-        """Its join, without the semi and anti joins."""
+        """Return its join, without the semi and anti joins."""
         return JoinQuery(self.tables, self.selections, self.shared_keys)
 
     @property
@@ -59,7 +59,7 @@ class Part:
         return model
 
 
-class Arranger:
+class PartBuilder:
     def __init__(self, statistics: Statistics) -> None:
         self._statistics = statistics
 
@@ -78,7 +78,7 @@ class Arranger:
         except UnknownColumn:
             raise self._untrained(candidate, term.edges) from None
         except UntrainedEdge as error:
-            by_place = {place: key for own in keys for place, key in own.items()}
+            by_place = {place: key for equal_keys in keys for place, key in equal_keys.items()}
             raise self._untrained(
                 candidate, [Edge(by_place[a], by_place[b]) for a, b in error.pairs]
             ) from None
@@ -88,17 +88,15 @@ class Arranger:
             self._require_binary(candidate, key)
         return part
 
-    def _attach(self, part: Part, classes: Sequence[set[LeafValue]], match: Match) -> Attached:
+    def _attach(self, part: Part, classes: Sequence[set[LeafValue]], match: Match) -> SemiJoin:
         candidate = part.candidate
         candidate.loaded.synthetic.require_possible()
         linked, rest = linked_and_rest(match)
-        inner, equal = (
-            self.arrange(candidate, linked),
-            [*classes, *equivalence_classes(match.term.edges)],
-        )
+        inner = self.arrange(candidate, linked)
+        equal = [*classes, *equivalence_classes(match.term.edges)]
 
         def on(leaf: Leaf, key: LeafValue) -> LeafValue | None:
-            same = next((own for own in equal if key in own), {key})
+            same = next((members for members in equal if key in members), {key})
             return min(
                 (k for k in same if k.leaf is leaf), key=lambda k: k.value.sql(), default=None
             )
@@ -118,7 +116,7 @@ class Arranger:
                     if keys := trained_keys(
                         part.keys_model.keys, part.tables[a], inner.tables[b], pairs
                     ):
-                        return Attached(a, keys[0], inner, b, keys[1], match.negated, rest)
+                        return SemiJoin(a, keys[0], inner, b, keys[1], match.negated, rest)
         raise refusal
 
     def _require_binary(self, candidate: Candidate, number: int) -> None:
@@ -149,7 +147,7 @@ class Arranger:
 def connected(leaves: Sequence[Leaf], edges: Sequence[Edge]) -> list[list[Leaf]]:
     pairs = [(edge.left.leaf, edge.right.leaf) for edge in edges]
     parts = equivalence_classes([*((leaf, leaf) for leaf in leaves), *pairs])
-    return [own for part in parts if (own := [leaf for leaf in leaves if leaf in part])]
+    return [members for part in parts if (members := [leaf for leaf in leaves if leaf in part])]
 
 
 def within(term: Term, leaves: Sequence[Leaf]) -> Term:
@@ -167,7 +165,7 @@ def within(term: Term, leaves: Sequence[Leaf]) -> Term:
 def linked_and_rest(match: Match) -> tuple[Term, Term]:
     """Return the piece of a subquery that its edges reach, and the rest with all the filters."""
     term, first = match.term, match.edges[0].right.leaf
-    leaves = next((own for own in connected(term.leaves, term.edges) if first in own), None)
+    leaves = next((piece for piece in connected(term.leaves, term.edges) if first in piece), None)
     if not leaves:
         raise spanning()
     linked = within(term, leaves)

@@ -1,4 +1,4 @@
-"""Dividing a term into connected parts that one model each can answer, and guesses for the rest."""
+"""Divide a term into connected parts that one model each can answer, and guess the rest."""
 
 from __future__ import annotations
 
@@ -9,7 +9,14 @@ from functools import partial, reduce
 from itertools import chain
 
 from cube_duck.errors import CubeError, InvalidSQL, UnknownColumn, UnknownModel, UnsupportedSQL
-from cube_duck.estimating.parts import Arranger, Part, connected, linked_and_rest, spanning, within
+from cube_duck.estimating.parts import (
+    Part,
+    PartBuilder,
+    connected,
+    linked_and_rest,
+    spanning,
+    within,
+)
 from cube_duck.estimating.statistics import Candidate, Statistics
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.plan.nodes import Opaque, cannot_know
@@ -22,7 +29,7 @@ FILTER_REFUSALS = UnsupportedSQL, UnknownColumn, InvalidSQL
 
 
 @dataclass
-class Resolved:
+class ResolvedTerm:
     parts: list[Part] = field(default_factory=list)
     bare: list[Leaf] = field(default_factory=list)  # that no model covers
     matches: list[Match] = field(default_factory=list)  # that no model covers, or without edges
@@ -30,11 +37,11 @@ class Resolved:
 
 
 class Resolver:
-    """This finds the models for terms. If `strict`, it raises where it would otherwise guess."""
+    """A resolver finds the models for terms. If `strict`, it raises where it would else guess."""
 
     def __init__(self, statistics: Statistics, strict: bool) -> None:
         self.statistics = statistics
-        self.arranger = Arranger(statistics)
+        self.arranger = PartBuilder(statistics)
         self.guessed: dict[str, CubeError] = {}  # by message
         self.parts: list[Part] = []  # all that it has made
         self._strict = strict
@@ -48,9 +55,9 @@ class Resolver:
             raise error
         self.guessed.setdefault(str(error), error)
 
-    def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> Resolved:
+    def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> ResolvedTerm:
         """Resolve a term, with models that had better have the `wanted` values too."""
-        resolved, pending = Resolved(), list(term.matches)
+        resolved, pending = ResolvedTerm(), list(term.matches)
         for leaves in connected(term.leaves, term.edges):
             piece = within(term, leaves)
             pending = [m for m in pending if not any(m is match for match in piece.matches)]
@@ -58,7 +65,7 @@ class Resolver:
                 resolved.parts.append(self._part(piece, wanted))
             except REFUSALS as error:
                 self.note(error)
-                _Patchwork(partial(self._part, wanted=wanted), error).cover(piece, resolved)
+                _PartialCover(partial(self._part, wanted=wanted), error).cover(piece, resolved)
         if any(match.edges for match in pending):
             self.note(spanning())
         resolved.matches += pending
@@ -112,15 +119,15 @@ class Resolver:
             )
 
 
-class _Patchwork:
-    """This covers a term that no one model can, by keeping each edge and match that one takes."""
+class _PartialCover:
+    """Several models cover a term that no one can. Each keeps the edges that it was trained on."""
 
     def __init__(self, make_part: Callable[[Term], Part], refusal: CubeError) -> None:
         self._make_part = make_part
         self._refusal = refusal  # the latest
         self._parts: dict[Leaf, tuple[Part, Term]] = {}
 
-    def cover(self, term: Term, resolved: Resolved) -> None:
+    def cover(self, term: Term, resolved: ResolvedTerm) -> None:
         for leaf in term.leaves:
             if not self._keep(piece := within(term._replace(edges=(), matches=()), [leaf])):
                 resolved.bare.append(leaf)
@@ -133,10 +140,8 @@ class _Patchwork:
         """Join parts by the edges that a model has, and return guesses for those left over."""
         kept, guesses = list[Edge](), []
         for pair in _by_pair(edges):
-            ends, tries = (
-                [key.leaf for key in pair[0]],
-                [pair, *([e] for e in pair if len(pair) > 1)],
-            )
+            ends = [key.leaf for key in pair[0]]
+            tries = [pair, *([e] for e in pair if len(pair) > 1)]
             kept += next((key for key in tries if self._extend(ends, Term(edges=tuple(key)))), [])
         for pair in _by_pair(edges):
             classes = equivalence_classes(kept)

@@ -1,4 +1,4 @@
-"""How many rows each kind of node returns. No SQL runs here: `Statistics` fetches what is asked."""
+"""Count the rows of each kind of node. No SQL runs here: `Statistics` fetches what is asked."""
 
 from __future__ import annotations
 
@@ -101,10 +101,8 @@ class Rules:
 
     def _limited(self, limit: Limit) -> float:
         rows = self.rows(limit.input)
-        most, skipped = (
-            self._number(limit.count),
-            math.floor((self._number(limit.offset) or 0) + 0.5),
-        )
+        most = self._number(limit.count)
+        skipped = math.floor((self._number(limit.offset) or 0) + 0.5)
         if most is not None:
             most = math.floor(rows * most / 100 if limit.is_percent else most + 0.5)
         return min(max(rows - skipped, 0), math.inf if most is None else most)

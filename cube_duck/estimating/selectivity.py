@@ -1,4 +1,4 @@
-"""Estimating predicates against a named model."""
+"""Estimate predicates against a named model."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from cube_duck.database.callers import Question
 from cube_duck.database.connection import thread_count
 from cube_duck.model.table import Selection, TableModel
 from cube_duck.session import options
-from cube_duck.session.loaded import Loaded
+from cube_duck.session.loaded import LoadedModel
 from cube_duck.session.state import Call
 from cube_duck.support.gpu import may_use_gpu
 
@@ -54,15 +54,15 @@ def estimate_column(
     for place, (model, predicate) in enumerate(zip(models, predicates, strict=True)):
         if model is not None and predicate is not None:
             places[model][place] = predicate
-    for model, own in places.items():
+    for model, by_place in places.items():
         with suppress(Question):
-            found = estimate_many(call, model, own.values(), as_share).tolist()
-            for place, value in zip(own, found, strict=True):
+            found = estimate_many(call, model, by_place.values(), as_share).tolist()
+            for place, value in zip(by_place, found, strict=True):
                 rows[place] = None if math.isnan(value) else value
     return rows
 
 
-def _selection(call: Call, loaded: Loaded, predicate: str) -> Selection:
+def _selection(call: Call, loaded: LoadedModel, predicate: str) -> Selection:
     reader = loaded.readers[0]
     boxes = reader.read_plain(predicate)  # before an evaluator is made, which few filters need
     selection = reader.read_text(predicate, call.evaluator) if boxes is None else Selection(boxes)
@@ -70,7 +70,7 @@ def _selection(call: Call, loaded: Loaded, predicate: str) -> Selection:
     return selection
 
 
-def _rows(call: Call, loaded: Loaded, texts: Sequence[str], device: str) -> np.ndarray:
+def _rows(call: Call, loaded: LoadedModel, texts: Sequence[str], device: str) -> np.ndarray:
     """Read the texts on this thread, while others run the kernel on those read so far."""
     table, rows = loaded.table, np.full(len(texts), np.nan)
     run, size = _on_device(table, len(texts), device) or (table.run, _SHARE)

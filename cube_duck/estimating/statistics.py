@@ -1,4 +1,4 @@
-"""All that an estimate needs from outside: models, and DuckDB for what they do not cover."""
+"""Fetch all that an estimate needs from outside: models, and DuckDB's word on what they lack."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from cube_duck.model.marginal import Marginal
 from cube_duck.model.table import Selection
 from cube_duck.plan.nodes import Node, Table, known_types
 from cube_duck.plan.terms import Edge, Leaf, LeafValue, unqualified
-from cube_duck.session.loaded import Loaded
+from cube_duck.session.loaded import LoadedModel
 from cube_duck.sql.expressions import TRUE, Expression
 from cube_duck.storage.store import Entry
 
@@ -28,10 +28,10 @@ _PREFERENCE = {None: 0, "keys": 1, "global": 2}  # by strategy; None is a single
 
 
 class Candidate(NamedTuple):
-    """A model that covers some tables."""
+    """A candidate is a model that covers some of a query's tables."""
 
     entry: Entry
-    loaded: Loaded
+    loaded: LoadedModel
 
     def table_of(self, leaf: Leaf) -> int:
         return self.entry.tables.index(leaf.name.folded())
@@ -47,7 +47,7 @@ class Candidate(NamedTuple):
 
 
 class Statistics:
-    """This fetches what one query's estimate needs, and remembers it."""
+    """The statistics fetch what one query's estimate needs, and remember it."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
@@ -61,7 +61,7 @@ class Statistics:
 
     @property
     def is_lasting(self) -> bool:
-        """Whether its findings hold for as long as the catalog and the models do."""
+        """Tell whether its findings hold for as long as the catalog and the models do."""
         return not self.has_asked_duckdb and not self.evaluator.has_been_used
 
     def has_model(self, leaf: Leaf) -> bool:
@@ -124,7 +124,7 @@ class Statistics:
                 for k in edge
             )
             by_pair.setdefault(frozenset(key.leaf for key in edge), []).append(" = ".join(sides))
-        return ", ".join(dict.fromkeys(quote_text(" AND ".join(own)) for own in by_pair.values()))
+        return ", ".join(dict.fromkeys(quote_text(" AND ".join(key)) for key in by_pair.values()))
 
     def _covering(self, leaves: Sequence[Leaf]) -> list[Entry]:
         names, chosen = {leaf.name.folded() for leaf in leaves}, self.analysis.model

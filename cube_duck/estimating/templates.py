@@ -1,4 +1,4 @@
-"""The quick way from a whole query's text to its rows.
+"""Estimate a whole query quickly, by reusing the analysis of an earlier one like it.
 
 A query's *outline* is its text with `true` for each run of filters in its first WHERE clause that
 compare columns with literals. The outline is analysed once, into a *template*.
@@ -69,17 +69,17 @@ def outline_of(sql: str) -> Outline:
     spans: list[list[int]] = []
     shapes, cut, start, done = [], [], where.end(), 0
     for shape in conjuncts:
-        own = shape[: _clause_end(shape)]
-        holes = literals[done : (done := done + own.count(HOLE))]
-        end = start + len(own) - len(holes) + len("".join(holes))
-        if (holes or "NULL" in own) and not ("(" in own and "from" in own.lower()):
-            shapes.append(own)
+        in_where = shape[: _clause_end(shape)]
+        holes = literals[done : (done := done + in_where.count(HOLE))]
+        end = start + len(in_where) - len(holes) + len("".join(holes))
+        if (holes or "NULL" in in_where) and not ("(" in in_where and "from" in in_where.lower()):
+            shapes.append(in_where)
             cut += holes
             if spans and spans[-1][1] + _SEPARATOR == start:
                 spans[-1][1] = end
             else:
                 spans.append([start, end])
-        if len(own) < len(shape):
+        if len(in_where) < len(shape):
             break
         start = end + _SEPARATOR
     text, starts, done = "", [], 0
@@ -91,7 +91,7 @@ def outline_of(sql: str) -> Outline:
 
 
 class FilterBinding:
-    """Reads the filters that were cut out of a block, as further selections of its parts."""
+    """A binding reads the filters that were cut out of a block, as selections of its parts."""
 
     def __init__(self, block: Block, values: Bindings, parts: Sequence[Part]) -> None:
         self._parts = parts

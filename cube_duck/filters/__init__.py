@@ -1,1 +1,1 @@
-"""A condition on one table to boxes: sets of values for each column, which a model can count."""
+"""Turn a condition on one table into boxes, which have a set of values for each column."""

@@ -1,4 +1,4 @@
-"""AND and OR over unions of disjoint boxes. `[]` holds no row and `[{}]` holds all."""
+"""Apply AND and OR to unions of disjoint boxes. `[]` holds no row and `[{}]` holds all."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Whether a filter on text means the same under any default collation.
+"""Tell whether a filter on text means the same under any default collation.
 
 Asking the caller for that setting costs several estimates, and for most literals it cannot matter.
 """

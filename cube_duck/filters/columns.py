@@ -1,4 +1,4 @@
-"""Finding the modelled columns in an expression. A modelled column can be an expression itself."""
+"""Find the modelled columns in an expression. A modelled column can be an expression itself."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from cube_duck.sql.queries import Nested, Star
 
 @dataclass(slots=True, unsafe_hash=True)
 class Modelled(Expression):
-    """A column of a model."""
+    """This expression is a column of a model."""
 
     place: int
     column: Column
@@ -35,7 +35,7 @@ class Modelled(Expression):
 
 
 class ColumnIndex:
-    """The modelled columns of one table. `names` are all of the table's own."""
+    """An index finds the modelled columns of one table. `names` has all the table's columns."""
 
     def __init__(self, table: str, columns: Sequence[Column], names: Sequence[str]) -> None:
         self.columns = columns
@@ -129,7 +129,7 @@ def expression_of(name: str, names: Collection[str]) -> Expression:
 def unmodelled(value: Expression, source: Source) -> set[str]:
     """Return the names of those of a value's columns that a model of this source lacks."""
     modelled = (expression_of(name, source.column_names) for name in source.modelled)
-    known = {fold(column_text(own)) for own in modelled}
+    known = {fold(column_text(expression)) for expression in modelled}
 
     def missing(node: Expression) -> set[str]:
         if fold(text := column_text(node)) in known:

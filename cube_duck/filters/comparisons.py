@@ -1,4 +1,4 @@
-"""A column compared with constants, and the region of its values in which that is true."""
+"""Find the values of a column for which a comparison with constants is true."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _KEYWORDS = ("NULL", "TRUE", "FALSE")
 
 @dataclass(eq=False, slots=True)
 class Comparison(Expression):
-    """A column against constants. `test` is =, <, <=, >, >=, between, in, like or is."""
+    """This compares a column with constants. `test` is =, <, <=, >, >=, between, in, like or is."""
 
     original: Expression
     place: int
@@ -40,7 +40,7 @@ class Comparison(Expression):
 
     @property
     def literals(self) -> list[str]:
-        """The numbers and strings among its constants, which a filter of its shape can vary."""
+        """Return its numbers and strings, which another filter of its shape can vary."""
         texts = (constant.text for constant in self.constants if isinstance(constant, Literal))
         return [text for text in texts if text not in _KEYWORDS]
 
@@ -110,7 +110,7 @@ def _readers(comparison: Comparison) -> list[Reader] | None:
     if len(literals) < len(comparison.constants) or (values and column.collation):
         return None
     # In BETWEEN and IN, one literal's type can change how the others compare.
-    if len(values) > 1 and (len({own.cast for own in values}) > 1 or kind.sql == "FLOAT"):
+    if len(values) > 1 and (len({literal.cast for literal in values}) > 1 or kind.sql == "FLOAT"):
         return None
     readers = [literal_reader(kind, literal.cast) for literal in literals]
     if test == "like":

@@ -1,4 +1,4 @@
-"""Letting DuckDB evaluate whatever is more than a comparison with literals."""
+"""Let DuckDB evaluate whatever is more than a comparison with literals."""
 
 from __future__ import annotations
 
@@ -38,8 +38,8 @@ _READS_OTHER_ROWS = re.compile('"LOGICAL_(AGGREGATE_AND_GROUP_BY|UNNEST|WINDOW)"
 _READS_A_TABLE = re.compile('"LOGICAL_(GET|[A-Z_]*JOIN|CROSS_PRODUCT)"')
 
 
-class Memory:
-    """What one connection's evaluations remember between calls."""
+class EvaluationCache:
+    """One connection's evaluations remember functions and regions between calls."""
 
     def __init__(self) -> None:
         self.functions = Functions()
@@ -47,9 +47,9 @@ class Memory:
 
 
 class Evaluator:
-    """Evaluates expressions as the caller's connection would."""
+    """An evaluator computes expressions as the caller's connection would."""
 
-    def __init__(self, caller: Caller, memory: Memory) -> None:
+    def __init__(self, caller: Caller, memory: EvaluationCache) -> None:
         self._asked = caller
         self._memory = memory
         self.has_been_used = (
@@ -93,7 +93,7 @@ class Evaluator:
         """Return the share of each part of a model for which a condition is true."""
         _, key = self._meaning(condition)
         if (weights := table.weights.get(key)) is None:
-            places = [own.place for own in modelled_in(condition)]
+            places = [column.place for column in modelled_in(condition)]
             passing = self.passing(list(map(table.column, places)), condition)
             weights = table.rows.weights_of(passing, places)
             if key:
@@ -153,7 +153,7 @@ class Evaluator:
         arrays = {f"v{number}": column.as_arrow() for number, column in enumerate(columns)}
         rows = pa.table({"i": np.arange(len(columns[0].values.codes) if columns else 1), **arrays})
         pairs = zip(arrays, columns, strict=True)
-        typed = "".join(f", {_typed(name, own.column)}" for name, own in pairs)
+        typed = "".join(f", {_typed(name, drawn.column)}" for name, drawn in pairs)
         with (
             self._caller.reader(query, rows=False) as connection,
             explained_errors(expression.sql()),
@@ -166,7 +166,7 @@ class Evaluator:
 
     def _meaning(self, expression: Expression) -> tuple[str, Hashable]:
         """Return a query of the expression, and a key for its results if they last."""
-        columns, sql = [own.column for own in modelled_in(expression)], expression.sql()
+        columns, sql = [found.column for found in modelled_in(expression)], expression.sql()
         _require_plain_intervals(expression)
         row = ", ".join(_typed("NULL", column) for column in columns) or "1"
         query = f"SELECT {sql} FROM (SELECT {row})"

@@ -1,4 +1,4 @@
-"""What kind each function is, by DuckDB's own list: scalar or not, and repeatable or not."""
+"""Look up in DuckDB's own list whether a function is scalar, and whether it is repeatable."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class _Function:
 
 
 class Functions:
-    """DuckDB's function list, which is slow to read, so it is read again only for a new name."""
+    """DuckDB's list of functions is slow to read, so it is read again only for a new name."""
 
     def __init__(self) -> None:
         self._known: dict[str, _Function] = {}
@@ -56,7 +56,7 @@ class Functions:
         if not function or not function.built_in or "SELECT" in function.definition:
             return _kind_in_plans(caller, name)
         inner = set(_CALL.findall(function.definition)) - {name}
-        kinds = {self.kind(caller, own) for own in inner & {*self._known, *_WITHOUT_LOOKUP}}
+        kinds = {self.kind(caller, called) for called in inner & {*self._known, *_WITHOUT_LOOKUP}}
         return next((kind for kind in (UNNESTING, AGGREGATE) if kind in kinds), SCALAR)
 
     def are_built_in(self, caller: Caller, names: set[str]) -> bool:
@@ -96,12 +96,12 @@ def unrepeatable(connection: Connection, names: set[str]) -> list[str]:
     functions = ((name, known.get(name, _Function(built_in=False))) for name in sorted(names))
     return [
         name
-        for name, own in functions
-        if not own.built_in
-        or own.is_volatile
-        or own.reads_clock
-        or own.is_aggregate
-        or "SELECT" in own.definition
+        for name, function in functions
+        if not function.built_in
+        or function.is_volatile
+        or function.reads_clock
+        or function.is_aggregate
+        or "SELECT" in function.definition
     ]
 
 

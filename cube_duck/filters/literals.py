@@ -1,4 +1,4 @@
-"""Where a constant falls among a column's keys, under DuckDB's rules for comparing them.
+"""Find where a constant falls among a column's keys, under DuckDB's rules for comparing them.
 
 A *position* is the pair of cuts around the values that equal the constant. They coincide when
 no value can, as for 2.5 among integers. Every function here returns None when it is not sure,

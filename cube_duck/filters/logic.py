@@ -1,4 +1,4 @@
-"""AND, OR and NOT over a condition's leaves, under SQL's three-valued logic.
+"""Apply AND, OR and NOT to a condition's leaves, under SQL's three-valued logic.
 
 NOT is pushed down to the leaves, each of which knows where it is true and where it is false.
 Where it is neither, it is NULL, and no row passes either way.
@@ -14,7 +14,7 @@ from cube_duck.filters.comparisons import as_comparison
 from cube_duck.model.region import Box
 from cube_duck.sql.expressions import NULL, Expression, Literal, chain, row_fields
 
-LeafReader = Callable[[Expression, bool], list[Box]]
+ReadLeaf = Callable[[Expression, bool], list[Box]]
 
 
 def with_comparisons(condition: Expression) -> Expression:
@@ -24,7 +24,7 @@ def with_comparisons(condition: Expression) -> Expression:
     return as_comparison(condition) or condition
 
 
-def boxes_where(condition: Expression, truth: bool, read_leaf: LeafReader) -> list[Box]:
+def boxes_where(condition: Expression, truth: bool, read_leaf: ReadLeaf) -> list[Box]:
     """Return the disjoint boxes in which a condition is `truth`. Leaves are read in their order."""
     operator, operands = condition.operator, condition.operands
     if operator == "not":
@@ -44,7 +44,8 @@ def as_equalities(condition: Expression) -> Expression | None:
         return None
     columns, *rows = map(row_fields, condition.operands)
     is_plain = all(isinstance(column, Modelled) for column in columns) and all(
-        len(row) == len(columns) and all(isinstance(own, Literal) and own != NULL for own in row)
+        len(row) == len(columns)
+        and all(isinstance(value, Literal) and value != NULL for value in row)
         for row in rows
     )
     if not is_plain:

@@ -1,4 +1,4 @@
-"""Further values to try an expression on, for a column that has not kept all of its own.
+"""Choose further values to try an expression on, for a column that has not kept all its values.
 
 The kept values are a fair sample, so they miss what is narrow: `id IN [1, 2, 3]`, or one hour of
 `date_trunc('hour', ts)`. Such an expression names its place, so look closely around its literals.

@@ -1,4 +1,4 @@
-"""Reading a table's filters as a selection, with DuckDB's help where literals alone do not say."""
+"""Read a table's filters as a selection, with DuckDB's help where literals alone do not say."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from cube_duck.sql.statements import statement_kinds
 
 
 class FilterReader:
-    """Reads filters against one table's modelled columns."""
+    """A filter reader turns conditions into selections of one table's modelled columns."""
 
     def __init__(self, index: ColumnIndex, synthetic: Callable[[], SyntheticTable]) -> None:
         self.index = index
@@ -84,7 +84,7 @@ class _RelatesColumns(Exception):
 
 
 class LeafReader:
-    """Reads the leaves of one condition."""
+    """A leaf reader turns one condition into boxes, and notes whether they are exact."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self.is_exact = (
@@ -134,19 +134,19 @@ class LeafReader:
         self, comparison: Comparison, values: Sequence[Expression]
     ) -> list[Position] | None:
         kind = column_type(comparison.column.type)
-        strings = [own.sql() for own in values if _is_bare_string(own)]
+        strings = [value.sql() for value in values if _is_bare_string(value)]
         if comparison.test == "like":
             prefix = read_prefix(strings[0]) if strings and kind.family is Family.TEXT else None
             return [prefix] if prefix else None
         if not values or (strings and len(strings) < len(values)):
             return None
         if strings and comparison.is_textual:
-            found = [own for own in map(literal_reader(kind, ""), strings) if own]
+            found = [place for place in map(literal_reader(kind, ""), strings) if place]
             return found if len(found) == len(values) else None
         texts = [f"CAST({text} AS {kind.sql})" for text in strings]  # they take the column's type
         try:
             return self._evaluator.positions(
-                kind, texts or [own.sql() for own in values], comparison.original
+                kind, texts or [value.sql() for value in values], comparison.original
             )
         except InvalidSQL:
             return None  # the whole test may still be valid, or else gives the better message

@@ -1,4 +1,4 @@
-"""The quick way from a filter's text to its boxes.
+"""Turn a filter's text into boxes quickly, by reusing the parse of earlier ones like it.
 
 Parsing costs more than an estimate. So each condition that AND connects is parsed once for its
 *shape*, which is its text without the literals. Later filters only have their literals read, in
@@ -69,7 +69,7 @@ class _NeedsDuckDB(Exception):
 
 
 class Shapes:
-    """This keeps parsed shapes. `bind` finds the modelled columns in an expression."""
+    """Each shape is parsed once, and kept. `bind` finds the modelled columns in an expression."""
 
     def __init__(self, bind: Callable[[Expression], Expression]) -> None:
         self._bind = bind

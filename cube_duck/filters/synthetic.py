@@ -1,4 +1,4 @@
-"""The values of a model's synthetic rows, for expressions of several columns and for grouping."""
+"""Give values to a model's synthetic rows, for expressions of several columns and for grouping."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Training, refreshing, listing and dropping models."""
+"""Train, refresh, list and drop models."""

@@ -1,4 +1,4 @@
-"""Making a whole database ready for estimates, and keeping it so."""
+"""Make a whole database ready for estimates, and keep it so."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from cube_duck.discovery.in_queries import Usage, read_usage
 from cube_duck.errors import CubeError, CubeWarning, DeviceError, InvalidOption, StorageError
 from cube_duck.lifecycle import surveying
 from cube_duck.lifecycle.join_plan import JoinRequest
-from cube_duck.lifecycle.surveying import Need
+from cube_duck.lifecycle.surveying import NeededModel
 from cube_duck.lifecycle.train import fit, fit_and_store
-from cube_duck.lifecycle.train_join import Earlier, fit_join
+from cube_duck.lifecycle.train_join import EarlierModel, fit_join
 from cube_duck.model.description import Recipe, Source
 from cube_duck.session import options
 from cube_duck.session.background import run_job
@@ -82,14 +82,14 @@ class _Analyzer:
     recipe: Recipe
     names_columns: bool
     deadline: float
-    needs: Sequence[Need]
+    needs: Sequence[NeededModel]
 
     def __post_init__(self) -> None:
         self._home = self.catalog.search_path.database
         self._all_work = self._work_left = sum(need.work for need in self.needs)
         self._serving: dict[str, set[TableName]] = {}  # the tables, by the model's name
 
-    def meet(self, need: Need) -> Iterator[AnalyzeRow]:
+    def meet(self, need: NeededModel) -> Iterator[AnalyzeRow]:
         started = time.monotonic()
         try:
             row = self._meet(need)
@@ -102,7 +102,7 @@ class _Analyzer:
         yield row | {"joins": joins, "evidence": evidence, "seconds": time.monotonic() - started}
         if row["action"] == "failed" and need.joins:
             for table, scan in need.scans.items():
-                yield from self.meet(Need({table: scan}, []))
+                yield from self.meet(NeededModel({table: scan}, []))
         else:
             self._work_left -= need.work
 
@@ -140,7 +140,7 @@ class _Analyzer:
             note=note,
         )
 
-    def _meet(self, need: Need) -> AnalyzeRow:
+    def _meet(self, need: NeededModel) -> AnalyzeRow:
         tables, entries = list(need.scans), self._entries()
         covering = [entry for entry in entries if self._covers(entry, need)]
         if theirs := [entry for entry in covering if not _is_ours(entry)]:
@@ -192,7 +192,7 @@ class _Analyzer:
             fit_and_store(call, home, name, recipe, work)
             return [tables[0]]
         loaded = library.load(call.caller, old) if old and unchanged else None
-        earlier = Earlier(loaded.model, _tables_of(old), unchanged) if old and loaded else None
+        earlier = EarlierModel(loaded.model, _tables_of(old), unchanged) if old and loaded else None
         request = JoinRequest(catalog, recipe)
         fitted = fit_and_store(
             call,
@@ -203,7 +203,7 @@ class _Analyzer:
         )
         return [table for number, table in enumerate(request.tables) if number not in fitted.reused]
 
-    def _recipe(self, need: Need, covering: Entry | None) -> Recipe:
+    def _recipe(self, need: NeededModel, covering: Entry | None) -> Recipe:
         """Return the settings for a needed model.
 
         A model that has more than is needed now keeps it.
@@ -218,13 +218,13 @@ class _Analyzer:
             is_automatic=True,
         )
         if covering:
-            own = covering.described().recipe
-            bytes_ = recipe.max_bytes or own.max_bytes
+            earlier = covering.described().recipe
+            bytes_ = recipe.max_bytes or earlier.max_bytes
             return replace(
                 recipe,
-                columns=own.columns,
-                joins=own.joins,
-                strategy=own.strategy,
+                columns=earlier.columns,
+                joins=earlier.joins,
+                strategy=earlier.strategy,
                 max_bytes=bytes_,
             )
         columns = [
@@ -239,7 +239,7 @@ class _Analyzer:
             strategy="keys" if need.joins else None,
         )
 
-    def _covers(self, entry: Entry, need: Need) -> bool:
+    def _covers(self, entry: Entry, need: NeededModel) -> bool:
         tables, description = _tables_of(entry), entry.described()
         if not need.scans.keys() <= set(tables) or not all(map(self.catalog.find, tables)):
             return False
@@ -262,7 +262,7 @@ class _Analyzer:
         found = (source_change(self.call, self.catalog, entry, source)[1] for source in sources)
         return dict(zip(_tables_of(entry), found, strict=True))
 
-    def _new_name(self, need: Need) -> str:
+    def _new_name(self, need: NeededModel) -> str:
         largest = max(need.scans, key=lambda table: need.scans[table].row_count)
         stem = largest.short(self.catalog.search_path)[:200] + "_joins" * bool(need.joins)
         taken = {fold(entry.name) for entry in self.call.session.library.entries(self.call.caller)}

@@ -1,4 +1,4 @@
-"""Reading a workload table as examples to learn from."""
+"""Read a workload table as examples to learn from."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def read_workload(connection: Connection, workload: TableName) -> list[Row]:
 
 @dataclass(frozen=True)
 class ExampleReader:
-    """This reads a workload's queries, and tells the binder of the one table that they may read."""
+    """An example reader binds a workload's queries to the one table that they may read."""
 
     call: Call
     catalog: Catalog

@@ -1,4 +1,4 @@
-"""Fitting the model of one table: afresh, or by counting with the tree of an earlier model."""
+"""Fit the model of one table, either afresh or by counting with the tree of an earlier model."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from cube_duck.model.table import TableModel
 from cube_duck.scanning.cluster import ClusterScanner
 from cube_duck.scanning.reader import TableReader
 from cube_duck.scanning.scanners import LocalScanner, Scanner
-from cube_duck.session.loaded import Loaded
+from cube_duck.session.loaded import LoadedModel
 from cube_duck.session.state import Call
 from cube_duck.sources.changes import record_source
 from cube_duck.sources.fingerprints import Fingerprint
@@ -32,7 +32,7 @@ from cube_duck.support.lazy import pa
 from cube_duck.training.budget import Budget
 from cube_duck.training.methods import ReadExamples, finished, fit_by_method
 from cube_duck.training.refreshing import count_again, count_appended
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.table import component_count
 from cube_duck.workloads.styles import conjunction, filters_from
 
@@ -42,7 +42,7 @@ _WORSE_FACTOR, _WORSE_MARGIN = 1.25, 0.01
 
 @dataclass
 class TableFitter:
-    """This fits one table's model, and then has its self-test, scan and sample size."""
+    """A fitter fits one table's model, and then has its self-test, scan and sample size."""
 
     call: Call
     connection: Connection
@@ -50,7 +50,7 @@ class TableFitter:
     table_sql: str
     home: str
     recipe: Recipe
-    run: Run
+    run: TrainingRun
     cluster: Any = None
 
     def __post_init__(self) -> None:
@@ -69,7 +69,7 @@ class TableFitter:
         self._filtered: Sequence[Sequence[str]] = ()  # the columns of each test query
         self._test: SelfTest | None = None
 
-    def fit(self, earlier: Loaded | None, read_examples: ReadExamples) -> TableModel:
+    def fit(self, earlier: LoadedModel | None, read_examples: ReadExamples) -> TableModel:
         old = earlier.model if earlier and self.recipe.method == "data" else None
         old = old if isinstance(old, TableModel) and old.splits else None
         if earlier and old and (appended := self._appended(earlier, old)):
@@ -96,7 +96,7 @@ class TableFitter:
 
     @property
     def test(self) -> SelfTest:
-        """The self-test, whose counts are known once the second pass has run."""
+        """Return the self-test, whose counts are known once the second pass has run."""
         if self._test is None:
             self._test = self._self_test(self._reader.test_counts, self._reader.fingerprint)
         return self._test
@@ -115,7 +115,7 @@ class TableFitter:
     def _new_tests(self, scan: TableScan, drawn: pa.Table) -> list[str]:
         queries = filters_from(scan, drawn, query_styles(scan.row_count), self.recipe.seed)
         names = list(scan.types)
-        self._filtered = [[names[own.column] for own in query] for query in queries]
+        self._filtered = [[names[item.column] for item in query] for query in queries]
         return list(map(conjunction, queries))
 
     def _self_test(self, truths: Sequence[int], fingerprint: Fingerprint) -> SelfTest:
@@ -124,7 +124,7 @@ class TableFitter:
         lake = self._lake and replace(self._lake, tests=tests)
         source = record_source(self.scan, self.table, self.home, fingerprint, lake)
 
-        def estimate(loaded: Loaded) -> list[float]:
+        def estimate(loaded: LoadedModel) -> list[float]:
             selections = (loaded.readers[0].selection(sql, call.evaluator) for sql in predicates)
             return list(map(loaded.table.selected_rows, selections))
 
@@ -147,7 +147,7 @@ class TableFitter:
         distinct = number_tuples(sample.ranks)[1].shape[1] if sample.is_whole else np.inf
         return distinct > component_count(sample.size, 1, self._budget)
 
-    def _appended(self, earlier: Loaded, old: TableModel) -> TableModel | None:
+    def _appended(self, earlier: LoadedModel, old: TableModel) -> TableModel | None:
         """Count the new files alone, if they are all that has changed."""
         [source], scan = earlier.description.sources, self.scan
         then = Lake.from_json(source.lake)

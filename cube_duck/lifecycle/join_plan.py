@@ -1,4 +1,4 @@
-"""From the equalities that a user lists to the tables, columns and edges of a join model."""
+"""Turn the equalities that a user lists into the tables, columns and edges of a join model."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class JoinPlan:
 
 
 class JoinRequest:
-    """A recipe's joins and columns, with their tables found.
+    """A request is a recipe's joins and columns, with their tables found.
 
     `earlier` are the tables of the model being refreshed. Its names mean those, whatever USE says.
     """

@@ -1,4 +1,4 @@
-"""Listing and dropping models."""
+"""List and drop models."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Bringing a model up to date with its tables."""
+"""Bring a model up to date with its tables."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 from cube_duck.errors import DamagedModel, DeviceError, InvalidOption, TrainingError
 from cube_duck.lifecycle.join_plan import JoinRequest
-from cube_duck.lifecycle.train import Fitted, fit, fit_and_store
+from cube_duck.lifecycle.train import FittedModel, fit, fit_and_store
 from cube_duck.lifecycle.train_join import fit_join
 from cube_duck.scanning.cluster import require_client
 from cube_duck.session.background import Job
@@ -45,7 +45,7 @@ def refresh(
         with suppress(DamagedModel):  # a full pass mends it
             earlier = call.session.library.load(call.caller, entry)
 
-    def fitting(job: Job) -> Fitted:
+    def fitting(job: Job) -> FittedModel:
         if recipe.strategy is None:
             return fit(call, job, catalog, tables[0], home, recipe, None, cluster, earlier)
         return fit_join(call, job, JoinRequest(catalog, recipe, tables), home, recipe)

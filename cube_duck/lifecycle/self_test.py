@@ -1,4 +1,4 @@
-"""The queries on which a model scores itself, and what a poor score should tell the user."""
+"""Score a model on test queries of its own, and tell the user what to do about a poor score."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from cube_duck.model.description import Description, Recipe, Report, Source
 from cube_duck.model.joins.keys import KeysModel
-from cube_duck.session.loaded import Loaded
+from cube_duck.session.loaded import LoadedModel
 from cube_duck.storage.format import Model
 from cube_duck.workloads.q_error import q_errors
 from cube_duck.workloads.styles import STYLES, in_turn
@@ -34,7 +34,7 @@ class SelfTest:
     sources: tuple[Source, ...]
     truths: Sequence[int]
     columns: Sequence[Sequence[str]]  # that each query filters
-    estimate: Callable[[Loaded], Sequence[float]]
+    estimate: Callable[[LoadedModel], Sequence[float]]
     _errors: dict[Model, np.ndarray] = field(default_factory=dict, init=False)
 
     def errors(self, model: Model) -> np.ndarray:
@@ -43,7 +43,7 @@ class SelfTest:
             sources = tuple(
                 replace(source, column_names=source.modelled) for source in self.sources
             )
-            loaded = Loaded(Description("", sources, Recipe(), Report()), model)
+            loaded = LoadedModel(Description("", sources, Recipe(), Report()), model)
             self._errors[model] = q_errors(self.estimate(loaded), self.truths)
             for table in model.tables if isinstance(model, KeysModel) else ():
                 table.forget_layout()

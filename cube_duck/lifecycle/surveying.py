@@ -1,4 +1,4 @@
-"""What models a database needs: one for each set of joined tables, and one for each other table."""
+"""Work out the models that a database needs: one for each set of joined tables, or lone table."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.bind_only import tables_in
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import TEMPORARY, TableName
-from cube_duck.discovery.found import Found, declared
+from cube_duck.discovery.found import FoundJoin, declared
 from cube_duck.discovery.in_data import joins_in_data
 from cube_duck.discovery.in_queries import Usage
 from cube_duck.discovery.profiles import is_collated, profile_table
@@ -27,20 +27,20 @@ _FIXED_WORK = 50_000  # what even a tiny table costs, in values
 
 
 @dataclass(frozen=True)
-class Need:
+class NeededModel:
     scans: Mapping[TableName, TableScan]
-    joins: Sequence[Found]
+    joins: Sequence[FoundJoin]
 
     @property
     def work(self) -> float:
-        """The values to learn from, by which time and bytes are shared."""
+        """Return how many values there are to learn, by which time and bytes are shared."""
         scans = self.scans.values()
         return sum(default_sample_rows(scan) * len(scan.types) + _FIXED_WORK for scan in scans)
 
 
 @dataclass
 class Survey:
-    needs: list[Need] = field(default_factory=list)
+    needs: list[NeededModel] = field(default_factory=list)
     failures: dict[TableName, str] = field(default_factory=dict)
 
 
@@ -81,14 +81,14 @@ def survey(job: Job, tables: Sequence[TableName], usage: Usage | None) -> Survey
         joins = [join for join in joins if _can_be_trained(connection, scans, join)]
     pairs = [(table, table) for table in scans] + [(join.child, join.parent) for join in joins]
     for members in equivalence_classes(pairs):
-        own = [join for join in joins if join.child in members]
-        result.needs.append(Need({table: scans[table] for table in sorted(members)}, own))
+        within = [join for join in joins if join.child in members]
+        result.needs.append(NeededModel({table: scans[table] for table in sorted(members)}, within))
     result.needs.sort(key=lambda need: need.work)  # so that an interruption finds the most done
     return result
 
 
 def _can_be_trained(
-    connection: Connection, scans: Mapping[TableName, TableScan], join: Found
+    connection: Connection, scans: Mapping[TableName, TableScan], join: FoundJoin
 ) -> bool:
     ends = [(join.child, join.columns), (join.parent, join.key)]
     if not all(table in scans and scans[table].types.keys() >= {*names} for table, names in ends):

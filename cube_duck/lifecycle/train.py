@@ -1,4 +1,4 @@
-"""Training on one table: read, fit, score, store."""
+"""Train on one table: read it, fit a model, score that, and store it."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from cube_duck.model.table import Column
 from cube_duck.scanning.cluster import require_client
 from cube_duck.session import options
 from cube_duck.session.background import Job, run_job
-from cube_duck.session.loaded import Loaded
+from cube_duck.session.loaded import LoadedModel
 from cube_duck.session.state import Call
 from cube_duck.storage import store
 from cube_duck.storage.format import Model, stored_bytes
@@ -38,8 +38,8 @@ _BYTES_TOLERANCE = 1.1
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """A model that is yet to be scored and stored."""
+class FittedModel:
+    """A fitted model is yet to be scored and stored."""
 
     model: Model
     test: SelfTest
@@ -89,8 +89,8 @@ def fit(
     recipe: Recipe,
     data: Any = None,
     cluster: Any = None,
-    earlier: Loaded | None = None,
-) -> Fitted:
+    earlier: LoadedModel | None = None,
+) -> FittedModel:
     """Fit the model of one table.
 
     With an `earlier` model of the same table, its tree of splits is kept if it holds up.
@@ -114,18 +114,18 @@ def fit(
 
         model = fitter.fit(earlier, read_examples)
     every_note = *run.notes, *fitter.scan.notes, *notes
-    return Fitted(model, fitter.test, fitter.sample_rows, str(run.device), every_note)
+    return FittedModel(model, fitter.test, fitter.sample_rows, str(run.device), every_note)
 
 
 def fit_and_store(
-    call: Call, home: str, name: str, recipe: Recipe, fitting: Callable[[Job], Fitted]
-) -> Fitted:
+    call: Call, home: str, name: str, recipe: Recipe, fitting: Callable[[Job], FittedModel]
+) -> FittedModel:
     """Run a fitting, and store its model.
 
     Nothing is written until the model is complete, so a failure leaves the old one whole.
     """
 
-    def work(job: Job) -> tuple[Description, Fitted]:
+    def work(job: Job) -> tuple[Description, FittedModel]:
         fitted = fitting(job)
         job.report("scoring")
         report = _report(name, recipe, fitted)
@@ -141,7 +141,7 @@ def fit_and_store(
     return fitted
 
 
-def _report(name: str, recipe: Recipe, fitted: Fitted) -> Report:
+def _report(name: str, recipe: Recipe, fitted: FittedModel) -> Report:
     model, sources = fitted.model, fitted.test.sources
     median, tail = np.percentile(fitted.test.errors(model), [50, 95]).tolist()
     notes = [*fitted.notes, *fitted.test.warnings(model, name, _limits(recipe, fitted))]
@@ -162,7 +162,7 @@ def _report(name: str, recipe: Recipe, fitted: Fitted) -> Report:
     )
 
 
-def _limits(recipe: Recipe, fitted: Fitted) -> list[str]:
+def _limits(recipe: Recipe, fitted: FittedModel) -> list[str]:
     """Return the options that may have held a model back."""
     is_sampled = fitted.sample_rows < sum(source.row_count for source in fitted.test.sources)
     applies = {

@@ -1,4 +1,4 @@
-"""Training on several tables, for the joins between them."""
+"""Train on several tables, for the joins between them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from cube_duck.discovery.found import declared
 from cube_duck.errors import InvalidOption
 from cube_duck.lifecycle.join_plan import JoinPlan, JoinRequest
 from cube_duck.lifecycle.self_test import SelfTest, query_styles
-from cube_duck.lifecycle.train import Fitted, fit_and_store
+from cube_duck.lifecycle.train import FittedModel, fit_and_store
 from cube_duck.model.description import Recipe, Source
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
@@ -24,7 +24,7 @@ from cube_duck.model.joins.schema import JoinQuery
 from cube_duck.scanning.scanners import LocalScanner
 from cube_duck.session import options
 from cube_duck.session.background import Job
-from cube_duck.session.loaded import Loaded
+from cube_duck.session.loaded import LoadedModel
 from cube_duck.session.state import Call
 from cube_duck.sources.changes import record_source
 from cube_duck.sources.join_keys import build_schema
@@ -38,8 +38,8 @@ GLOBAL_SAMPLE_ROWS = 1_000_000
 _JOIN_CHECKS = 10  # what a row costs a test query with joins, where one without costs 1
 
 
-class Earlier(NamedTuple):
-    """The model that a training replaces, whose unchanged tables need no fitting."""
+class EarlierModel(NamedTuple):
+    """A training replaces this model, and need not fit its unchanged tables again."""
 
     model: Model
     tables: Sequence[TableName]
@@ -70,19 +70,19 @@ def fit_join(
     request: JoinRequest,
     home: str,
     recipe: Recipe,
-    earlier: Earlier | None = None,
-) -> Fitted:
+    earlier: EarlierModel | None = None,
+) -> FittedModel:
     from cube_duck.scanning.join_reader import JoinReader
     from cube_duck.training.budget import Budget
     from cube_duck.training.compressing import with_networks
-    from cube_duck.training.joins.keeping import Kept, keep_tables
+    from cube_duck.training.joins.keeping import KeptTables, keep_tables
     from cube_duck.training.joins.keys import fit_keys
     from cube_duck.training.joins.outer import fit_global
     from cube_duck.training.methods import neural_if_as_good
     from cube_duck.training.run import start_run
 
     is_global, call = recipe.strategy == "global", call.detached()
-    budget, kept = Budget(recipe.bytes_for(len(request.tables)), recipe.components), Kept()
+    budget, kept = Budget(recipe.bytes_for(len(request.tables)), recipe.components), KeptTables()
     model: KeysModel | GlobalModel
     with job.reader(*request.tables) as connection:
         run = start_run(recipe, job.report, thread_count(connection))
@@ -111,8 +111,8 @@ def fit_join(
             sampled = sum(table.size for table in reader.sample.tables)
             model = fit_keys(reader, budget, run, kept, bool(recipe.is_automatic))
         sources = tuple(
-            record_source(own.scan, table, home, own.fingerprint, lake)
-            for own, table, lake in zip(reader.tables, plan.tables, lakes, strict=True)
+            record_source(read.scan, table, home, read.fingerprint, lake)
+            for read, table, lake in zip(reader.tables, plan.tables, lakes, strict=True)
         )
         del reader  # scoring needs the room
         job.report("counting test queries")
@@ -125,7 +125,7 @@ def fit_join(
         neural = model if tables == model.tables else replace(model, tables=tables)
         model = neural_if_as_good(model, neural, self_test.errors)
     notes = (*run.notes, *(note for scan in plan.scans for note in scan.notes))
-    return Fitted(model, self_test, sampled, str(run.device), notes, reused=list(kept.tables))
+    return FittedModel(model, self_test, sampled, str(run.device), notes, reused=list(kept.tables))
 
 
 def _self_test(
@@ -136,13 +136,13 @@ def _self_test(
     tests = workload.in_styles(styles, seed, per_join=len(STYLES))
     truths = [workload.count(test) for test in tests]
 
-    def estimate(loaded: Loaded) -> list[float]:
+    def estimate(loaded: LoadedModel) -> list[float]:
         return [_estimate(call, loaded, test) for test in tests]
 
     return SelfTest(sources, truths, [test.columns for test in tests], estimate)
 
 
-def _estimate(call: Call, loaded: Loaded, test: JoinTest) -> float:
+def _estimate(call: Call, loaded: LoadedModel, test: JoinTest) -> float:
     tables = sorted(test.shape.tables)
     filters = [
         loaded.readers[t].selection(" AND ".join(test.filters[t]) or "true", call.evaluator)

@@ -1,1 +1,1 @@
-"""From files as people save them, and from named data sets, to tables."""
+"""Load named data sets, and files as people save them, into tables."""

@@ -1,4 +1,4 @@
-"""Unpacking zip and gzip files, never outside a given folder."""
+"""Unpack zip and gzip files, never outside a given folder."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Giving columns of text their types, judged on every row."""
+"""Give columns of text their types, judged on every row."""
 
 from __future__ import annotations
 
@@ -121,8 +121,12 @@ class TypeFinder:
 
         Beside numbers with a point, `"1,2"` in a file of commas is more likely a list.
         """
-        commas = [name for name, own in found.items() if [r.convention for r in own] == [","]]
-        points = [name for name, own in found.items() if any(r.convention == "." for r in own)]
+        commas = [
+            name for name, readings in found.items() if [r.convention for r in readings] == [","]
+        ]
+        points = [
+            name for name, readings in found.items() if any(r.convention == "." for r in readings)
+        ]
         has_point = any(self._has(name, "^[^,\x02]*[.][^,]*$") for name in points if commas)
         for name in (
             commas if has_point and {*delimiters} == {","} and not self._settings.decimal else ()

@@ -1,4 +1,4 @@
-"""The named data sets, which the files in `datasets/` declare."""
+"""Load the named data sets, which the files in `datasets/` declare."""
 
 from __future__ import annotations
 

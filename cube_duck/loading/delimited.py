@@ -1,4 +1,4 @@
-"""Reading CSV and its kin into a table of text, with every row accounted for."""
+"""Read CSV and its kin into a table of text, with every row accounted for."""
 
 from __future__ import annotations
 

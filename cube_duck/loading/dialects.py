@@ -1,4 +1,4 @@
-"""How a delimited file is written: DuckDB's sniffer says, and is corrected where it errs."""
+"""Find how a delimited file is written. DuckDB's sniffer says, and is corrected where it errs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Fetching a file once, into a cache that never holds part of one."""
+"""Fetch a file once, into a cache that never holds part of one."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Turning a text file of any common encoding into the UTF-8 that DuckDB reads."""
+"""Turn a text file of any common encoding into the UTF-8 that DuckDB reads."""
 
 from __future__ import annotations
 

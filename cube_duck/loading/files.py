@@ -1,4 +1,4 @@
-"""Loading files of any supported format as tables."""
+"""Load files of any supported format as tables."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Finding a delimited file's titles and header, from its first lines."""
+"""Find a delimited file's titles and header in its first lines."""
 
 from __future__ import annotations
 

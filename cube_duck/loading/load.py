@@ -1,4 +1,4 @@
-"""Loading files and data sets in one transaction, so that a failure changes nothing."""
+"""Load files and data sets in one transaction, so that a failure changes nothing."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The ways to read a column of text as another type, each as SQL over the value `v`."""
+"""List the ways to read a column of text as another type, each as SQL over the value `v`."""
 
 from __future__ import annotations
 

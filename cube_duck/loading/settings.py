@@ -1,4 +1,4 @@
-"""What a user can settle when a file is ambiguous. None stands for "find out"."""
+"""A user can give these settings when a file is ambiguous. None stands for "find out"."""
 
 from __future__ import annotations
 

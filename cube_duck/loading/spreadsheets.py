@@ -1,4 +1,4 @@
-"""An xlsx sheet as CSV, so that it is read like one. DuckDB's own reader needs a download."""
+"""Write an xlsx sheet as CSV, to be read like one. DuckDB's own reader needs a download."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""What a trained model is and how it answers. Knows nothing of DuckDB, SQL or training."""
+"""This package says what a trained model is and how it answers. It knows no SQL or training."""

@@ -1,4 +1,4 @@
-"""A column that is carried by a CDF for each component, in place of counts."""
+"""An *axis* is a column that each component describes by a CDF, in place of counts."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _BLOCK = 64  # components, whose intermediate values then fit the cache
 
 @dataclass(frozen=True, eq=False)
 class Networks:
-    """A monotone network for each component, which is read at the edges between cells."""
+    """Each component has a monotone network, which is read at the edges between cells."""
 
     parameters: np.ndarray  # [PARAMETER_COUNT, components]
     positions: np.ndarray  # the network's input at each inner edge

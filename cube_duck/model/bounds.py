@@ -1,4 +1,4 @@
-"""What is certain of a filter's rows, or a join's, since every row has been counted.
+"""Bound the rows of a filter or a join, which is possible since every row has been counted.
 
 If a component has n rows, and each of its groups passes some of them, then the filter passes at
 most the fewest that any group passes, and at least n less all that the groups fail. A cell that
@@ -29,7 +29,7 @@ class Bounds(NamedTuple):
 
 
 class _PerClass(NamedTuple):
-    """These bound the rows that match each class of keys, and any one of its keys."""
+    """These arrays bound the rows that match each class of keys, and any one of its keys."""
 
     total: np.ndarray
     per_key: np.ndarray
@@ -105,7 +105,7 @@ def _boxes(selection: Selection, is_upper: bool) -> Sequence[Box]:
 
 
 class _Side:
-    """One of the two bounds on a table's rows in a box."""
+    """A side is the lower or the upper bound on a table's rows in a box."""
 
     def __init__(self, table: TableModel, box: Box, is_upper: bool) -> None:
         self._table = table
@@ -139,14 +139,14 @@ class _Side:
             )
             factors *= extreme
         components, rows, each = self._entries(home, weights)
-        rows = self._combined(rows, sizes[components], [own[components] for own in passing])
+        rows = self._combined(rows, sizes[components], [passed[components] for passed in passing])
         return table.layout.entry_cells(hidden), rows, each * factors[components]
 
     def _combined(self, rows: Any, sizes: Any, passing: Sequence[Any]) -> Any:
         """Bound how many of some `rows` among `sizes` pass all factors, given what each passes."""
         if self._is_upper:
             return reduce(np.minimum, passing, rows)
-        return np.maximum(rows - sum(sizes - own for own in passing), 0)
+        return np.maximum(rows - sum(sizes - passed for passed in passing), 0)
 
     def _passing(self, skipped: Collection[int]) -> list[np.ndarray]:
         """Return each component's passing rows, for each filtered factor but some groups."""

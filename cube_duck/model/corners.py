@@ -1,4 +1,4 @@
-"""Theorem 1: a box's mass by inclusion-exclusion over the CDF at its 2^d corners.
+"""Find a box's mass by inclusion-exclusion over the CDF at its 2^d corners (Theorem 1).
 
 No estimate is made this way. It is the oracle for the merged calculation, and its baseline.
 """

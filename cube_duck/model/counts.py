@@ -1,4 +1,4 @@
-"""Rows counted by tuple and component, and the ways to make such counts coarser.
+"""Count rows by tuple and component, and make such counts coarser.
 
 A *tuple* is one cell of each of some columns. An *entry* is a tuple that occurs in a component.
 """
@@ -15,7 +15,7 @@ _TABLE_CELLS_PER_ROW = 4  # up to this many, a table of all codes is quicker tha
 
 
 class Counts(NamedTuple):
-    """A sparse table of rows by [tuple, component]."""
+    """Counts are a sparse table of rows by [tuple, component]."""
 
     tuples: np.ndarray  # [columns, tuples], in lexical order
     places: np.ndarray  # of the entries in the flattened table, ascending

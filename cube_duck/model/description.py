@@ -1,4 +1,4 @@
-"""What a model was trained on, and how."""
+"""Record what a model was trained on, and how."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ BYTES_PER_TABLE = 9_500_000  # the default for `max_bytes`
 
 @dataclass(frozen=True)
 class Source:
-    """A table or view as it was at training time."""
+    """A source is a table or view as it was at training time."""
 
     database: str  # empty for the database that holds the model, whatever it is attached as
     schema: str  # empty for a frame or relation, which cannot be found again
@@ -25,7 +25,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The settings that a model was trained with. None stands for "chosen by training"."""
+    """A recipe has the settings of a training. None stands for "chosen by training"."""
 
     method: str = "data"
     columns: tuple[str, ...] | None = None
@@ -46,7 +46,7 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Report:
-    """How a training went."""
+    """A report says how a training went."""
 
     trained_at: datetime = datetime.min  # UTC
     train_seconds: float = 0.0
@@ -63,7 +63,7 @@ class Report:
 
 @dataclass(frozen=True)
 class Description:
-    """Everything about a model except its parameters."""
+    """A description has everything about a model except its parameters."""
 
     name: str
     sources: tuple[Source, ...]

@@ -1,4 +1,4 @@
-"""Columns that are counted together, because they depend on each other too closely for a product.
+"""A *group* counts columns together, because they depend on each other too much for a product.
 
 To the mixture, a group is one factor. A column that joins no other is a group of one.
 """
@@ -32,9 +32,9 @@ def group_on(
     A hidden column keeps all its cells, since their numbers are those of classes.
     """
     kept_edges, tuples = [], []
-    for column, own, cells in zip(columns, edges, counts.tuples, strict=True):
-        is_used = (np.bincount(cells, minlength=len(own) - 1) > 0) | (column >= first_hidden)
-        kept_edges.append(np.concatenate([[0], own[:-1][is_used][1:], own[-1:]]))
+    for column, ranks, cells in zip(columns, edges, counts.tuples, strict=True):
+        is_used = (np.bincount(cells, minlength=len(ranks) - 1) > 0) | (column >= first_hidden)
+        kept_edges.append(np.concatenate([[0], ranks[:-1][is_used][1:], ranks[-1:]]))
         tuples.append((is_used.cumsum() - 1)[cells])
     counts = counts._replace(tuples=np.array(tuples, np.int32))
     return Group(tuple(columns), tuple(kept_edges), counts)

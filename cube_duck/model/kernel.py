@@ -1,4 +1,4 @@
-"""The compiled way from boxes to rows, for one filter, a batch and a join's messages alike.
+"""This compiled kernel turns boxes into rows, for one filter, a batch and a join's messages.
 
 It reads a `Layout` and a *program*, which is an array of numbers:
 
@@ -33,7 +33,7 @@ _ENTRIES_PER_JUMP = 4  # so many are tested in turn in the time that one is adde
 
 
 class _Tests(NamedTuple):
-    """The filters on one group, as tests of a cell."""
+    """The filters on one group become these tests of a cell."""
 
     kinds: np.ndarray
     columns: np.ndarray  # their lines of `Layout.columns`
@@ -101,21 +101,21 @@ def apply_box(
     # Factors with one range come first: they are cheap, and they empty components for the others.
     for wants_scans in False, True:
         for number in range(count):
-            factor, own = factors[number], _same_factor(places, factors, number)
-            needs_scan = len(own) > 1 or program[places[number] + 1] < 0
-            if len(own) == 0 or factor == home or needs_scan != wants_scans:
+            factor, together = factors[number], _same_factor(places, factors, number)
+            needs_scan = len(together) > 1 or program[places[number] + 1] < 0
+            if len(together) == 0 or factor == home or needs_scan != wants_scans:
                 continue
             node = layout.nodes[factor]
             if node and not is_used[node]:
                 is_used[node] = True
                 _fill(rows[node], 1.0)
             if needs_scan:
-                is_unsure = _settle(layout, program, own, rows[node], passing)
-                tests = _compile_tests(layout, program, own, tables)
+                is_unsure = _settle(layout, program, together, rows[node], passing)
+                tests = _compile_tests(layout, program, together, tables)
                 if not _add_by_tuple(layout, tests, factor, is_unsure, passing):
                     _add_by_component(layout, tests, factor, is_unsure, passing)
             else:
-                _passing(layout, program, own[0], passing)
+                _passing(layout, program, together[0], passing)
             _multiply(rows[node], passing, layout.sizes[factor])
 
     for node in range(len(rows) - 1, 0, -1):  # children are numbered after their parents
@@ -127,14 +127,14 @@ def apply_box(
             _mix(rows[node], layout.mixings[node - 1], passing, rows[parent])
 
     if hidden >= 0:
-        own = places[:0]
+        together = places[:0]
         for number in range(count - 1, -1, -1):
             if factors[number] == home:
-                own = _same_factor(places, factors, number)
+                together = _same_factor(places, factors, number)
         for k in range(len(passing)):
             share = rows[0, k] if power == 1 else rows[0, k] * rows[0, k]
             passing[k] = share * (layout.weights[k] / layout.sizes[home, k])
-        tests = _compile_tests(layout, program, own, tables)
+        tests = _compile_tests(layout, program, together, tables)
         _add_by_cell(layout, tests, hidden, passing, power, by_cell)
     return at
 
@@ -142,13 +142,13 @@ def apply_box(
 @compiled
 def _same_factor(places: np.ndarray, factors: np.ndarray, number: int) -> np.ndarray:
     """Return the places of the filters on this one's factor; none, unless it is their first."""
-    own, count = np.empty(len(places), np.int64), 0
+    found, count = np.empty(len(places), np.int64), 0
     for other in range(len(places)):
         if factors[other] == factors[number]:
             if other < number:
-                return own[:0]
-            own[count], count = places[other], count + 1
-    return own[:count]
+                return found[:0]
+            found[count], count = places[other], count + 1
+    return found[:count]
 
 
 @compiled
@@ -235,17 +235,17 @@ def _settle(
     That is the answer unless two filters cut the component, or one has weights. Returns the
     components for which it is not, leaving out those that have no `rows` left.
     """
-    cuts, own = np.zeros(len(rows), np.int32), np.empty(len(rows))
+    cuts, alone = np.zeros(len(rows), np.int32), np.empty(len(rows))
     _fill(passing, np.inf)
     for at in places:
         if program[at + 1] < 0:
             _fill(cuts, 2)
             continue
         sizes = layout.sizes[layout.columns[int(program[at]), _FACTOR]]
-        _passing(layout, program, at, own)
+        _passing(layout, program, at, alone)
         for k in range(len(rows)):
-            cuts[k] += own[k] < sizes[k]
-            passing[k] = own[k] if own[k] < passing[k] else passing[k]
+            cuts[k] += alone[k] < sizes[k]
+            passing[k] = alone[k] if alone[k] < passing[k] else passing[k]
     is_unsure = np.empty(len(rows), np.bool_)
     for k in range(len(rows)):
         passing[k] = passing[k] if rows[k] != 0 else 0.0
@@ -293,18 +293,18 @@ def _test(
     size = len(chances)
     _fill(chances, 1.0)
     for test in range(len(tests.kinds)):
-        own = cells[tests.columns[test, field] + start :]
+        tested = cells[tests.columns[test, field] + start :]
         kind, low, high = tests.kinds[test], tests.ends[test, 0], tests.ends[test, 1]
         first, last = np.int32(low), np.int32(high)
         first_part, last_part = tests.parts[test, 0], tests.parts[test, 1]
         if kind == 2 and first_part == last_part == 1:
             for n in range(size):
-                chances[n] = chances[n] if (own[n] >= first) & (own[n] <= last) else 0.0
+                chances[n] = chances[n] if (tested[n] >= first) & (tested[n] <= last) else 0.0
         elif kind == 2:
             for n in range(size):
-                inside = 1.0 if (own[n] > first) & (own[n] < last) else 0.0
-                inside = first_part if own[n] == first else inside
-                chances[n] *= last_part if own[n] == last else inside
+                inside = 1.0 if (tested[n] > first) & (tested[n] < last) else 0.0
+                inside = first_part if tested[n] == first else inside
+                chances[n] *= last_part if tested[n] == last else inside
         elif kind == _BY_ENTRY:
             weights = tests.weights[low + start - origin :]
             for n in range(size):
@@ -312,7 +312,7 @@ def _test(
         else:
             weights = tests.weights[low:] if kind == _BY_CELL else tests.covers[low:]
             for n in range(size):
-                chances[n] *= weights[np.uint32(own[n])]
+                chances[n] *= weights[np.uint32(tested[n])]
 
 
 @compiled_sum
@@ -328,11 +328,11 @@ def _add_by_component(
             continue
         passing[k] = 0
         for start in range(firsts[k], firsts[k + 1], _BLOCK):
-            size, own, total = min(firsts[k + 1] - start, _BLOCK), rows[start:], 0.0
+            size, counted, total = min(firsts[k + 1] - start, _BLOCK), rows[start:], 0.0
             if not tests.are_plain:
                 _test(tests, cells, _OF_ENTRIES, start, firsts[0], chances[:size])
                 for n in range(size):
-                    total += chances[n] * own[n]
+                    total += chances[n] * counted[n]
                 passing[k] += total
                 continue
             # Comparing narrow integers is several times faster than multiplying by chances.
@@ -340,16 +340,14 @@ def _add_by_component(
                 tested = cells[columns[test, _CELLS_AT] + start :]
                 low, high = np.int32(ends[test, 0]), np.int32(ends[test, 1])
                 for n in range(size):
-                    kept[n] = own[n] * ((tested[n] >= low) & (tested[n] <= high))
-                own = kept
-            a, b = (
-                cells[columns[last - 1, _CELLS_AT] + start :],
-                cells[columns[last, _CELLS_AT] + start :],
-            )
+                    kept[n] = counted[n] * ((tested[n] >= low) & (tested[n] <= high))
+                counted = kept
+            a = cells[columns[last - 1, _CELLS_AT] + start :]
+            b = cells[columns[last, _CELLS_AT] + start :]
             a_low, a_high = np.int32(ends[last - 1, 0]), np.int32(ends[last - 1, 1])
             b_low, b_high = np.int32(ends[last, 0]), np.int32(ends[last, 1])
             for n in range(size):
-                total += own[n] * (
+                total += counted[n] * (
                     (a[n] >= a_low) & (a[n] <= a_high) & (b[n] >= b_low) & (b[n] <= b_high)
                 )
             passing[k] += total
@@ -432,8 +430,8 @@ def _keep(tests: _Tests, cells: np.ndarray, start: int, rows: np.ndarray, kept: 
 @compiled
 def _mix(shares: np.ndarray, mixing: np.ndarray, mixed: np.ndarray, parent: np.ndarray) -> None:
     _fill(mixed, 0.0)
-    for own in range(len(shares)):
-        share, row = shares[own], mixing[own]
+    for child in range(len(shares)):
+        share, row = shares[child], mixing[child]
         if share != 0:
             for k in range(len(mixed)):
                 mixed[k] += share * row[k]

@@ -1,4 +1,4 @@
-"""A table's model as a few flat arrays, in the three orders in which an estimate reads it.
+"""Lay a table's model out as a few flat arrays, in the orders in which an estimate reads it.
 
 A *factor* is a group or an axis.
 

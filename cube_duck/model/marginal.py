@@ -1,4 +1,4 @@
-"""A column's own distribution, which turns values into ranks.
+"""A *marginal* is one column's distribution. It turns the column's values into ranks.
 
 Sorting a column's rows gives each value an interval of ranks, from the rows before it to the rows
 up to and including it. That is the paper's continuity correction with no precision to guess.
@@ -26,7 +26,7 @@ _INTERPOLATED_CHARACTERS = 12
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """Kept values with their row counts, and what lies in the gaps between them.
+    """A marginal has the kept values with their row counts, and what lies in the gaps between.
 
     A column with few enough values keeps them all, and its gaps are empty. The least and the
     greatest value are always kept.
@@ -42,12 +42,12 @@ class Marginal:
 
     @cached_property
     def values(self) -> Sequence[Key]:
-        """The kept values as the table has them."""
+        """Return the kept values as the table has them."""
         return [key[1:] for key in self.keys] if self.by_length else self.keys
 
     @cached_property
     def boundaries(self) -> np.ndarray:
-        """The ranks that delimit the *pieces*: gap 0, value 0, gap 1, value 1, ..., NULL."""
+        """Return the ranks that delimit the *pieces*: gap 0, value 0, gap 1, ..., NULL."""
         boundaries = np.zeros(2 * len(self.keys) + 2, np.int64)
         boundaries[1:-1:2], boundaries[2::2] = self.gap_rows, self.rows
         boundaries[-1] = self.null_rows
@@ -55,7 +55,7 @@ class Marginal:
 
     @cached_property
     def _ranks(self) -> Sequence[int]:
-        """The boundaries for single look-ups, at which numpy is slow."""
+        """Return the boundaries in a form for single look-ups, at which numpy is slow."""
         return self.boundaries.data.cast("B").cast("q")
 
     @cached_property

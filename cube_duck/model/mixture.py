@@ -1,4 +1,4 @@
-"""The paper's tensor A as a tree of mixtures (hierarchical Tucker), and its contraction."""
+"""Hold the paper's tensor A as a tree of mixtures (hierarchical Tucker), and contract it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ MAX_COMPONENTS = 65_536  # so that two bytes can number them
 
 
 class Branch(NamedTuple):
-    """A node below the root. Each of the parent's components mixes this node's components."""
+    """A branch is a node below the root. Each of its parent's components mixes its components."""
 
     parent: int
     mixing: Array  # [own components, parent's components]; each column adds up to 1

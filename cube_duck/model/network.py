@@ -1,4 +1,4 @@
-"""The paper's univariate CDF: a monotone network of depth 2 and width 3.
+"""Evaluate the paper's univariate CDF, which is a monotone network of depth 2 and width 3.
 
 One column has one network per component, evaluated side by side. The arithmetic is written once
 for numpy and torch, so that the function that estimates is the function that was trained.

@@ -1,4 +1,4 @@
-"""Sets of column values: all that the query side hands the model.
+"""Describe sets of a column's values. They are all that the query side hands the model.
 
 A *key* is a value in a form that Python orders as DuckDB orders the value. A *cut* is a place
 between keys. A *region* is a sorted tuple of cuts, read in pairs as intervals. NULL is one more

@@ -1,4 +1,4 @@
-"""What training learns from: some rows of a table, encoded by rank."""
+"""Training learns from a sample, which is some rows of a table, encoded by rank."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cube_duck.model.joins.schema import Key
+from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.table import Column
 
 ABSENT = -1  # in place of a rank, row or key: the row of an outer join has none
@@ -14,7 +14,7 @@ ABSENT = -1  # in place of a rank, row or key: the row of an outer join has none
 
 @dataclass(frozen=True, eq=False)
 class TableSample:
-    """Until the whole table has been counted, the marginals are those of the sample."""
+    """A sample has some rows as ranks. Until all rows are counted, its marginals are its own."""
 
     columns: tuple[Column, ...]
     ranks: tuple[np.ndarray, ...]  # for each column, a rank per sampled row
@@ -31,10 +31,10 @@ class TableSample:
 
 @dataclass(frozen=True, eq=False)
 class JoinSample:
-    """A sample of each table, with every join key numbered within its link, in sorted order."""
+    """This is a sample of each table, with the keys of each link numbered in sorted order."""
 
     tables: tuple[TableSample, ...]
-    keys: tuple[Key, ...]
+    keys: tuple[JoinKey, ...]
     key_ids: tuple[np.ndarray, ...]  # for each key, in each sampled row; ABSENT for NULL
     key_rows: tuple[np.ndarray, ...]  # for each key, the whole table's rows with each id
     link_values: tuple[Column | None, ...]  # for each link, its distinct keys; None if composite

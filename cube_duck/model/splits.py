@@ -1,4 +1,4 @@
-"""The tree of splits, which finds any row's component.
+"""The tree of splits finds any row's component.
 
 Components are numbered from left to right, so each node of the tree is a run of them. A split
 either divides one column's values into two sets, or is *slanted*: it compares a weighted sum of
@@ -17,7 +17,7 @@ SLANTED = -1
 
 @dataclass(frozen=True, eq=False)
 class Splits:
-    """Each array has an item for each split, in the order in which they were made."""
+    """The splits form a tree. Each array has an item for each, in the order they were made."""
 
     middles: np.ndarray  # the first component to its right
     columns: np.ndarray  # the one whose values it divides, or SLANTED

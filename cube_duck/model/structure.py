@@ -1,4 +1,4 @@
-"""What training made of a model's columns, by their names."""
+"""Report which columns a training has grouped or given networks, by their names."""
 
 from __future__ import annotations
 
@@ -27,14 +27,14 @@ def describe_structure(
         if isinstance(model, KeysModel):
             named = list(zip(model.tables, names, strict=True))
         else:
-            named = [(model.joined, [name for own in names for name in own])]
+            named = [(model.joined, [name for of_table in names for name in of_table])]
     groups = [
-        tuple(own[column] for column in sorted(group.columns) if column < len(own))
-        for table, own in named
+        tuple(labels[column] for column in sorted(group.columns) if column < len(labels))
+        for table, labels in named
         for group in table.groups
     ]
     return StructureReport(
         max(len(table.mixture.weights) for table, _ in named),
         tuple(group for group in groups if len(group) > 1),
-        tuple(own[column] for table, own in named for column in table.network_columns),
+        tuple(labels[column] for table, labels in named for column in table.network_columns),
     )

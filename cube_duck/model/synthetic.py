@@ -1,4 +1,4 @@
-"""Rows drawn from a model, for questions that its CDF cannot answer.
+"""Draw rows from a model, for questions that its CDF cannot answer.
 
 They are the same every time. Draws are stratified, so each component has its own number of rows
 and each group its own counts: a model with room for every row gives back the table itself.
@@ -75,12 +75,14 @@ class SyntheticRows:
         sizes = [np.bincount(owner, minlength=len(means)) for owner in owners]
         homes = np.argmax([np.ones(len(means)), *sizes], axis=0)
         by_group = {}
-        for home, (number, own) in enumerate(zip(numbers, owners, strict=True), start=1):
+        for home, (number, components_of) in enumerate(zip(numbers, owners, strict=True), start=1):
             if (homes == home).any():
                 entries = self._entries(number)
-                counts = np.bincount(entries, minlength=len(own))
-                shares = np.bincount(entries, passing, len(own)) / counts.clip(1)
-                shares = np.where(homes[own] == home, np.where(counts, shares, means[own]), 1)
+                counts = np.bincount(entries, minlength=len(components_of))
+                shares = np.bincount(entries, passing, len(components_of)) / counts.clip(1)
+                shares = np.where(
+                    homes[components_of] == home, np.where(counts, shares, means[components_of]), 1
+                )
                 by_group[number] = EntryWeights(shares, np.where(homes == home, means, 1))
         return RowWeights(np.where(homes == 0, means, 1), by_group, passing)
 

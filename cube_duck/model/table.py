@@ -1,4 +1,4 @@
-"""The joint distribution of one table, and the rows that it expects in a box."""
+"""A table's model is its joint distribution, and gives the rows that it expects in a box."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ else:
     kernel = LazyModule("cube_duck.model.kernel")  # importing numba takes a quarter of a second
 
 CellWeights = Mapping[int, np.ndarray]  # for some hidden columns, what a row of each cell weighs
-Located = Mapping[int, Spans]  # a box, as ranks of each filtered column
+RankBox = Mapping[int, Spans]  # a box, as ranks of each filtered column
 
 _NOTHING = np.empty(0)
 
@@ -44,7 +44,7 @@ class EntryWeights(NamedTuple):
 
 
 class RowWeights(NamedTuple):
-    """The share of each part of a model that passes an expression of several columns."""
+    """Row weights say what share of each part of a model passes a filter on several columns."""
 
     by_component: np.ndarray
     by_group: Mapping[int, EntryWeights]
@@ -52,7 +52,7 @@ class RowWeights(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """The rows of a table that pass its filters."""
+    """A selection describes the rows of a table that pass its filters."""
 
     boxes: Sequence[Box]  # which are disjoint
     weights: RowWeights | None = None
@@ -62,7 +62,7 @@ class Selection(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    """A mixture of products. Each column belongs to one group, or has an axis of its own.
+    """The model is a mixture of products. Each column is in one group, or is an axis.
 
     Groups can also hold *hidden* columns, numbered after the table's own: a join key's class.
     """
@@ -169,7 +169,7 @@ class TableModel:
         return located, ceiling
 
     def shares_in(
-        self, spans: Located, weights: CellWeights | None = None, kept: RowWeights | None = None
+        self, spans: RankBox, weights: CellWeights | None = None, kept: RowWeights | None = None
     ) -> np.ndarray:
         """Return each root component's share in a box, with its rows weighted."""
         return self._apply(spans, weights or {}, kept, -1, 1, _NOTHING)
@@ -178,7 +178,7 @@ class TableModel:
         self,
         by_cell: np.ndarray,
         hidden: int,
-        spans: Located,
+        spans: RankBox,
         weights: CellWeights,
         kept: RowWeights | None,
         power: int = 1,
@@ -191,7 +191,7 @@ class TableModel:
 
     def _apply(
         self,
-        spans: Located,
+        spans: RankBox,
         weights: CellWeights,
         kept: RowWeights | None,
         hidden: int,
@@ -200,8 +200,8 @@ class TableModel:
     ) -> np.ndarray:
         layout, components = self.layout, len(self.mixture.weights)
         tables = [(column, -1, table) for column, table in sorted(weights.items())]
-        for group, own in kept.by_group.items() if kept else ():
-            tables.append((self.groups[group].columns[0], -2, own.by_entry))
+        for group, weighted in kept.by_group.items() if kept else ():
+            tables.append((self.groups[group].columns[0], -2, weighted.by_entry))
         program: list[float] = [0, len(spans) + len(tables)]
         for column, ranks in spans.items():
             program += column, len(ranks), *ranks

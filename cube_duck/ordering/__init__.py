@@ -1,1 +1,1 @@
-"""Choosing a query's join order from estimates, and running it in that order."""
+"""Choose a query's join order from estimates, and run it in that order."""

@@ -1,4 +1,4 @@
-"""What a tree of hash joins costs DuckDB, and what finding one costs us."""
+"""Predict what a tree of hash joins costs DuckDB, and what finding one costs us."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Running a query in CUBE's join order."""
+"""Run a query in CUBE's join order."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The cheapest order of one region's joins, and what it is predicted to save."""
+"""Find the cheapest order of one region's joins, and predict what it saves."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from cube_duck.database.callers import Caller
 from cube_duck.database.names import fold
 from cube_duck.database.plans import ScanOf, join_tree
 from cube_duck.ordering.cost import hashing_seconds, matching_seconds, plan_seconds, scan_seconds
-from cube_duck.ordering.regions import Attachment, Region
+from cube_duck.ordering.regions import Attachment, JoinRegion
 from cube_duck.ordering.search import cheapest_plan
-from cube_duck.ordering.sizes import Estimates, Sizes
+from cube_duck.ordering.sizes import RegionEstimator, Sizes
 from cube_duck.ordering.trees import (
     Joined,
     Plan,
@@ -24,7 +24,7 @@ from cube_duck.ordering.trees import (
     members,
     subtrees,
 )
-from cube_duck.plan.nodes import Condition, Join, Relation, Source, Subquery, Unknown, blocks_of
+from cube_duck.plan.nodes import Condition, FromTree, Join, Relation, Subquery, Unknown, blocks_of
 from cube_duck.plan.writing import probe_sql
 from cube_duck.sql.lexer import tokenize
 
@@ -33,16 +33,16 @@ _RUINOUS_SECONDS = 1.0  # for one hash table, beyond what the whole plan should 
 _MOST_READINGS = 24  # of a plan that names one table several times
 
 
-class Order:
-    """This is one region's order. `filters` were cut out of its block's text."""
+class RegionOrder:
+    """A region's order is found on demand. `filters` were cut out of its block's text."""
 
     def __init__(
         self,
         caller: Caller,
-        estimates: Estimates,
+        estimates: RegionEstimator,
         sizes: Sizes,
         filters: Sequence[Condition],
-        inner: Mapping[Region, Order],
+        inner: Mapping[JoinRegion, RegionOrder],
     ) -> None:
         self.region = estimates.region
         self.sizes = sizes
@@ -57,7 +57,7 @@ class Order:
 
     @cached_property
     def plan(self) -> Plan:
-        """The cheapest plan, once each hash table that could be ruinous is costed at its worst."""
+        """Find the cheapest plan, with each hash table that could be huge costed at its worst."""
         sizes, checked = self.sizes, set[Subset]()
         while True:
             plan = cheapest_plan(sizes.units, sizes)
@@ -68,8 +68,10 @@ class Order:
                 for build in builds - checked
                 if hashing_seconds(sizes.unfiltered_rows(build)) > limit
             )
-            worst = {own: sizes.most_rows(own) for own in doubtful}
-            ruinous = {own: rows for own, rows in worst.items() if hashing_seconds(rows) > limit}
+            worst = {build: sizes.most_rows(build) for build in doubtful}
+            ruinous = {
+                build: rows for build, rows in worst.items() if hashing_seconds(rows) > limit
+            }
             if not ruinous:
                 return plan
             checked |= builds
@@ -77,19 +79,17 @@ class Order:
 
     def place_of(self, attachment: Attachment) -> Subset:
         """Return after which sub-join to do an outer, semi or anti join: where rows are fewest."""
-        read, right = (
-            self.region.units_read(*attachment.join.conditions),
-            self._inner[attachment.right],
-        )
+        read = self.region.units_read(*attachment.join.conditions)
+        right = self._inner[attachment.right]
         may_multiply = attachment.join.kind == "left" and not right._estimates.is_unique_on(
             attachment.join
         )
-        subsets = [own for own in map(members, subtrees(self.plan)) if read <= own]
+        subsets = [joined for joined in map(members, subtrees(self.plan)) if read <= joined]
         return self.sizes.units if may_multiply or not read else min(subsets, key=self.sizes.rows)
 
     @cached_property
     def early_subqueries(self) -> dict[Condition, int]:
-        """The unit of each EXISTS or IN that reads just one, and is cheaper to test there."""
+        """Return the unit of each EXISTS or IN that reads just one, and is cheaper there."""
         block, found = self.region.block, {}
         aliases = {fold(item.alias) for item in block.syntax.items if item.alias}
         # An arrow binds more loosely than AND, and a sample or an outer join must come first.
@@ -123,12 +123,14 @@ class Order:
 
     @property
     def gain_seconds(self) -> float:
-        """The predicted gain, with DuckDB taken to do its other joins and subqueries last."""
+        """Predict the gain, with DuckDB taken to do its other joins and subqueries last."""
         early = [*map(self.place_of, self.region.attachments)]
         early += [frozenset([unit]) for unit in self.early_subqueries.values()]
         gain = sum(matching_seconds(self.rows - self.sizes.rows(subset)) for subset in early)
         # DuckDB would hash the smaller side of such a join, and we cannot.
-        sides = [(self.rows, self._inner[own.right].rows) for own in self.region.attachments]
+        sides = [
+            (self.rows, self._inner[attached.right].rows) for attached in self.region.attachments
+        ]
         for join, (left, right) in self.region.sides.items():
             rows = self._inner[left].rows, self._inner[right].rows
             sides += [(rows[1], rows[0]) if join.kind == "right" else rows] * (join.kind != "full")
@@ -137,21 +139,21 @@ class Order:
 
     @property
     def _late_seconds(self) -> float:
-        """What the subqueries of the block around this one cost, which DuckDB can move into it."""
+        """Predict the cost of the outer block's subqueries, which DuckDB can move into this."""
         block = self.region.block
         around = [
-            own
-            for own in (block.parent.conditions if block.parent else ())
-            if own.expression.find(Subquery)
+            test
+            for test in (block.parent.conditions if block.parent else ())
+            if test.expression.find(Subquery)
         ]
         tests = sum(
-            block in blocks_of(relation.node) for own in around for relation in own.relations
+            block in blocks_of(relation.node) for test in around for relation in test.relations
         )
         return matching_seconds(tests * self.rows)
 
     @cached_property
     def duckdb_plan(self) -> Plan | None:
-        """It shows no aliases, so of the ways to read a self-join, this is the cheapest."""
+        """Return DuckDB's plan. It shows no aliases, so a self-join is read the cheapest way."""
         readings = _readings(self._duckdb_tree, self.region.units, frozenset())
         plans = [p for p in islice(readings, _MOST_READINGS) if members(p) == self.sizes.units]
         return min(plans, key=self.seconds, default=None)
@@ -159,17 +161,19 @@ class Order:
     def probe_sql(self, subset: Subset) -> str:
         """Return a query for the rows of a sub-join, under all the equalities that are implied."""
         region = self.region
-        own = [
+        conditions = [
             c
             for c in region.conditions
             if region.units_read(c) <= subset and not c.expression.find(Subquery)
         ]
-        own += self._filters if subset == self.sizes.units else self._estimates.equalities(subset)
+        conditions += (
+            self._filters if subset == self.sizes.units else self._estimates.equalities(subset)
+        )
         source = reduce(
             lambda left, right: Join("inner", left, right),
             [region.units[n] for n in sorted(subset)],
         )
-        return probe_sql(replace(region.block, source=source, where=own))
+        return probe_sql(replace(region.block, source=source, where=conditions))
 
     @cached_property
     def _duckdb_tree(self) -> Any:
@@ -188,7 +192,7 @@ class Order:
         return ours + hashing_seconds(max(below))
 
 
-def _readings(tree: Any, units: Sequence[Source], taken: Subset) -> Iterator[Plan]:
+def _readings(tree: Any, units: Sequence[FromTree], taken: Subset) -> Iterator[Plan]:
     if isinstance(tree, ScanOf):
         for number, unit in enumerate(units):
             table = unit.table if isinstance(unit, Relation) else None

@@ -1,4 +1,4 @@
-"""Choosing the order of all of a query's joins, and whether it is worth taking over from DuckDB."""
+"""Choose the order of all of a query's joins, and whether it is worth taking over from DuckDB."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from cube_duck.estimating.statistics import Statistics
 from cube_duck.estimating.templates import FilterBinding, Outline
 from cube_duck.model.joins.schema import JoinQuery
 from cube_duck.ordering.cost import hashing_seconds
-from cube_duck.ordering.orders import Order
-from cube_duck.ordering.regions import Region, region_of
+from cube_duck.ordering.orders import RegionOrder
+from cube_duck.ordering.regions import JoinRegion, region_of
 from cube_duck.ordering.rewrite import Rewriter
 from cube_duck.ordering.safety import require_safe
 from cube_duck.ordering.screening import has_joins
-from cube_duck.ordering.sizes import Estimates, Sizes
+from cube_duck.ordering.sizes import RegionEstimator, Sizes
 from cube_duck.ordering.trees import components
 from cube_duck.plan.nodes import Block, BoundQuery, Condition, Opaque, Scan, blocks_of
 from cube_duck.session import options
@@ -44,44 +44,44 @@ LEAST_GAIN_SHARE = 0.1  # of DuckDB's plan and scans; the cost model is no bette
 
 
 @dataclass(frozen=True)
-class _Prepared:
-    """All of a query's planning that does not depend on its plain filters."""
+class _PreparedQuery:
+    """A prepared query has all of the planning that does not depend on its plain filters."""
 
     query: BoundQuery
-    tops: Mapping[Block, Region]
-    estimates: Sequence[Estimates]  # each after those of the regions inside it
+    tops: Mapping[Block, JoinRegion]
+    estimates: Sequence[RegionEstimator]  # each after those of the regions inside it
     views: Mapping[TableName, str | None]  # their definitions, or None if one cannot be inlined
     doubt: str | None  # why running it as written could be slower, whatever the estimates say
     subquery_rows: float  # that are hashed, since the sides of their joins stay as they are
-    filtered: tuple[Region, FilterBinding] | None
+    filtered: tuple[JoinRegion, FilterBinding] | None
 
 
-class Choice:
-    """The cheapest order of each region of a query."""
+class QueryOrder:
+    """A query's order is the cheapest order of each of its regions."""
 
     def __init__(
         self,
         call: Call,
         sql: str,
         parameters: Parameters,
-        prepared: _Prepared,
+        prepared: _PreparedQuery,
         outline: Outline,
         queries: Sequence[JoinQuery] = (),
     ) -> None:
-        self.orders: dict[Region, Order] = {}
+        self.orders: dict[JoinRegion, RegionOrder] = {}
         self._call, self._sql, self._parameters = call, sql, parameters
         self._prepared, self._outline = prepared, outline
         for estimates in prepared.estimates:
             region = estimates.region
             is_filtered = prepared.filtered and region is prepared.filtered[0]
-            own = queries if is_filtered else [part.query for part in estimates.parts]
+            joined = queries if is_filtered else [part.query for part in estimates.parts]
             cut = [Condition(Verbatim(f"({text})"), text) for text in outline.runs if is_filtered]
             joins = {
                 join: max(self.orders[s].rows for s in sides)
                 for join, sides in region.sides.items()
             }
-            sizes = Sizes(estimates, call.caller, own, joins)
-            self.orders[region] = Order(call.caller, estimates, sizes, cut, self.orders)
+            sizes = Sizes(estimates, call.caller, joined, joins)
+            self.orders[region] = RegionOrder(call.caller, estimates, sizes, cut, self.orders)
 
     def require_current(self) -> None:
         for part in (
@@ -136,7 +136,9 @@ def optimize(call: Call, sql: str, parameters: Parameters, force: bool) -> str:
         return sql
 
 
-def choose_order(call: Call, sql: str, parameters: Parameters, remembers: bool = False) -> Choice:
+def choose_order(
+    call: Call, sql: str, parameters: Parameters, remembers: bool = False
+) -> QueryOrder:
     """Order a query, or raise why it cannot be. If it `remembers`, that is by its outline."""
     whole = Outline.uncut(sql)
     if parameters is not None:
@@ -144,25 +146,25 @@ def choose_order(call: Call, sql: str, parameters: Parameters, remembers: bool =
         literals = parameter_literals(script, parameters).items()
         values = {name: parse_expression(tokenize(text)) for name, text in literals}
         prepared = _prepare(analyse_script(call, script, parameters=values), whole)
-        return Choice(call, sql, parameters, prepared, whole)
+        return QueryOrder(call, sql, parameters, prepared, whole)
     if not remembers:
-        return Choice(call, sql, None, _prepare(analyse(call, sql), whole), whole)
+        return QueryOrder(call, sql, None, _prepare(analyse(call, sql), whole), whole)
     outline = templates.outline_of(sql)
     found = templates.remembered(call, outline, None, _prepare) if outline.runs else None
     queries = (
         found.filtered[1].queries(outline)
-        if isinstance(found, _Prepared) and found.filtered
+        if isinstance(found, _PreparedQuery) and found.filtered
         else None
     )
-    if isinstance(found, _Prepared) and queries is not None:
-        return Choice(call.lagging(), sql, None, found, outline, queries)
+    if isinstance(found, _PreparedQuery) and queries is not None:
+        return QueryOrder(call.lagging(), sql, None, found, outline, queries)
     if isinstance(found := templates.remembered(call, whole, None, _prepare), str):
         raise UnsupportedSQL(found)
-    return Choice(call.lagging(), sql, None, found, whole)
+    return QueryOrder(call.lagging(), sql, None, found, whole)
 
 
 @within_stack
-def _prepare(analysis: Analysis, outline: Outline) -> _Prepared:
+def _prepare(analysis: Analysis, outline: Outline) -> _PreparedQuery:
     query = analysis.query
     blocks = [block for block in [*query.view_blocks, *query.blocks] if block.source]
     for table in filter(None, (relation.table for block in blocks for relation in block.relations)):
@@ -175,9 +177,9 @@ def _prepare(analysis: Analysis, outline: Outline) -> _Prepared:
     require_safe(analysis)
     rules = Rules(Statistics(analysis), strict=False, is_quick=True)
     estimates = [
-        Estimates(rules, own, own is top)
+        RegionEstimator(rules, region, region is top)
         for top in tops.values()
-        for own in top.with_inner_regions()
+        for region in top.with_inner_regions()
     ]
     if not any(region_estimates.parts for region_estimates in estimates):
         raise next(
@@ -205,12 +207,12 @@ def _prepare(analysis: Analysis, outline: Outline) -> _Prepared:
         rules.rows(relation.node) for block in nested for relation in block.relations
     )
     views = {view: _inlinable(analysis, view) for view in query.views}
-    return _Prepared(
+    return _PreparedQuery(
         query, tops, estimates, views, _doubt(analysis, estimates), subquery_rows, filtered
     )
 
 
-def _doubt(analysis: Analysis, estimates: Sequence[Estimates]) -> str | None:
+def _doubt(analysis: Analysis, estimates: Sequence[RegionEstimator]) -> str | None:
     """Say why running as written could be slower.
 
     When one join runs as written, all do: also those that we cannot see or size.

@@ -1,4 +1,4 @@
-"""Dividing a FROM clause into regions, within which joins may be done in any order."""
+"""Divide a FROM clause into regions, within which joins may be done in any order."""
 
 from __future__ import annotations
 
@@ -8,25 +8,27 @@ from functools import cached_property
 from typing import NamedTuple
 
 from cube_duck.ordering.trees import Subset
-from cube_duck.plan.nodes import Block, Condition, Join, Relation, Source, relations_in
+from cube_duck.plan.nodes import Block, Condition, FromTree, Join, Relation, relations_in
 
 
 class Attachment(NamedTuple):
-    """A left, semi or anti join. It can be done as soon as the units that it reads are joined."""
+    """An attachment is a left, semi or anti join, which can run once its units are joined."""
 
     join: Join
-    right: Region
+    right: JoinRegion
 
 
 @dataclass(eq=False)
-class Region:
-    """A tree of inner joins. Its *units* are relations, and joins that must stay whole."""
+class JoinRegion:
+    """A region is a tree of inner joins. Its *units* are relations, and joins that stay whole."""
 
     block: Block
-    units: list[Source] = field(default_factory=list)
+    units: list[FromTree] = field(default_factory=list)
     on: list[Condition] = field(default_factory=list)  # of the inner joins
     attachments: list[Attachment] = field(default_factory=list)
-    sides: dict[Join, tuple[Region, Region]] = field(default_factory=dict)  # of the joins in units
+    sides: dict[Join, tuple[JoinRegion, JoinRegion]] = field(
+        default_factory=dict
+    )  # of the joins in units
 
     @cached_property
     def unit_of(self) -> dict[Relation, int]:
@@ -34,7 +36,7 @@ class Region:
 
     @cached_property
     def conditions(self) -> list[Condition]:
-        """The conditions of its inner joins and of WHERE that read nothing but its units."""
+        """Return the conditions of its inner joins and WHERE that read nothing but its units."""
         return [
             condition
             for condition in [*self.on, *self.block.where]
@@ -51,7 +53,7 @@ class Region:
             self.unit_of[relation] for relation in relations if relation in self.unit_of
         )
 
-    def with_inner_regions(self) -> Iterator[Region]:
+    def with_inner_regions(self) -> Iterator[JoinRegion]:
         """Yield the regions inside it, and then itself."""
         inner = [attachment.right for attachment in self.attachments]
         for region in *inner, *(side for sides in self.sides.values() for side in sides):
@@ -59,13 +61,13 @@ class Region:
         yield self
 
 
-def region_of(block: Block, source: Source) -> Region:
-    region = Region(block)
+def region_of(block: Block, source: FromTree) -> JoinRegion:
+    region = JoinRegion(block)
     _add(region, source)
     return region
 
 
-def _add(region: Region, source: Source) -> None:
+def _add(region: JoinRegion, source: FromTree) -> None:
     block = region.block
     if isinstance(source, Relation):
         region.units.append(source)
@@ -84,6 +86,6 @@ def _add(region: Region, source: Source) -> None:
 def _is_joined_further(block: Block, join: Join) -> bool:
     """Tell whether a later join needs the columns of this one's right side."""
     later = block.joins[block.joins.index(join) + 1 :]
-    conditions = [condition for own in later for condition in own.conditions]
+    conditions = [condition for other in later for condition in other.conditions]
     conditions += [condition for condition in block.where if condition.edge]
     return any(relation in c.relations for relation in relations_in(join.right) for c in conditions)

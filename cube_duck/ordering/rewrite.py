@@ -1,4 +1,4 @@
-"""Writing a query with its joins in a chosen order, and all else as it was.
+"""Write a query with its joins in a chosen order, and all else as it was.
 
 Inner joins become cross joins, with every ON condition on the last of them. DuckDB moves each
 condition down to where it can first be tested, and derives the equalities that they imply.
@@ -11,8 +11,8 @@ from collections.abc import Mapping, Sequence
 
 from cube_duck.database.names import FILES, TableName, fold, plain_name
 from cube_duck.errors import UnsupportedSQL
-from cube_duck.ordering.orders import Order
-from cube_duck.ordering.regions import Region
+from cube_duck.ordering.orders import RegionOrder
+from cube_duck.ordering.regions import JoinRegion
 from cube_duck.ordering.safety import plain_stars
 from cube_duck.ordering.trees import Plan, members
 from cube_duck.plan.nodes import (
@@ -38,7 +38,7 @@ class _Edits:
 
     def replace(self, span: Span, text: str) -> None:
         """Replace a span, with any edits within it, which `text` should have taken over."""
-        self._edits = {own: new for own, new in self._edits.items() if not _is_within(own, span)}
+        self._edits = {edit: new for edit, new in self._edits.items() if not _is_within(edit, span)}
         self._edits[span] = text
 
     def of(self, span: Span) -> str:
@@ -50,13 +50,16 @@ class _Edits:
 
 
 class Rewriter:
-    """This writes the new text. `tops` has the outermost region of each block with joins."""
+    """A rewriter writes the new text. `tops` has the outermost region of each block with joins."""
 
     def __init__(
-        self, query: BoundQuery, tops: Mapping[Block, Region], orders: Mapping[Region, Order]
+        self,
+        query: BoundQuery,
+        tops: Mapping[Block, JoinRegion],
+        orders: Mapping[JoinRegion, RegionOrder],
     ) -> None:
         # If so, the new text rests on what the catalog says, and must be checked against the old.
-        relations = (own for block in query.blocks for own in block.relations)
+        relations = (item for block in query.blocks for item in block.relations)
         self.relies_on_names = any(ANY_NAME in relation.names for relation in relations)
         self.inlined_views: set[TableName] = set()
         self._query = query
@@ -126,10 +129,10 @@ class Rewriter:
                 )
                 self.relies_on_names = True
 
-    def _region(self, region: Region) -> str:
+    def _region(self, region: JoinRegion) -> str:
         return self._plan(self._orders[region], self._orders[region].plan)
 
-    def _plan(self, order: Order, plan: Plan) -> str:
+    def _plan(self, order: RegionOrder, plan: Plan) -> str:
         region, subset = order.region, members(plan)
         if isinstance(plan, int):
             text = self._unit(order, plan)
@@ -147,14 +150,14 @@ class Rewriter:
                 text = self._join(attachment.join, text, self._region(attachment.right))
         return text
 
-    def _unit(self, order: Order, number: int) -> str:
+    def _unit(self, order: RegionOrder, number: int) -> str:
         unit = order.region.units[number]
         if isinstance(unit, Join):
             left, right = (self._orders[side] for side in order.region.sides[unit])
             if unit.kind == "right" or (unit.kind == "full" and left.rows < right.rows):
                 left, right = right, left
             return self._join(unit, self._region(left.region), self._region(right.region))
-        early = [own for own, place in order.early_subqueries.items() if place == number]
+        early = [test for test, place in order.early_subqueries.items() if place == number]
         text = self._edits.of(unit.syntax.span)
         if not early:
             return text
@@ -200,7 +203,7 @@ class Rewriter:
 
 
 class _Joins(str):
-    """The text of a join, which needs brackets on the right of another."""
+    """This is the text of a join, which needs brackets on the right of another."""
 
 
 def _bracketed(source: str) -> str:

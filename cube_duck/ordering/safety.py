@@ -1,4 +1,4 @@
-"""Refusing to reorder a query whose result could depend on the order of its joins."""
+"""Refuse to reorder a query whose result could depend on the order of its joins."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Telling from a query's words and the models alone whether it could repay its planning.
+"""Tell from a query's words and the models alone whether it could repay its planning.
 
 This runs before the query is parsed. It errs in both directions, which only ever costs time.
 """

@@ -1,4 +1,4 @@
-"""Finding the cheapest bushy join tree, with its build sides."""
+"""Find the cheapest bushy join tree, with its build sides."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def _exhaustive(units: Subset, sizes: SizeSource) -> Plan:
 
 
 def _greedy(units: Subset, sizes: SizeSource) -> Plan:
-    """Always make the join with the smallest result next."""
+    """Build a plan by always making the join with the smallest result next."""
     parts: dict[Subset, Plan] = {frozenset([unit]): unit for unit in sorted(units)}
 
     def rank(pair: tuple[Subset, Subset]) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The rows of every sub-join of a region, from one set of messages."""
+"""Estimate the rows of every sub-join of a region, from one set of messages."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cube_duck.estimating.parts import Part
 from cube_duck.estimating.rules import Rules
 from cube_duck.model.joins.schema import JoinQuery, equivalence_classes
 from cube_duck.model.table import Selection
-from cube_duck.ordering.regions import Region
+from cube_duck.ordering.regions import JoinRegion
 from cube_duck.ordering.trees import Subset, components
 from cube_duck.plan.nodes import Condition, Join, Ref, Relation, Subquery
 from cube_duck.plan.terms import Guess, Leaf, LeafColumn, LeafValue, Term, leaves_in
@@ -22,7 +22,7 @@ from cube_duck.sql.expressions import chain
 
 
 class KeyFacts(NamedTuple):
-    """What is known of one column that a join is on, before any filter."""
+    """These statistics describe one column that a join is on, before any filter."""
 
     unit: int
     leaf: Leaf | None  # if a model covers its unit
@@ -36,14 +36,14 @@ class KeyFacts(NamedTuple):
         return self.is_modelled and self.skew * self.table_rows < 2
 
 
-class Estimates:
-    """All that a region's sizes need, but for the literals of plain filters and the present size.
+class RegionEstimator:
+    """An estimator has all that a region's sizes need, but for literals and the tables' growth.
 
     A unit that is an inner join of tables is estimated with the others. Any other is estimated on
     its own, and joins as the textbook has it: evenly, over the larger number of distinct keys.
     """
 
-    def __init__(self, rules: Rules, region: Region, is_top: bool) -> None:
+    def __init__(self, rules: Rules, region: JoinRegion, is_top: bool) -> None:
         self.region = region
         self.is_top = is_top  # of its block
         self.alone: dict[int, float] = {}  # the rows of units, or parts of them, without a model
@@ -51,8 +51,8 @@ class Estimates:
         terms = {
             n: self._terms(rules, n) for n, u in enumerate(region.units) if isinstance(u, Relation)
         }
-        joinable = {n: own[0] for n, own in terms.items() if _is_joinable(own)}
-        self.alone |= {n: rules.total(own) for n, own in terms.items() if n not in joinable}
+        joinable = {n: found[0] for n, found in terms.items() if _is_joinable(found)}
+        self.alone |= {n: rules.total(found) for n, found in terms.items() if n not in joinable}
         self.owners = {leaf: n for n, term in joinable.items() for leaf in term.leaves}
         whole = reduce(Term.times, joinable.values(), Term())
         self.values = whole.values
@@ -75,7 +75,7 @@ class Estimates:
         ]
         self.keys = [[self._key(rules, ref, terms) for ref in refs] for refs in self._equal]
         self.is_guessed = any(leaf.table for leaf in resolved.bare) or not all(
-            key.is_modelled for own in self.keys for key in own
+            key.is_modelled for equal in self.keys for key in equal
         )
         sources = (
             part.candidate.loaded.description.sources[n] for part in self.parts for n in part.tables
@@ -90,7 +90,7 @@ class Estimates:
             and len(region.units) == 1
             and self._key(rules, ref, terms).is_unique
         }
-        self.classes = [frozenset(key.unit for key in own) for own in self.keys]
+        self.classes = [frozenset(key.unit for key in equal) for equal in self.keys]
         self.skew, self.pieces = cache(self._skew), cache(self._pieces)
         self.unfiltered = [cache(_unfiltered(part)) for part in self.parts]
 
@@ -151,33 +151,40 @@ class Estimates:
         self, rules: Rules, guesses: Sequence[Guess], terms: Mapping[int, Term]
     ) -> None:
         for guess in guesses:
-            units = {n for n, term in terms.items() if any(guess is own for own in term.guesses)}
+            units = {
+                n for n, term in terms.items() if any(guess is other for other in term.guesses)
+            }
             units = units or {self.owners[leaf] for leaf in leaves_in(guess.condition) or ()}
             if len(units) == 1:  # any other is an equality, for which `keys` account
                 self.shares.append((frozenset(units), rules.guesser.share([guess], ())))
 
     def _key(self, rules: Rules, ref: Ref, terms: Mapping[int, Sequence[Term]]) -> KeyFacts:
         unit = self.region.unit_of[ref.relation]
-        own = terms.get(unit) or rules.expander.source(ref.relation, {})
-        value = own[0].values[ref.relation][ref.place] if own else None
+        expanded = terms.get(unit) or rules.expander.source(ref.relation, {})
+        value = expanded[0].values[ref.relation][ref.place] if expanded else None
         marginal = isinstance(value, LeafColumn) and rules.statistics.marginal(
             LeafValue(value.leaf, value)
         )
         leaf = value.leaf if isinstance(value, LeafColumn) and value.leaf in self.owners else None
         if not marginal:
             return KeyFacts(
-                unit, leaf, rows := max(rules.total(own), 1), rows, 0, not leaf or not leaf.table
+                unit,
+                leaf,
+                rows := max(rules.total(expanded), 1),
+                rows,
+                0,
+                not leaf or not leaf.table,
             )
         distinct = max(marginal.distinct_values, 1)
         return KeyFacts(unit, leaf, distinct, marginal.total_rows, marginal.commonest_share)
 
 
 class Sizes:
-    """The rows of a region's sub-joins as its tables are now, each estimated once and on demand."""
+    """Sizes are the rows of a region's sub-joins as its tables are now, estimated on demand."""
 
     def __init__(
         self,
-        estimates: Estimates,
+        estimates: RegionEstimator,
         caller: Caller,
         queries: Sequence[JoinQuery],
         joins: Mapping[Join, float],
@@ -188,7 +195,7 @@ class Sizes:
         self.units = frozenset(range(len(region.units)))
         self.known: dict[Subset, float] = {}
         self._estimates = estimates
-        self._alone = estimates.alone | {region.units.index(own): n for own, n in joins.items()}
+        self._alone = estimates.alone | {region.units.index(join): n for join, n in joins.items()}
         self._queries, self._growth = list[JoinQuery](), list[Sequence[float]]()
         for part, query in zip(estimates.parts, queries, strict=True):
             drifts = (part.candidate.loaded.drifts[table] for table in part.tables)
@@ -221,7 +228,7 @@ class Sizes:
 
     def _joined(self, subset: Subset, sizers: Sequence[Callable[[Subset], float]]) -> float:
         pieces, choices = self._estimates.pieces(subset)
-        rows = math.prod([own for unit, own in self._alone.items() if unit in subset]) / choices
+        rows = math.prod([size for unit, size in self._alone.items() if unit in subset]) / choices
         for part, piece in pieces:
             rows *= sizers[part](piece) * math.prod([self._growth[part][n] for n in piece])
         return rows

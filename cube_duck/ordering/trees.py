@@ -1,4 +1,4 @@
-"""Join trees, and the graph of relations that they are drawn on."""
+"""Describe join trees, and the connected sets of relations that they can join."""
 
 from __future__ import annotations
 
@@ -42,8 +42,8 @@ def components(relations: Iterable[int], classes: Iterable[Collection[int]]) -> 
     """Return the sets of relations that classes of equal columns connect."""
     found = [frozenset([relation]) for relation in sorted(relations)]
     for linked in classes:
-        if len(touched := [own for own in found if not own.isdisjoint(linked)]) > 1:
-            found = [touched[0].union(*touched), *(own for own in found if own not in touched)]
+        if len(touched := [part for part in found if not part.isdisjoint(linked)]) > 1:
+            found = [touched[0].union(*touched), *(part for part in found if part not in touched)]
     return found
 
 

@@ -1,1 +1,1 @@
-"""From a query's syntax to one relational tree, and from that to a sum of inner joins."""
+"""Turn a query's syntax into one relational tree, and that into a sum of inner joins."""

@@ -1,4 +1,4 @@
-"""From a query's syntax to its relational tree, with views and CTEs seen through."""
+"""Turn a query's syntax into its relational tree, with views and CTEs seen through."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from cube_duck.plan.nodes import (
     Block,
     BoundQuery,
     Condition,
+    FromTree,
     Grouping,
     Join,
     Limit,
@@ -25,10 +26,9 @@ from cube_duck.plan.nodes import (
     Opaque,
     Project,
     Relation,
-    Resized,
+    RowFactor,
     Scan,
     SetOperation,
-    Source,
     Table,
     blocks_of,
     cannot_know,
@@ -55,7 +55,7 @@ MAX_SCANS = 1_000
 
 
 class Names(Protocol):
-    """What the binder needs to know of the database."""
+    """The binder looks tables, views and functions up through this interface."""
 
     def table(self, parts: Sequence[str], view: TableName | None) -> Table:
         """Find a table or view. `view` is the one in whose definition the name stands."""
@@ -70,8 +70,8 @@ class Names(Protocol):
 
 
 @dataclass(frozen=True)
-class _Place:
-    """Where some syntax stands."""
+class _Enclosure:
+    """An enclosure is the text, CTEs, views and outer block around some syntax."""
 
     text: str
     scope: str = "main"
@@ -87,9 +87,13 @@ def bind(
 ) -> tuple[BoundQuery, list[UnknownColumn]]:
     """Return a query's tree, and an error for each name that may be misspelt."""
     binder, syntax = _Binder(names), parse_query(script, parameters)
-    root = binder.query(syntax, _Place(script.text))
-    own, viewed = ([b for b in binder.blocks if bool(b.view) == wanted] for wanted in (False, True))
-    return BoundQuery(script.text, syntax, root, own, viewed, binder.view_texts), binder.misspelt
+    root = binder.query(syntax, _Enclosure(script.text))
+    written, viewed = (
+        [b for b in binder.blocks if bool(b.view) == wanted] for wanted in (False, True)
+    )
+    return BoundQuery(
+        script.text, syntax, root, written, viewed, binder.view_texts
+    ), binder.misspelt
 
 
 class _Binder:
@@ -102,7 +106,7 @@ class _Binder:
         self._views: dict[TableName, Node] = {}
         self._subqueries = count(1)
 
-    def query(self, query: Query, place: _Place, branches: count[int] | None = None) -> Node:
+    def query(self, query: Query, place: _Enclosure, branches: count[int] | None = None) -> Node:
         sql = standalone(place.withs, place.text[slice(*query.span)])
         outer_reads = len(place.outer.read) if place.outer else 0
         if query.ctes:
@@ -116,7 +120,7 @@ class _Binder:
             return replace(node, sql="", generators=None)
         return replace(node, sql=sql)
 
-    def _with(self, query: Query, place: _Place) -> _Place:
+    def _with(self, query: Query, place: _Enclosure) -> _Enclosure:
         withs = (*place.withs, place.text[slice(*query.with_span)])
         for cte in query.ctes:
             node = self._cte(
@@ -126,7 +130,7 @@ class _Binder:
             place = replace(place, ctes={**place.ctes, fold(cte.name): node})
         return replace(place, withs=withs)
 
-    def _cte(self, cte: Cte, may_recur: bool, place: _Place) -> Node:
+    def _cte(self, cte: Cte, may_recur: bool, place: _Enclosure) -> Node:
         body = cte.query.body
         pattern = re.compile(rf"(?<!\w){re.escape(cte.name)}(?!\w)", re.IGNORECASE)
         if not (
@@ -142,10 +146,10 @@ class _Binder:
         )
         del self.blocks[listed:]
         once = self._cte(cte, False, replace(place, ctes={**place.ctes, fold(cte.name): anchor}))
-        doubt = Resized(cannot_know(f"{excerpt(cte.name)}, which is a recursive CTE"))
+        doubt = RowFactor(cannot_know(f"{excerpt(cte.name)}, which is a recursive CTE"))
         return replace(_sized(resized(once, [doubt]), [once]), generators=None)
 
-    def _body(self, query: Query, place: _Place, sql: str, branches: count[int]) -> Node:
+    def _body(self, query: Query, place: _Enclosure, sql: str, branches: count[int]) -> Node:
         match body := query.body:
             case Select():
                 return self._select(body, query.order, place)
@@ -160,7 +164,7 @@ class _Binder:
             [ANY_NAME], cannot_know(f"the rows of {excerpt(place.text[slice(*query.span)])}")
         )
 
-    def _compound(self, compound: Compound, place: _Place, branches: count[int]) -> Node:
+    def _compound(self, compound: Compound, place: _Enclosure, branches: count[int]) -> Node:
         left, right = (
             self.query(side, place, branches)
             if isinstance(side.body, Compound)
@@ -174,7 +178,7 @@ class _Binder:
         else:
             is_known = len(names) == len(right.names) and ANY_NAME not in (*names, *right.names)
             names = names if is_known else [ANY_NAME]
-            places = (own := [*range(len(names))] if is_known else [-1]), own
+            places = (same := [*range(len(names))] if is_known else [-1]), same
         node: Node = SetOperation(
             names, compound.kind, (left, right), places, not compound.keeps_duplicates
         )
@@ -184,7 +188,7 @@ class _Binder:
             node = Grouping(names, node, range(len(names)))
         return _sized(node, [left, right])
 
-    def _select(self, select: Select, order: Sequence[Expression], place: _Place) -> Node:
+    def _select(self, select: Select, order: Sequence[Expression], place: _Enclosure) -> Node:
         block = Block(
             select, place.text, place.scope, place.withs, place.views[-1] if place.views else None
         )
@@ -203,7 +207,7 @@ class _Binder:
         self.blocks.append(block)
         inputs = [
             *(relation.node for relation in block.relations),
-            *(own.node for own in scope.subqueries.values()),
+            *(subquery.node for subquery in scope.subqueries.values()),
         ]
         node = _sized(node, inputs)
         if block.source is None and scope.doubts and not inputs:  # such as `SELECT unnest([1, 2])`
@@ -212,11 +216,11 @@ class _Binder:
             node.generators = None
         return node
 
-    def _subquery(self, place: _Place, nested: Nested, scope: Scope) -> Node:
+    def _subquery(self, place: _Enclosure, nested: Nested, scope: Scope) -> Node:
         name = place.scope if place.views else f"subquery {next(self._subqueries)}"
         return self.query(nested.query, replace(place, scope=name, outer=scope))
 
-    def _source(self, syntax: From, scope: Scope, place: _Place) -> Source:
+    def _source(self, syntax: From, scope: Scope, place: _Enclosure) -> FromTree:
         if isinstance(syntax, FromItem):
             return self._relation(syntax, scope, place)
         start, left = len(scope.columns), self._source(syntax.left, scope, place)
@@ -229,7 +233,7 @@ class _Binder:
             del scope.columns[middle:], scope.relations[relations:]
         return Join(syntax.kind, left, right, conditions, syntax.is_natural)
 
-    def _relation(self, item: FromItem, scope: Scope, place: _Place) -> Relation:
+    def _relation(self, item: FromItem, scope: Scope, place: _Enclosure) -> Relation:
         text, earlier, table = place.text[slice(*item.span)], len(scope.read), None
         alias = item.name[-1] if item.name else "unnamed_subquery"
         sql = standalone(place.withs, f"FROM {text}")
@@ -257,7 +261,7 @@ class _Binder:
         scope.columns += columns_of(relation)
         return relation
 
-    def _table(self, table: Table, place: _Place) -> Node:
+    def _table(self, table: Table, place: _Enclosure) -> Node:
         scan = Scan(list(table.types), table, sql=f"FROM {table.name.sql}")
         if not (sql := self._names.view_sql(table)):
             return scan
@@ -267,12 +271,12 @@ class _Binder:
             self._views[table.name] = self._view(sql, scan, place)
         return self._views[table.name]
 
-    def _view(self, sql: str, scan: Scan, place: _Place) -> Node:
+    def _view(self, sql: str, scan: Scan, place: _Enclosure) -> Node:
         """Return the view's tree. One that cannot be seen through can have a model of its own."""
         misspelt, listed = len(self.misspelt), len(self.blocks)
         try:
             text, query = parse_view(sql)
-            node = self.query(query, _Place(text, views=(*place.views, scan.table.name)))
+            node = self.query(query, _Enclosure(text, views=(*place.views, scan.table.name)))
         except LimitExceeded:
             raise
         except CubeError:

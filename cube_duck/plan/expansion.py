@@ -1,4 +1,4 @@
-"""From a relational tree to its terms. Whatever only selects and renames disappears here."""
+"""Expand a relational tree into its terms. Whatever only selects and renames disappears here."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from cube_duck.plan.nodes import (
     Aggregate,
     Block,
     Filter,
+    FromTree,
     Grouping,
     Join,
     Limit,
@@ -21,10 +22,9 @@ from cube_duck.plan.nodes import (
     Project,
     Ref,
     Relation,
-    Resized,
+    RowFactor,
     Scan,
     SetOperation,
-    Source,
     Table,
     Unknown,
     cannot_know,
@@ -40,7 +40,7 @@ _MOST_LEAVES = 20_000  # a subquery is expanded again for each term around it
 
 
 class Facts(Protocol):
-    """What expanding needs to be told by DuckDB."""
+    """The expander asks DuckDB these questions."""
 
     def is_true(self, condition: Expression) -> bool: ...
 
@@ -54,7 +54,7 @@ class Facts(Protocol):
 
 
 class NoFacts(NamedTuple):
-    """Stands in for `Facts` where only the tables, columns and filters of a query matter."""
+    """This stands in for `Facts` where only the tables, columns and filters of a query matter."""
 
     judge: Callable[[Expression], bool] = lambda _: True
 
@@ -83,7 +83,7 @@ class Expander:
         terms = self.source(block.source, outer) if block.source else [Term(values=outer)]
         return self.restrictor.apply(terms, block.where)
 
-    def source(self, source: Source, outer: Bindings) -> list[Term]:
+    def source(self, source: FromTree, outer: Bindings) -> list[Term]:
         if isinstance(source, Join):
             return self._join(source, outer)
         terms = self.node(source.node, outer, source.alias)
@@ -182,10 +182,10 @@ class Expander:
         if isinstance(value, Unknown):
             return value
         if isinstance(value, LeafColumn) and value.leaf.table:
-            own = value.leaf.table.types[value.name]
+            declared = value.leaf.table.types[value.name]
             # A wider integer compares and joins alike, and stays a plain column this way.
-            if own == kind or all(
-                (k := find_type(n)) and k.family is Family.INTEGER for n in (own, kind)
+            if declared == kind or all(
+                (k := find_type(n)) and k.family is Family.INTEGER for n in (declared, kind)
             ):
                 return value
         return cast(self.typed(value), kind)
@@ -193,7 +193,7 @@ class Expander:
     def _join(self, join: Join, outer: Bindings) -> list[Term]:
         lefts, kind, restrictor = self.source(join.left, outer), join.kind, self.restrictor
         if kind not in ("inner", "left", "right", "full", "semi", "anti"):
-            cause = Resized(cannot_know(f"a {kind.upper()} JOIN"))
+            cause = RowFactor(cannot_know(f"a {kind.upper()} JOIN"))
             unknown = {
                 relation: [Unknown(cause.error)] * len(relation.names)
                 for relation in relations_in(join.right)
@@ -244,7 +244,7 @@ def _grouped(terms: Sequence[Term], keys: Sequence[int]) -> list[Term]:
     for term in terms:
         values = [term.outputs[key] for key in keys]
         has_unknowns = any(value.find(Unknown) for value in values)
-        if has_unknowns and len(terms) == 1 and all(own in values for _, own in term.identity):
+        if has_unknowns and len(terms) == 1 and all(key in values for _, key in term.identity):
             grouped.append(term)  # grouped by these keys already, so the rest follows
             continue
         identity = tuple(((label, place), value) for place, value in enumerate(values))
@@ -257,11 +257,11 @@ def _grouped(terms: Sequence[Term], keys: Sequence[int]) -> list[Term]:
 
 def _part_of(terms: Sequence[Term], part: Node, whole: Node, word: str) -> list[Term]:
     """Take the rows that LIMIT, INTERSECT or EXCEPT keeps for a fair sample of its input."""
-    kept = Resized(cannot_know(f"the rows that {word.upper()} keeps"), ratio=(part, whole))
+    kept = RowFactor(cannot_know(f"the rows that {word.upper()} keeps"), ratio=(part, whole))
     return [term.plus(Guess(kept.error, kept)) for term in terms]
 
 
-def _padded(source: Source) -> Term:
+def _padded(source: FromTree) -> Term:
     def nulls(relation: Relation) -> list[Expression]:
         return [Padding(relation.node, place) for place in range(len(relation.names))]
 

@@ -1,4 +1,4 @@
-"""The rules for what a FROM clause can hold besides tables: files, functions, samples and USING."""
+"""Bind what a FROM clause can hold besides tables: files, functions, samples and USING."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from cube_duck.plan.nodes import (
     Limit,
     Node,
     Opaque,
-    Resized,
+    RowFactor,
     Unknown,
     cannot_know,
 )
 from cube_duck.plan.projection import resized
-from cube_duck.plan.scopes import Named
+from cube_duck.plan.scopes import NamedValue
 from cube_duck.sql.cursor import word_set
 from cube_duck.sql.expressions import Expression, FunctionCall, Literal, Name, Unparsed, chain
 from cube_duck.sql.queries import FromItem, JoinClause, Nested
@@ -80,16 +80,16 @@ def with_suffix(node: Node, suffix: str, text: str, sql: str) -> Node:
     )
 
 
-def sample(rows: Node, text: str, label: str = "USING SAMPLE") -> Resized:
+def sample(rows: Node, text: str, label: str = "USING SAMPLE") -> RowFactor:
     error = UnsupportedSQL(f"Cannot estimate {label}. Estimate the query without it.")
     if not (size := _SAMPLE_SIZE.search(text)):
-        return Resized(error)
-    return Resized(error, ratio=(Limit([], rows, Literal(size[1]), None, bool(size[2])), rows))
+        return RowFactor(error)
+    return RowFactor(error, ratio=(Limit([], rows, Literal(size[1]), None, bool(size[2])), rows))
 
 
 def using(
-    join: JoinClause, left: list[Named], right: list[Named], misspelt: list[UnknownColumn]
-) -> tuple[list[Condition], list[Named]]:
+    join: JoinClause, left: list[NamedValue], right: list[NamedValue], misspelt: list[UnknownColumn]
+) -> tuple[list[Condition], list[NamedValue]]:
     """Return the conditions of USING or NATURAL, and the columns of the join."""
     names = join.using
     if join.is_natural:
@@ -109,8 +109,10 @@ def using(
         if ANY_NAME not in (lefts[0].name, rights[0].name):
             either = FunctionCall("using", ("coalesce(", ", ", ")"), sides)
             merged = {"right": second, "full": either}.get(join.kind, first)
-            left = [Named(own.name, merged) if own is lefts[0] else own for own in left]
-            right = [own for own in right if own is not rights[0]]
+            left = [
+                NamedValue(column.name, merged) if column is lefts[0] else column for column in left
+            ]
+            right = [column for column in right if column is not rights[0]]
     return conditions, left + right
 
 
@@ -127,6 +129,6 @@ def renamed(names: Sequence[str], given: Sequence[str]) -> list[str]:
     return list(chosen.values())
 
 
-def _named(columns: Sequence[Named], name: str) -> list[Named]:
+def _named(columns: Sequence[NamedValue], name: str) -> list[NamedValue]:
     found = [column for column in columns if fold(column.name) == fold(name)]
     return found or [column for column in columns if column.name == ANY_NAME][:1]

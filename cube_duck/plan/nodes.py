@@ -1,4 +1,4 @@
-"""A query as a tree of relational operators, with every name resolved.
+"""A bound query is a tree of relational operators, in which every name is resolved.
 
 Estimates, reports and join ordering all read this one tree.
 """
@@ -26,7 +26,7 @@ class Table(NamedTuple):
 
 @dataclass(slots=True, unsafe_hash=True)
 class Ref(Expression):
-    """A column of a relation in a FROM clause."""
+    """A ref is a column of a relation in a FROM clause."""
 
     relation: Relation
     place: int
@@ -41,7 +41,7 @@ class Ref(Expression):
 
 @dataclass(slots=True, unsafe_hash=True)
 class Padding(Expression):
-    """The typed NULL that an outer join or a grouping set puts in for a node's output."""
+    """Padding is the typed NULL that an outer join or a grouping set puts in for an output."""
 
     node: Node
     place: int
@@ -52,7 +52,7 @@ class Padding(Expression):
 
 @dataclass(eq=False)
 class Unknown(Expression):
-    """A value that no model describes. The error says so, and what to do about it."""
+    """No model describes this value. The error says so, and what to do about it."""
 
     error: CubeError
     text: str = "TRUE"
@@ -70,7 +70,7 @@ class Aggregate(Unknown):
 
 @dataclass(eq=False, kw_only=True)
 class Rank(Unknown):
-    """A row's number within its partition."""
+    """A rank is a row's number within its partition."""
 
     block: Block
     keys: Sequence[Expression]  # of the partitions
@@ -82,8 +82,8 @@ class Subquery(Unknown):
 
 
 @dataclass(eq=False, kw_only=True)
-class Resized(Unknown):
-    """A condition that stands for a step which changes only the number of rows, as far as we know.
+class RowFactor(Unknown):
+    """This condition stands for a step that changes only the number of rows, as far as we know.
 
     It multiplies them by `factor` and, if there is a `ratio`, by that of these two nodes' rows.
     """
@@ -94,7 +94,7 @@ class Resized(Unknown):
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """One of the conditions that AND connects."""
+    """A condition is one of the expressions that AND connects."""
 
     expression: Expression
     text: str  # as it was written
@@ -107,7 +107,7 @@ class Condition:
 
     @cached_property
     def edge(self) -> tuple[Ref, Ref] | None:
-        """Its two columns, if it sets those of two relations equal."""
+        """Return its two columns, if it sets those of two relations equal."""
         match self.expression.operator, self.expression.operands:
             case "=", (Ref() as left, Ref() as right) if left.relation is not right.relation:
                 return left, right
@@ -116,7 +116,7 @@ class Condition:
 
 @dataclass(eq=False)
 class Relation:
-    """One item of a FROM clause."""
+    """A relation is one item of a FROM clause."""
 
     alias: str
     node: Node
@@ -128,25 +128,25 @@ class Relation:
 
     @cached_property
     def places(self) -> dict[str, int]:
-        """The place of each column, by its folded name."""
+        """Return the place of each column, by its folded name."""
         return {fold(name): place for place, name in enumerate(self.names)}
 
 
 @dataclass(frozen=True, eq=False)
 class Join:
     kind: str  # "inner", "left", "right", "full", "semi", "anti", "asof left", ...
-    left: Source
-    right: Source
+    left: FromTree
+    right: FromTree
     conditions: Sequence[Condition] = ()
     is_natural: bool = False
 
 
-Source = Relation | Join
+FromTree = Relation | Join
 
 
 @dataclass(eq=False)
 class Block:
-    """The FROM and WHERE of one SELECT."""
+    """A block is the FROM and WHERE of one SELECT."""
 
     syntax: Select
     text: str  # of its query or its view's definition, in which its spans lie
@@ -154,7 +154,7 @@ class Block:
     ctes: Sequence[str]  # the WITH clauses around it, outermost first
     view: TableName | None = None  # in whose definition it stands
     parent: Block | None = None  # if it is a subquery in one of that block's clauses
-    source: Source | None = None
+    source: FromTree | None = None
     where: Sequence[Condition] = ()
     keys: Sequence[Expression] | None = None  # of all its groupings; None if it has none
     unqualified: list[tuple[Name, Expression]] = field(default_factory=list)  # with their columns
@@ -192,7 +192,7 @@ class Scan(Node):
 
 @dataclass(eq=False)
 class Opaque(Node):
-    """Rows that only DuckDB can produce: a table function, VALUES, PIVOT and the like."""
+    """Only DuckDB can produce these rows, as of a table function, VALUES or PIVOT."""
 
     error: CubeError
 
@@ -205,7 +205,7 @@ class Project(Node):
 
 @dataclass(eq=False)
 class Grouping(Node):
-    """A row for each distinct value of some outputs: GROUP BY and DISTINCT. Without keys, one."""
+    """GROUP BY and DISTINCT give a row for each value of some outputs; without keys, one row."""
 
     input: Node
     keys: Sequence[int]
@@ -213,7 +213,7 @@ class Grouping(Node):
 
 @dataclass(eq=False)
 class Filter(Node):
-    """HAVING and QUALIFY, whose conditions name the relations of the block below."""
+    """HAVING and QUALIFY filter by conditions that name the relations of the block below."""
 
     input: Node
     conditions: Sequence[Condition]
@@ -221,7 +221,7 @@ class Filter(Node):
 
 @dataclass(eq=False)
 class SetOperation(Node):
-    """Each of the three in its ALL form; UNION is a `Grouping` above this."""
+    """This is UNION, INTERSECT or EXCEPT in its ALL form. UNION is a `Grouping` above this."""
 
     kind: str  # "union", "intersect" or "except"
     inputs: tuple[Node, Node]
@@ -263,13 +263,13 @@ def refs_in(expression: Expression) -> Iterator[Ref]:
             yield from node.refs
 
 
-def relations_in(source: Source | None) -> list[Relation]:
+def relations_in(source: FromTree | None) -> list[Relation]:
     if isinstance(source, Join):
         return relations_in(source.left) + relations_in(source.right)
     return [source] if source else []
 
 
-def joins_in(source: Source | None) -> Iterator[Join]:
+def joins_in(source: FromTree | None) -> Iterator[Join]:
     if isinstance(source, Join):
         yield from joins_in(source.left)
         yield from joins_in(source.right)

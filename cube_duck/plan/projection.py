@@ -1,4 +1,4 @@
-"""What a SELECT makes of its block's rows: its select list, grouping and DISTINCT."""
+"""Bind what a SELECT makes of its block's rows: its select list, grouping and DISTINCT."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from cube_duck.plan.nodes import (
     Node,
     Padding,
     Project,
-    Resized,
+    RowFactor,
     SetOperation,
     Unknown,
     cannot_know,
     refs_in,
 )
-from cube_duck.plan.scopes import Named, Scope, columns_of
+from cube_duck.plan.scopes import NamedValue, Scope, columns_of
 from cube_duck.sql.expressions import (
     Expression,
     FunctionCall,
@@ -43,7 +43,7 @@ def project(scope: Scope, order: Sequence[Expression]) -> Node:
     return _Projection(scope).node(order)
 
 
-def resized(node: Node, doubts: Sequence[Resized]) -> Node:
+def resized(node: Node, doubts: Sequence[RowFactor]) -> Node:
     """Return the node's rows, with reasons to distrust their number."""
     return (
         Filter(node.names, node, [Condition(doubt, doubt.text) for doubt in doubts])
@@ -64,7 +64,7 @@ class _Projection:
         self._block = scope.block
         self._select = scope.block.syntax
         self._outputs = [
-            own for place in range(len(self._select.items)) for own in self._item(place)
+            named for place in range(len(self._select.items)) for named in self._item(place)
         ]
         self._outputs = self._outputs or scope.columns
 
@@ -90,25 +90,27 @@ class _Projection:
         node.names = [name for name, _ in self._outputs]
         return node
 
-    def _item(self, place: int) -> list[Named]:
+    def _item(self, place: int) -> list[NamedValue]:
         (expression, alias), scope = self._select.items[place], self._scope
         if isinstance(expression, Star) and not alias and (columns := self._starred(expression)):
             return columns
         value = scope.item(place)
         if any(isinstance(node, Star | Unparsed) for node in expression.walk()):
-            return [Named(ANY_NAME, value)]
-        return [Named(alias or _name_of(expression), value)]
+            return [NamedValue(ANY_NAME, value)]
+        return [NamedValue(alias or _name_of(expression), value)]
 
-    def _starred(self, star: Star) -> list[Named]:
+    def _starred(self, star: Star) -> list[NamedValue]:
         if star.qualifiers is None:
             return []
         relations = self._scope.named(star.qualifiers) if star.qualifiers else []
-        columns = [own for relation in relations for own in columns_of(relation)]
+        columns = [named for relation in relations for named in columns_of(relation)]
         kept = []
         for name, value in columns if star.qualifiers else self._scope.columns:
             if (change := star.changes.get(fold(name), (None, None))) is not None:
                 kept.append(
-                    Named(change[0] or name, self._scope.output(change[1]) if change[1] else value)
+                    NamedValue(
+                        change[0] or name, self._scope.output(change[1]) if change[1] else value
+                    )
                 )
         return kept
 
@@ -202,7 +204,7 @@ def _as_row_test(having: Condition) -> Condition | None:
     if (
         call is None
         or call != _plain_call(call)
-        or not all(isinstance(own, Literal) for own in others)
+        or not all(isinstance(other, Literal) for other in others)
     ):
         return None
     if not (

@@ -1,4 +1,4 @@
-"""Applying a condition to a term, which may split it into several that share no row.
+"""Apply a condition to a term, which may split it into several that share no row.
 
 SQL's logic has three values, so four things can be wanted of a condition: that it is true, that
 it is false, and that it is not either of those.
@@ -46,7 +46,7 @@ class TooManyTerms(LimitExceeded):
         )
 
 
-class Wanted(NamedTuple):
+class Outcome(NamedTuple):
     truth: bool = True
     holds: bool = True
 
@@ -56,7 +56,7 @@ class Wanted(NamedTuple):
 
 
 class Expansion(Protocol):
-    """What restricting needs of the expander."""
+    """The restrictor asks the expander for these things."""
 
     def node(self, node: Node, outer: Bindings) -> list[Term]: ...
     def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None: ...
@@ -70,11 +70,11 @@ class Restrictor:
 
     def apply(self, terms: list[Term], conditions: Sequence[Condition]) -> list[Term]:
         for condition in conditions:
-            for own in *_common_equalities(condition.expression), condition.expression:
+            for test in *_common_equalities(condition.expression), condition.expression:
                 terms = bounded(
                     found
                     for term in terms
-                    for found in self._assume(term, resolve(own, term.values), Wanted())
+                    for found in self._assume(term, resolve(test, term.values), Outcome())
                 )
         return terms
 
@@ -82,9 +82,9 @@ class Restrictor:
         """Return the term's rows that have a row in one of the subquery's terms."""
         found, left = list[Term](), [term]
         for number, subquery in enumerate(subqueries, start=1):
-            found += [_split(own, subquery, False)[-1] for own in left]
+            found += [_split(rest, subquery, False)[-1] for rest in left]
             if number < len(subqueries):
-                left = bounded(t for own in left for t in self.unmatched(own, [subquery]))
+                left = bounded(t for rest in left for t in self.unmatched(rest, [subquery]))
         return found
 
     def unmatched(self, term: Term, subqueries: Sequence[Term]) -> list[Term]:
@@ -95,7 +95,7 @@ class Restrictor:
             terms = bounded(t for split in splits for t in split[: len(split) - is_certain])
         return terms
 
-    def _assume(self, term: Term, condition: Expression, wanted: Wanted) -> list[Term]:
+    def _assume(self, term: Term, condition: Expression, wanted: Outcome) -> list[Term]:
         operator, operands = condition.operator, condition.operands
         if _tests_padding(condition):
             value = True if operator == "is null" else None
@@ -104,9 +104,9 @@ class Restrictor:
         if leaves is not None and len(leaves) == 1 and not condition.find(Padding):
             return [term.plus(Restriction(leaves[0], wanted.of(condition)))]
         if operator == "not":
-            return self._assume(term, operands[0], Wanted(not wanted.truth, wanted.holds))
+            return self._assume(term, operands[0], Outcome(not wanted.truth, wanted.holds))
         if operator == "is true":
-            return self._assume(term, operands[0], Wanted(True, wanted.truth == wanted.holds))
+            return self._assume(term, operands[0], Outcome(True, wanted.truth == wanted.holds))
         if operator in ("and", "or"):
             return self._combine(term, condition, wanted)
         if operator in ("exists", "in query"):
@@ -114,7 +114,7 @@ class Restrictor:
         if operator == "=" and (edge := self._edge(*operands)):
             if edge in term.edges or edge[::-1] in term.edges:
                 return [term] if wanted.truth == wanted.holds else []
-            if wanted == Wanted():
+            if wanted == Outcome():
                 return [term.plus(edge)]
         return self._restrict(term, wanted.of(self._expansion.typed(condition)))
 
@@ -136,19 +136,19 @@ class Restrictor:
                 return Edge(LeafValue(first, typed(left)), LeafValue(second, typed(right)))
         return None
 
-    def _combine(self, term: Term, condition: Expression, wanted: Wanted) -> list[Term]:
+    def _combine(self, term: Term, condition: Expression, wanted: Outcome) -> list[Term]:
         parts = _by_table(condition)
         needs_all = ((condition.operator == "and") == wanted.truth) == wanted.holds
-        passing_on = wanted if needs_all else Wanted(wanted.truth, not wanted.holds)
+        passing_on = wanted if needs_all else Outcome(wanted.truth, not wanted.holds)
         found, left = list[Term](), [term]
         for number, part in enumerate(parts, start=1):
             if not needs_all:
-                found += [t for own in left for t in self._assume(own, part, wanted)]
+                found += [t for rest in left for t in self._assume(rest, part, wanted)]
             if needs_all or number < len(parts):
-                left = bounded(t for own in left for t in self._assume(own, part, passing_on))
+                left = bounded(t for rest in left for t in self._assume(rest, part, passing_on))
         return left if needs_all else found
 
-    def _member(self, term: Term, condition: Expression, wanted: Wanted) -> list[Term]:
+    def _member(self, term: Term, condition: Expression, wanted: Outcome) -> list[Term]:
         """Apply EXISTS, or IN with a subquery."""
         *tested, subquery = condition.operands
         assert isinstance(subquery, Subquery)
@@ -167,8 +167,8 @@ class Restrictor:
             return [term.plus(Guess(_cause(condition), wanted.of(condition)))]
         terms = equal = self._expansion.node(subquery.node, term.values)
         for place, field in enumerate(fields):
-            pairs = ((own, chain("=", [field, own.outputs[place]])) for own in equal)
-            equal = [found for own, pair in pairs for found in self._assume(own, pair, Wanted())]
+            pairs = ((row, chain("=", [field, row.outputs[place]])) for row in equal)
+            equal = [found for row, pair in pairs for found in self._assume(row, pair, Outcome())]
         if wanted.truth == wanted.holds:
             return self.matched(term, equal)
         if wanted.truth or not fields:
@@ -178,14 +178,14 @@ class Restrictor:
         return [
             found
             for truth, others in ((False, [*equal, *nulls]), (True, terms))
-            for own in self._null(term, fields[0], truth)
-            for found in self.unmatched(own, others)
+            for rest in self._null(term, fields[0], truth)
+            for found in self.unmatched(rest, others)
         ]
 
     def _null(self, term: Term, value: Expression, truth: bool) -> list[Term]:
         if leaves_in(value) is None:  # taken for never NULL; comparing it is a guess already
             return [] if truth else [term]
-        return self._assume(term, is_null(value), Wanted(truth))
+        return self._assume(term, is_null(value), Outcome(truth))
 
 
 def resolve(expression: Expression, values: Bindings) -> Expression:
@@ -240,10 +240,10 @@ def _common_equalities(condition: Expression) -> list[Expression]:
         return []
     branches = [terms_of("and", branch) for branch in condition.operands]
     edges = [
-        {frozenset(own.operands): own for own in branch if Condition(own, "").edge}
+        {frozenset(test.operands): test for test in branch if Condition(test, "").edge}
         for branch in branches
     ]
-    return [own for sides, own in edges[0].items() if all(sides in other for other in edges)]
+    return [test for sides, test in edges[0].items() if all(sides in other for other in edges)]
 
 
 def _by_table(condition: Expression) -> list[Expression]:
@@ -253,7 +253,7 @@ def _by_table(condition: Expression) -> list[Expression]:
     """
     merged: dict[object, list[Expression]] = {}
     for number, term in enumerate(
-        sorted(condition.operands, key=lambda own: bool(own.find(Subquery)))
+        sorted(condition.operands, key=lambda operand: bool(operand.find(Subquery)))
     ):
         leaves = None if term.find(Padding) else leaves_in(term)
         merged.setdefault(leaves[0] if leaves and len(leaves) == 1 else number, []).append(term)
@@ -262,18 +262,18 @@ def _by_table(condition: Expression) -> list[Expression]:
 
 def _split(term: Term, subquery: Term, negated: bool) -> list[Term]:
     """Return the rows that fail the subquery's filters on outer tables; last, those that pass."""
-    own, terms = set(subquery.leaves), []
+    inside, terms = set(subquery.leaves), []
     for leaf, condition in subquery.restrictions:
-        if leaf not in own:
-            terms.append(term.plus(Restriction(leaf, Wanted(holds=False).of(condition))))
+        if leaf not in inside:
+            terms.append(term.plus(Restriction(leaf, Outcome(holds=False).of(condition))))
             term = term.plus(Restriction(leaf, condition))
-    inner = [edge for edge in subquery.edges if {edge.left.leaf, edge.right.leaf} <= own]
+    inner = [edge for edge in subquery.edges if {edge.left.leaf, edge.right.leaf} <= inside]
     outward = [
-        Edge(edge.right, edge.left) if edge.left.leaf in own else edge
+        Edge(edge.right, edge.left) if edge.left.leaf in inside else edge
         for edge in subquery.edges
         if edge not in inner
     ]
-    restrictions = tuple(r for r in subquery.restrictions if r.leaf in own)
+    restrictions = tuple(r for r in subquery.restrictions if r.leaf in inside)
     subquery = subquery._replace(restrictions=restrictions, edges=tuple(inner))
     return [*terms, term.plus(Match(subquery, tuple(outward), negated))]
 

@@ -1,4 +1,4 @@
-"""Resolving the names in one block's expressions, by DuckDB's rules.
+"""Resolve the names in one block's expressions, by DuckDB's rules.
 
 A name means a column of the block's relations; failing that, an alias of its select list; failing
 that, what it means in the block around it. HAVING and ORDER BY differ, as their methods say.
@@ -22,7 +22,7 @@ from cube_duck.plan.nodes import (
     Rank,
     Ref,
     Relation,
-    Resized,
+    RowFactor,
     Subquery,
     Unknown,
     cannot_know,
@@ -46,13 +46,13 @@ _VIRTUAL_COLUMNS = word_set("rowid filename file_row_number file_index")
 _LIST_LENGTH = 10  # PostgreSQL's guess for an array
 
 
-class Named(NamedTuple):
+class NamedValue(NamedTuple):
     name: str
     expression: Expression
 
 
 class Context(Protocol):
-    """What a scope needs of the binder."""
+    """A scope asks the binder for these things."""
 
     misspelt: list[UnknownColumn]
 
@@ -60,7 +60,7 @@ class Context(Protocol):
 
 
 class Scope:
-    """What names mean in one block. It grows as the FROM clause is read."""
+    """A scope says what names mean in one block. It grows as the FROM clause is read."""
 
     def __init__(
         self,
@@ -71,10 +71,10 @@ class Scope:
     ) -> None:
         self.block = block
         self.relations: list[Relation] = []
-        self.columns: list[Named] = []  # that need no qualifier, with each USING column once
+        self.columns: list[NamedValue] = []  # that need no qualifier, with each USING column once
         self.read: list[Ref] = []  # by the subqueries within
         self.aggregates: list[Aggregate] = []
-        self.doubts: list[Resized] = []  # of what in its outputs may change the number of rows
+        self.doubts: list[RowFactor] = []  # of what in its outputs may change the number of rows
         self.subqueries: dict[Nested, Subquery] = {}
         self._outer = outer
         self._context = context
@@ -91,7 +91,7 @@ class Scope:
 
     def conditions(self, conjuncts: Sequence[Conjunct], clause: str = "") -> list[Condition]:
         self._clause, bind = clause, self.output if clause else self.bind
-        conditions = [Condition(bind(own), self.block.text[a:b], a) for own, (a, b) in conjuncts]
+        conditions = [Condition(bind(test), self.block.text[a:b], a) for test, (a, b) in conjuncts]
         self._clause = ""
         return conditions
 
@@ -134,7 +134,7 @@ class Scope:
                 node.problem if isinstance(node, Unparsed) else "it names no columns. Name them"
             )
             error = UnsupportedSQL(f"Cannot estimate {excerpt(node.text)}: {problem}.")
-            self.doubts += [Resized(error)] * (isinstance(node, Unparsed) and self._is_output)
+            self.doubts += [RowFactor(error)] * (isinstance(node, Unparsed) and self._is_output)
             return Unknown(error, node.text)
         return node.map(self.bind)
 
@@ -175,7 +175,7 @@ class Scope:
         return found and self._fields(found, name, parts[1:])
 
     def _bare(self, name: Name, wanted: str) -> Expression | None:
-        columns = [expression for own, expression in self.columns if fold(own) == wanted]
+        columns = [expression for label, expression in self.columns if fold(label) == wanted]
         place = self._aliases.get(wanted, self._visible_items)
         has_alias = place < self._visible_items
         # After grouping, only the keys are columns, and those were looked for first.
@@ -196,8 +196,8 @@ class Scope:
         ):
             return Unknown(cannot_know(f"{str(name)!r}, which is no ordinary column"), name.sql())
         if len(name.parts) == 1 or not self._outer:
-            for own, expression in self.columns:
-                if own == ANY_NAME and not name.may_be_schema:
+            for label, expression in self.columns:
+                if label == ANY_NAME and not name.may_be_schema:
                     return expression
         return self.item(place) if has_alias else None
 
@@ -209,7 +209,7 @@ class Scope:
     def _unresolved(self, name: Name) -> Expression:
         if name.may_be_schema:
             return Verbatim(name.sql())
-        hint = suggest(name.parts[-1], (own for own, _ in self.columns))
+        hint = suggest(name.parts[-1], (label for label, _ in self.columns))
         return self._misspelt(name, f"No table in the query has a column {str(name)!r}.{hint}")
 
     def _misspelt(self, name: Name, message: str) -> Expression:
@@ -221,7 +221,7 @@ class Scope:
 
         In HAVING and QUALIFY, a key of the grouping comes before an alias of the same name.
         """
-        names = [own for own in node.walk() if isinstance(own, Name | Nested | Window)]
+        names = [part for part in node.walk() if isinstance(part, Name | Nested | Window)]
         if not all(isinstance(name, Name) for name in names):
             return None
         key = self._before_grouping(node.map_leaves, self._column_or_same)
@@ -252,27 +252,27 @@ class Scope:
             )
             if self._outer and refs and not any(ref.relation in self.relations for ref in refs):
                 self._outer.doubts.append(
-                    Resized(cannot_know(f"{excerpt(text)} of an outer query"))
+                    RowFactor(cannot_know(f"{excerpt(text)} of an outer query"))
                 )
             self.aggregates.append(aggregate)
             return aggregate
         if kind == UNNESTING:
             lists = [operand for operand in call.operands if operand.operator == "list"]
             length = len(lists[0].operands) if lists else _LIST_LENGTH
-            self.doubts.append(Resized(cannot_know(f"{excerpt(text)}: it unnests"), factor=length))
+            self.doubts.append(
+                RowFactor(cannot_know(f"{excerpt(text)}: it unnests"), factor=length)
+            )
         else:
             self.doubts.append(
-                Resized(cannot_know(f"{excerpt(text)}, whose function is not known"))
+                RowFactor(cannot_know(f"{excerpt(text)}, whose function is not known"))
             )
         return Unknown(self.doubts[-1].error, text)
 
     def _window(self, window: Window) -> Expression:
         call, *others = window.operands
         call.map(self.bind)  # for the aggregates and subqueries in it
-        keys, error = (
-            list(map(self.bind, others)),
-            self._no_values(window.text, "a window function"),
-        )
+        keys = list(map(self.bind, others))
+        error = self._no_values(window.text, "a window function")
         if call.operator in _RANKS and window.keys is not None:
             return Rank(error, window.text, block=self.block, keys=keys[: window.keys])
         return Unknown(error, window.text)
@@ -292,8 +292,8 @@ class Scope:
         return cannot_know(f"{written}: no model knows the values of {what}")
 
 
-def columns_of(relation: Relation) -> list[Named]:
-    return [Named(name, Ref(relation, place)) for place, name in enumerate(relation.names)]
+def columns_of(relation: Relation) -> list[NamedValue]:
+    return [NamedValue(name, Ref(relation, place)) for place, name in enumerate(relation.names)]
 
 
 def _has_fields(column: Expression | None) -> bool:

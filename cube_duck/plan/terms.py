@@ -1,4 +1,4 @@
-"""The form in which rows are counted: a sum of inner joins of tables.
+"""Rows are counted in one form only, which is a sum of inner joins of tables.
 
 A *term* is one inner join, with filters on single tables. It may also require that a subquery has,
 or lacks, a matching row. Outer joins, UNION ALL and ORs across tables become several terms that
@@ -20,7 +20,7 @@ from cube_duck.sql.expressions import Expression, Name
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    """One use of a table, or of rows that no model describes."""
+    """A leaf is one use of a table, or of rows that no model describes."""
 
     alias: str  # unique in the query
     table: Table | None
@@ -47,7 +47,7 @@ class OpaqueValue(Unknown):
 
 
 class LeafValue(NamedTuple):
-    """One side of a join equality: a column of a leaf, or an expression of its columns."""
+    """Each side of a join equality is a column of a leaf, or an expression of its columns."""
 
     leaf: Leaf
     value: Expression
@@ -68,7 +68,7 @@ class Edge(NamedTuple):
 
 
 class Match(NamedTuple):
-    """A semi join or, if negated, an anti join. Each edge's right key is the subquery's."""
+    """A match is a semi join or, if negated, an anti join. Right keys are the subquery's."""
 
     term: Term
     edges: tuple[Edge, ...]
@@ -76,7 +76,7 @@ class Match(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """A condition that no model covers, and why not."""
+    """A guess is a condition that no model covers, with the reason why not."""
 
     error: CubeError
     condition: Expression
@@ -100,7 +100,7 @@ class Term(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is nothing but tables, filters and edges."""
+        """Tell whether it is nothing but tables, filters and edges."""
         has_more = self.matches or self.guesses or self.earlier_guesses or self.is_grouped
         return bool(self.leaves) and not has_more and all(leaf.table for leaf in self.leaves)
 

@@ -1,18 +1,18 @@
-"""Parts of a relational tree as SQL again."""
+"""Write parts of a relational tree as SQL again."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
 from cube_duck.database.names import quote
-from cube_duck.plan.nodes import Block, Condition, Join, Source
+from cube_duck.plan.nodes import Block, Condition, FromTree, Join
 
 
 def as_written(conditions: Sequence[Condition]) -> str:
     """Return the conditions' conjunction, in the user's own words and order."""
     return " AND ".join(
-        f"({own.text})" if len(conditions) > 1 and own.expression.operator == "or" else own.text
-        for own in sorted(conditions, key=lambda condition: condition.start)
+        f"({test.text})" if len(conditions) > 1 and test.expression.operator == "or" else test.text
+        for test in sorted(conditions, key=lambda condition: condition.start)
     )
 
 
@@ -33,7 +33,7 @@ def conjunction_sql(conditions: Collection[Condition]) -> str:
     return " AND ".join(condition.expression.operand_sql() for condition in conditions) or "true"
 
 
-def _source_sql(source: Source | None) -> str:
+def _source_sql(source: FromTree | None) -> str:
     if not isinstance(source, Join):
         return source.text if source else "(SELECT 1)"
     left, right = map(_source_sql, (source.left, source.right))

@@ -1,1 +1,1 @@
-"""These show a query's filters, sub-joins and join orders, with estimates beside counts."""
+"""Show a query's filters, sub-joins and join orders, with estimates beside counts."""

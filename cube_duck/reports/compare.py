@@ -1,4 +1,4 @@
-"""CUBE's estimates beside DuckDB's and the truth, relation by relation.
+"""Set CUBE's estimates beside DuckDB's and the true counts, relation by relation.
 
 DuckDB's figures come from probes that hold nothing but some relations and their conditions. In
 the user's own plan, joins and LIMIT change what a scan reports, and aliases do not appear.
@@ -22,7 +22,7 @@ from cube_duck.estimating.statistics import Statistics
 from cube_duck.filters.evaluation import explained_errors
 from cube_duck.model.bounds import Bounds
 from cube_duck.model.joins.schema import equivalence_classes
-from cube_duck.plan.nodes import Block, Condition, Join, Opaque, Source, blocks_of
+from cube_duck.plan.nodes import Block, Condition, FromTree, Join, Opaque, blocks_of
 from cube_duck.plan.writing import as_written, probe_sql
 from cube_duck.reports import subjects
 from cube_duck.session.staleness import warn_if_stale
@@ -54,7 +54,7 @@ class CompareRow(TypedDict):
 
 @dataclass(eq=False)
 class _Subject:
-    """What one row is about."""
+    """A subject is the relation or join that one row of the report is about."""
 
     block: Block  # with the conditions that its figures refer to
     unmodelled: list[Condition] = field(default_factory=list)
@@ -72,16 +72,16 @@ def compare(analysis: Analysis) -> list[CompareRow]:
     found: list[_Subject] = []
     tops: dict[Block, _Subject] = {}
     for block in filter(lambda block: block.source, analysis.query.blocks):
-        own = [_subject(analysis, rules, subjects.alone(block, r)) for r in block.relations]
-        for relation, subject in zip(block.relations, own, strict=True):
+        listed = [_subject(analysis, rules, subjects.alone(block, r)) for r in block.relations]
+        for relation, subject in zip(block.relations, listed, strict=True):
             for inner in filter(None, map(tops.get, blocks_of(relation.node))):
                 inner.parent = inner.parent or subject
-        if len(own) > 1:
-            own.append(_subject(analysis, rules, block))
-        *others, tops[block] = own
+        if len(listed) > 1:
+            listed.append(_subject(analysis, rules, block))
+        *others, tops[block] = listed
         for subject in [*others, *(top for inner, top in tops.items() if inner.parent is block)]:
             subject.parent = subject.parent or tops[block]
-        found += own
+        found += listed
     if not found:
         raise UnsupportedSQL("The query has no FROM clause, so there is nothing to compare.")
     probes = [probe for subject in found for probe in subject.probes]
@@ -94,10 +94,10 @@ def compare(analysis: Analysis) -> list[CompareRow]:
 def as_tree(rows: Sequence[CompareRow], parent: int | None = None) -> list[tuple[int, CompareRow]]:
     """Return each row with its depth, before those that it is made of."""
     return [
-        (depth + 1, own)
+        (depth + 1, below)
         for row in rows
         if row["parent"] == parent
-        for depth, own in [(-1, row), *as_tree(rows, row["id"])]
+        for depth, below in [(-1, row), *as_tree(rows, row["id"])]
     ]
 
 
@@ -143,11 +143,11 @@ def _subject(analysis: Analysis, rules: Rules, block: Block) -> _Subject:
         subject.unmodelled = [condition for condition in filters if refusals[condition]]
     subject.block = subjects.keeping(block, set(block.conditions) - set(subject.unmodelled))
     if not obstacle:
-        own = Rules(rules.statistics)
+        fresh = Rules(rules.statistics)
         try:
-            subject.cube_rows = own.block_rows(subject.block)
-            subject.entries = [candidate.entry for candidate in own.resolver.used]
-            subject.bounds = around(block_bounds(own, subject.block), subject.cube_rows)
+            subject.cube_rows = fresh.block_rows(subject.block)
+            subject.entries = [candidate.entry for candidate in fresh.resolver.used]
+            subject.bounds = around(block_bounds(fresh, subject.block), subject.cube_rows)
         except subjects.REFUSALS as error:
             subject.note = str(error)
     if not any(isinstance(relation.node, Opaque) for relation in block.relations):
@@ -186,7 +186,7 @@ def _unconnected(block: Block) -> list[Block]:
     ]
 
 
-def _crossed(relations: Sequence[Source]) -> Source:
+def _crossed(relations: Sequence[FromTree]) -> FromTree:
     *others, last = relations
     return Join("inner", _crossed(others), last) if others else last
 
@@ -237,7 +237,7 @@ def _row(
     )
 
 
-def _label(source: Source | None) -> str:
+def _label(source: FromTree | None) -> str:
     if isinstance(source, Join):
         return f"{_label(source.left)} JOIN {_label(source.right)}"
     return source.alias if source else ""

@@ -1,4 +1,4 @@
-"""DuckDB's join order beside ours, with true counts, and which of them `execute` takes."""
+"""Set DuckDB's join order beside ours, with true counts, and say which one `execute` takes."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from cube_duck.database.optimizers import is_locked
 from cube_duck.errors import CubeError, UnsupportedSQL
 from cube_duck.filters.evaluation import explained_errors
 from cube_duck.ordering.cost import join_seconds
-from cube_duck.ordering.orders import Order
+from cube_duck.ordering.orders import RegionOrder
 from cube_duck.ordering.planner import choose_order
 from cube_duck.ordering.screening import require_promise
 from cube_duck.ordering.trees import Plan, Subset, describe, joins, members
@@ -33,7 +33,7 @@ class ExplainRow(TypedDict):
 
 def explain(call: Call, sql: str, parameters: Parameters) -> list[ExplainRow]:
     read_select(options.text("query", sql))
-    orders, reason = list[Order](), None
+    orders, reason = list[RegionOrder](), None
     try:
         choice = choose_order(call, sql, parameters)
         orders = [order for order in choice.orders.values() if len(order.region.units) > 1]
@@ -51,20 +51,20 @@ def explain(call: Call, sql: str, parameters: Parameters) -> list[ExplainRow]:
     return rows + _rows(call, "cube", ours, reason) if orders or not reason else rows
 
 
-def true_rows(call: Call, order: Order, subset: Subset) -> int:
+def true_rows(call: Call, order: RegionOrder, subset: Subset) -> int:
     query = f"SELECT count(*) FROM ({order.probe_sql(subset)})"
     with call.caller.reader(query) as connection, explained_errors(query):
         return int(scalar(connection, query))
 
 
 def _rows(
-    call: Call, name: str, plans: Sequence[tuple[Order, Plan | None]], reason: str | None
+    call: Call, name: str, plans: Sequence[tuple[RegionOrder, Plan | None]], reason: str | None
 ) -> list[ExplainRow]:
     empty = cast(ExplainRow, dict.fromkeys(ExplainRow.__annotations__))
     empty |= {"plan": name, "chosen": (name == "cube") == (reason is None), "reason": reason}
     steps = [(order, join) for order, plan in plans if plan is not None for join in joins(plan)]
     call.caller.plans(
-        [f"SELECT count(*) FROM ({own.probe_sql(members(join))})" for own, join in steps]
+        [f"SELECT count(*) FROM ({order.probe_sql(members(join))})" for order, join in steps]
     )
     return [
         empty

@@ -1,4 +1,4 @@
-"""Listing the filters and the join edges that a query holds."""
+"""List the filters and the join edges that a query holds."""
 
 from __future__ import annotations
 

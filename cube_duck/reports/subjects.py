@@ -1,4 +1,4 @@
-"""The relations and joins of a block one at a time, as `compare` and `predicates` show them."""
+"""Take a block's relations and joins one at a time, as `compare` and `predicates` show them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from cube_duck.errors import CubeError, InvalidSQL, UnknownColumn, UnknownModel, UnsupportedSQL
 from cube_duck.estimating.rules import Rules
-from cube_duck.plan.nodes import Block, Condition, Join, Ref, Relation, Source, relations_in
+from cube_duck.plan.nodes import Block, Condition, FromTree, Join, Ref, Relation, relations_in
 from cube_duck.sql.expressions import COMPARISONS, Expression
 
 REFUSALS = UnsupportedSQL, UnknownModel, UnknownColumn, InvalidSQL
@@ -41,7 +41,7 @@ def alone(block: Block, relation: Relation) -> Block:
 
 
 def keeping(block: Block, kept: Collection[Condition]) -> Block:
-    def pruned(source: Source) -> Source:
+    def pruned(source: FromTree) -> FromTree:
         if isinstance(source, Relation):
             return source
         conditions = [condition for condition in source.conditions if condition in kept]
@@ -94,6 +94,6 @@ def _rejects_nulls(condition: Expression) -> bool:
     if test.operator not in (*COMPARISONS, "like") or test.operator == "is":
         return False
     tested = test.operands[: 1 if test.operator in ("between", "in") else 2]
-    return any(isinstance(own, Ref) for own in tested) and (
+    return any(isinstance(operand, Ref) for operand in tested) and (
         is_negated or test.operator != "is null"
     )

@@ -1,4 +1,4 @@
-"""Estimating every connected sub-join of a query."""
+"""Estimate every connected sub-join of a query."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def list_subplans(analysis: Analysis) -> list[SubplanRow]:
     for part in rules.resolver.resolve(term).parts:
         rows_of, leaves = part.candidate.loaded.subjoins(part.query), part.leaves
         classes = [
-            frozenset(leaves.index(k.leaf) for k in own if k.leaf in leaves) for own in equal
+            frozenset(leaves.index(k.leaf) for k in keys if k.leaf in leaves) for keys in equal
         ]
         for subset in connected_subsets(range(len(leaves)), classes):
             is_trained = len(components(subset, [shared.keys for shared in part.shared_keys])) == 1

@@ -1,1 +1,1 @@
-"""The two passes over a source. The first draws a sample, and the second counts every row."""
+"""Training reads a source in two passes. The first draws a sample, and the second counts rows."""

@@ -1,4 +1,4 @@
-"""Scanning pieces on the workers of a Dask cluster, which does all scheduling and retrying."""
+"""Scan pieces on the workers of a Dask cluster, which does all scheduling and retrying."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ _MEMORY_SHARE = 0.5  # of a worker's limit, for DuckDB; the rest is for the summ
 
 
 @dataclass(frozen=True)
-class _Job:
-    """What a worker is sent. It holds no credentials: a worker finds its own."""
+class _WorkerTask:
+    """This is all that a worker is sent. It holds no credentials: a worker finds its own."""
 
     work: Pass[Any]
     settings: Mapping[str, str]
@@ -34,7 +34,7 @@ class _Job:
 
 @dataclass(frozen=True)
 class _Sealed:
-    """Keeps Dask from looking inside a task's argument, which would turn its tuples into calls."""
+    """This wrapper keeps Dask from taking the tuples in a task's argument for calls."""
 
     piece: Piece
 
@@ -47,7 +47,7 @@ class ClusterScanner:
 
     def scan(self, work: Pass[S], pieces: Sequence[Piece]) -> S:
         protocols = {file.path.partition("://")[0] for piece in pieces for file in piece.files}
-        job = _Job(
+        job = _WorkerTask(
             work,
             current_settings(self.connection),
             sorted(protocols & {*self.connection.list_filesystems()}),
@@ -60,7 +60,7 @@ class ClusterScanner:
             cause = first_line(error) or type(error).__name__
             raise TrainingError(f"The cluster could not scan the files: {cause}") from error
 
-    def _submit(self, job: _Job, pieces: Sequence[Piece]) -> Any:
+    def _submit(self, job: _WorkerTask, pieces: Sequence[Piece]) -> Any:
         """Return the future of a tree of merges. Workers free each summary once it is merged."""
         submit = partial(self.client.submit, pure=False, retries=_RETRIES)
         shared = submit(_same, job)  # unlike scattered data, this survives its worker
@@ -114,11 +114,11 @@ def worker_connection() -> Connection:
     )
 
 
-def _same(job: _Job) -> _Job:
+def _same(job: _WorkerTask) -> _WorkerTask:
     return job
 
 
-def _on_worker(job: _Job, sealed: _Sealed) -> Any:
+def _on_worker(job: _WorkerTask, sealed: _Sealed) -> Any:
     with worker_connection() as connection:
         for protocol in job.file_systems:
             import fsspec
@@ -131,5 +131,5 @@ def _on_worker(job: _Job, sealed: _Sealed) -> Any:
             )
 
 
-def _merged(job: _Job, *summaries: Any) -> Any:
+def _merged(job: _WorkerTask, *summaries: Any) -> Any:
     return job.work.merge(summaries)

@@ -1,4 +1,4 @@
-"""The second pass: counting every row, and the test queries."""
+"""The second pass counts every row, and the rows of the test queries."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.connection import batches
 from cube_duck.database.types import ColumnType
 from cube_duck.errors import TrainingError
-from cube_duck.scanning.encoding import Encoder, Missed
-from cube_duck.scanning.ladders import Ladder, Stepped
+from cube_duck.scanning.encoding import Encoder, MissedValues
+from cube_duck.scanning.resolutions import GridCounts, Resolutions
 from cube_duck.scanning.routing import Router
 from cube_duck.sources.fingerprints import Fingerprint, fingerprint
 from cube_duck.sources.pieces import Piece, most_rows
@@ -24,14 +24,14 @@ from cube_duck.support.lazy import pa
 
 
 class GroupPlan(NamedTuple):
-    ladder: Ladder
+    ladder: Resolutions
     step: int  # the finest that may be used
     most_entries: float
 
 
 @dataclass(frozen=True)
 class RowCounter:
-    """How to count rows: by each column's pieces and, given a router, by each group's entries."""
+    """A counter counts rows by each column's pieces and, with a router, by groups' entries."""
 
     encoders: Sequence[Encoder]
     router: Router | None = None
@@ -53,9 +53,9 @@ class RowCounter:
         return RowCounts(by_piece, missed, groups)
 
     def merge(self, parts: Sequence[RowCounts]) -> RowCounts:
-        by_piece = [np.sum(own, 0) for own in zip(*(p.by_piece for p in parts), strict=True)]
+        by_piece = [np.sum(counts, 0) for counts in zip(*(p.by_piece for p in parts), strict=True)]
         missed = [
-            Missed.merged([part.missed[n] for part in parts], encoder.most_missed)
+            MissedValues.merged([part.missed[n] for part in parts], encoder.most_missed)
             for n, encoder in enumerate(self.encoders)
         ]
         groups = [
@@ -67,12 +67,12 @@ class RowCounter:
 
 class RowCounts(NamedTuple):
     by_piece: Sequence[np.ndarray]  # for each column
-    missed: Sequence[Missed]
-    groups: Sequence[Stepped]
+    missed: Sequence[MissedValues]
+    groups: Sequence[GridCounts]
 
 
-class Counted(NamedTuple):
-    """The summary of some rows. A part that has not been looked at is None."""
+class CountSummary(NamedTuple):
+    """This sums up some rows. A part that has not been looked at is None."""
 
     rows: RowCounts | None = None
     tests: np.ndarray | None = None
@@ -80,26 +80,26 @@ class Counted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Counting:
+class CountingPass:
     types: Mapping[str, ColumnType]
     counter: RowCounter | None  # none is needed if the sample has every row
     tests: Sequence[str]
 
     def tasks(
         self, connection: Connection, rows_sql: str, piece: Piece
-    ) -> Iterator[Callable[[], Counted]]:
+    ) -> Iterator[Callable[[], CountSummary]]:
         if self.counter:
             for batch in read_batches(connection, self.counter.encoders, rows_sql):
                 yield partial(_count, self.counter, batch)
         tests = np.array(exact_counts(connection, rows_sql, self.tests), np.int64)
         types = {name: kind.sql for name, kind in self.types.items()}
-        yield partial(Counted, None, tests, fingerprint(connection, rows_sql, types))
+        yield partial(CountSummary, None, tests, fingerprint(connection, rows_sql, types))
 
-    def merge(self, parts: Sequence[Counted]) -> Counted:
+    def merge(self, parts: Sequence[CountSummary]) -> CountSummary:
         rows, tests, prints = (
-            [own for own in column if own is not None] for column in zip(*parts, strict=True)
+            [part for part in column if part is not None] for column in zip(*parts, strict=True)
         )
-        return Counted(
+        return CountSummary(
             self.counter.merge(rows) if self.counter and rows else None,
             np.sum(tests, 0) if tests else None,
             reduce(Fingerprint.merged, prints) if prints else None,
@@ -116,7 +116,7 @@ def read_batches(
 
 def encode(
     encoders: Sequence[Encoder], batch: pa.RecordBatch
-) -> tuple[list[np.ndarray], list[Missed]]:
+) -> tuple[list[np.ndarray], list[MissedValues]]:
     arrays = iter(batch.columns)
     encoded = [encoder.encode(list(islice(arrays, len(encoder.sql)))) for encoder in encoders]
     for encoder, (pieces, _) in zip(encoders, encoded, strict=True):
@@ -131,5 +131,5 @@ def changed_meanwhile() -> TrainingError:
     )
 
 
-def _count(counter: RowCounter, batch: pa.RecordBatch) -> Counted:
-    return Counted(counter.count(batch))
+def _count(counter: RowCounter, batch: pa.RecordBatch) -> CountSummary:
+    return CountSummary(counter.count(batch))

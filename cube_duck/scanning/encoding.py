@@ -1,4 +1,4 @@
-"""Finding the piece of its column's marginal that holds each row's value."""
+"""Find the piece of its column's marginal that holds each row's value."""
 
 from __future__ import annotations
 
@@ -16,26 +16,26 @@ from cube_duck.support.lazy import pa, pc
 _REPEATS = 4
 
 
-class Missed(NamedTuple):
-    """Values that lie in gaps, with their rows: those of the least hashes, and so a fair sample."""
+class MissedValues(NamedTuple):
+    """These values lie in gaps. They are those of the least hashes, and so a fair sample."""
 
     hashes: np.ndarray  # ascending
     keys: np.ndarray
     rows: np.ndarray
 
     @classmethod
-    def merged(cls, parts: list[Missed], most: int) -> Missed:
+    def merged(cls, parts: list[MissedValues], most: int) -> MissedValues:
         hashes, keys, rows = map(np.concatenate, zip(*parts, strict=True))
         hashes, firsts, places = np.unique(hashes, return_index=True, return_inverse=True)
         sums = np.bincount(places, rows, len(hashes)).astype(np.int64)
         return cls(hashes[:most], keys[firsts[:most]], sums[:most])
 
 
-NONE_MISSED = Missed(np.zeros(0, np.uint64), np.zeros(0, np.int64), np.zeros(0, np.int64))
+NONE_MISSED = MissedValues(np.zeros(0, np.uint64), np.zeros(0, np.int64), np.zeros(0, np.int64))
 
 
 class Encoder(Protocol):
-    """Turns the values of some expressions into a number for each row, below `size`."""
+    """An encoder turns the values of some expressions into a number below `size` for each row."""
 
     @property
     def sql(self) -> list[str]: ...
@@ -46,11 +46,11 @@ class Encoder(Protocol):
     @property
     def most_missed(self) -> int: ...
 
-    def encode(self, arrays: list[pa.Array]) -> tuple[np.ndarray, Missed]: ...
+    def encode(self, arrays: list[pa.Array]) -> tuple[np.ndarray, MissedValues]: ...
 
 
 class ColumnEncoder:
-    """Gives kept value n the piece 2n + 1, the gap before it 2n, and NULL the last piece.
+    """This gives kept value n the piece 2n + 1, the gap before it 2n, and NULL the last piece.
 
     A value above all the kept ones gets the piece after that, which is `size`.
     """
@@ -67,7 +67,7 @@ class ColumnEncoder:
         else:
             self._numbers = np.array(kept.keys, object if kind.is_wide else np.int64)
 
-    def encode(self, arrays: list[pa.Array]) -> tuple[np.ndarray, Missed]:
+    def encode(self, arrays: list[pa.Array]) -> tuple[np.ndarray, MissedValues]:
         [array] = arrays
         present = array.drop_null()
         found, hashes = self._place(present)
@@ -97,7 +97,7 @@ class ColumnEncoder:
     def _texts(self, array: pa.Array) -> _Texts:
         return _Texts.of(array, self._prefix, self._by_length)
 
-    def _missed(self, present: pa.Array, pieces: np.ndarray, numbers: np.ndarray) -> Missed:
+    def _missed(self, present: pa.Array, pieces: np.ndarray, numbers: np.ndarray) -> MissedValues:
         places = np.flatnonzero(pieces & 1 == 0)
         hashes = mixed(numbers[places])
         if (
@@ -107,10 +107,10 @@ class ColumnEncoder:
             if len(np.unique_counts(hashes[is_low := hashes < bound]).values) >= self.most_missed:
                 places, hashes = places[is_low], hashes[is_low]
         found = np.unique(hashes, return_index=True, return_counts=True)
-        hashes, firsts, rows = (own[: self.most_missed] for own in found)
+        hashes, firsts, rows = (array[: self.most_missed] for array in found)
         values = Values.decode(pa.chunked_array([present.take(places[firsts])]), self._kind)
         values = values.by_length() if self._by_length else values
-        return Missed(hashes, values.keys[values.codes], rows)
+        return MissedValues(hashes, values.keys[values.codes], rows)
 
 
 class _Texts(NamedTuple):
@@ -126,7 +126,7 @@ class _Texts(NamedTuple):
         Heads follow a prefix that all the kept texts have, so that they tell those apart.
         """
         array = array.cast(pa.large_string())
-        _, offsets, letters = (own or b"" for own in array.buffers())
+        _, offsets, letters = (buffer or b"" for buffer in array.buffers())
         offsets = np.frombuffer(offsets, np.int64)[array.offset :][: len(array) + 1].copy()
         letters = np.frombuffer(letters, np.uint8).copy()
         heads, hashes = np.empty(len(array), np.int64), np.empty(len(array), np.uint64)

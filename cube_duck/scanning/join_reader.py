@@ -1,4 +1,4 @@
-"""Reading the tables of a join, and numbering their keys. The join itself is never run."""
+"""Read the tables of a join, and number their keys. The join itself is never run."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.types import ColumnType
 from cube_duck.database.values import Values
-from cube_duck.model.joins.schema import Key
+from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.marginal import Marginal, as_keys
 from cube_duck.model.sample import ABSENT, JoinSample
 from cube_duck.model.table import Column
 from cube_duck.scanning.counting import changed_meanwhile
-from cube_duck.scanning.encoding import NONE_MISSED, ColumnEncoder, Missed
+from cube_duck.scanning.encoding import NONE_MISSED, ColumnEncoder, MissedValues
 from cube_duck.scanning.marginals import kept_values, summarise
 from cube_duck.scanning.reader import TableReader
 from cube_duck.scanning.scanners import Scanner
@@ -25,7 +25,7 @@ from cube_duck.support.lazy import pa
 
 @dataclass(frozen=True)
 class KeyEncoder:
-    """Gives each row its key's id, or ABSENT for NULL; or, with `classes`, its key's class."""
+    """This gives each row its key's id, or ABSENT for NULL; or, with `classes`, its key's class."""
 
     sql: list[str]
     parts: Sequence[ColumnEncoder]
@@ -38,7 +38,7 @@ class KeyEncoder:
     def of_classes(self, classes: np.ndarray, count: int) -> KeyEncoder:
         return replace(self, classes=classes, size=count)
 
-    def encode(self, arrays: list[pa.Array]) -> tuple[np.ndarray, Missed]:
+    def encode(self, arrays: list[pa.Array]) -> tuple[np.ndarray, MissedValues]:
         ids, is_null = np.zeros(len(arrays[0]), np.int64), np.zeros(len(arrays[0]), bool)
         is_known = ~is_null
         for part, codes, array in zip(self.parts, self.codes, arrays, strict=True):
@@ -54,7 +54,7 @@ class KeyEncoder:
 
 
 class JoinReader:
-    """Making one draws each table's sample, and counts the rows of every key."""
+    """A join reader draws each table's sample and counts the rows of every key, when it is made."""
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class JoinReader:
             counted = {
                 key: _count_keys(connection, schema, keys[key]) for key in self.keys_of(link)
             }
-            encoder, ids, values = _number_keys([own[:-1] for own in counted.values()], types)
+            encoder, ids, values = _number_keys([table[:-1] for table in counted.values()], types)
             for (key, columns), own in zip(counted.items(), ids, strict=True):
                 self.encoders[key] = replace(encoder, sql=_exports(schema, keys[key]))
                 counts = columns[-1].to_numpy()[own != ABSENT]
@@ -108,12 +108,12 @@ class JoinReader:
         return [number for number, key in enumerate(self._keys) if key.table == table]
 
 
-def _exports(schema: JoinSchema, key: Key) -> list[str]:
+def _exports(schema: JoinSchema, key: JoinKey) -> list[str]:
     pairs = zip(schema.link_types[key.link], schema.key_sql(key), strict=True)
     return [kind.export_sql(sql) for kind, sql in pairs]
 
 
-def _count_keys(connection: Connection, schema: JoinSchema, key: Key) -> list[pa.ChunkedArray]:
+def _count_keys(connection: Connection, schema: JoinSchema, key: JoinKey) -> list[pa.ChunkedArray]:
     exports = ", ".join(f"{sql} AS k{number}" for number, sql in enumerate(_exports(schema, key)))
     query = f"SELECT {exports}, count(*) FROM {schema.scans[key.table].sql} GROUP BY ALL"
     return list(connection.sql(query).to_arrow_table().columns)
@@ -130,7 +130,7 @@ def _number_keys(
     ids, is_null = np.zeros(sum(lengths), np.int64), np.zeros(sum(lengths), bool)
     parts, codes = [], []
     for place, kind in enumerate(types):
-        values = Values.decode_all([own[place] for own in lists], kind)
+        values = Values.decode_all([columns[place] for columns in lists], kind)
         ones = np.ones(len(values.keys), np.int64)
         parts.append(ColumnEncoder("", kind, Marginal(as_keys(values.keys), ones, ones, ones, 0)))
         is_null |= values.codes == len(values.keys)
@@ -148,6 +148,6 @@ def _number_keys(
     return encoder, np.split(ids, np.cumsum(lengths)[:-1]), column
 
 
-def _is_filterable(schema: JoinSchema, key: Key) -> bool:
+def _is_filterable(schema: JoinSchema, key: JoinKey) -> bool:
     kind = list(schema.scans[key.table].types.values())[key.columns[0]]
     return kind.has_keys_like(schema.link_types[key.link][0])

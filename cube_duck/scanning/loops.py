@@ -1,4 +1,4 @@
-"""The compiled loops of the counting pass."""
+"""These are the compiled loops of the counting pass."""
 
 from __future__ import annotations
 
@@ -91,10 +91,10 @@ def descend(
     for first in range(0, len(components), _BLOCK):
         found = components[first : first + _BLOCK]
         for column in range(width):
-            own, placed = pieces[column, first:], positions[position_starts[column] :]
+            of_column, placed = pieces[column, first:], positions[position_starts[column] :]
             for row in range(len(found)):
-                pieces_by_row[row, column] = own[row]
-                points[row, column] = placed[np.uint32(own[row])]
+                pieces_by_row[row, column] = of_column[row]
+                points[row, column] = placed[np.uint32(of_column[row])]
         left = len(found)
         for row in range(left):
             rows[row], nodes[row] = row, 0
@@ -159,15 +159,15 @@ def _moved(places: np.ndarray, moves: np.ndarray, components: int) -> np.ndarray
 def _search_all(ascending: np.ndarray, values: np.ndarray, found: np.ndarray) -> None:
     """Do `_not_above` for many values, side by side, so that they wait for memory together."""
     for first in range(0, len(values), _BLOCK):
-        own, starts = values[first : first + _BLOCK], found[first : first + _BLOCK]
-        for row in range(len(own)):
+        block, starts = values[first : first + _BLOCK], found[first : first + _BLOCK]
+        for row in range(len(block)):
             starts[row] = 0
         size = len(ascending)
         while size:
             half = max(size >> 1, 1)
             upper = ascending[half - 1 :]
-            for row in range(len(own)):
-                starts[row] += half * (upper[np.uint32(starts[row])] <= own[row])
+            for row in range(len(block)):
+                starts[row] += half * (upper[np.uint32(starts[row])] <= block[row])
             size -= half
 
 

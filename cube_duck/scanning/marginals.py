@@ -1,4 +1,4 @@
-"""A column's marginal, from the counts of all or some of its values."""
+"""Build a column's marginal from the counts of all or some of its values."""
 
 from __future__ import annotations
 
@@ -95,10 +95,8 @@ def counted(
     gaps = pieces_among(key_array(keys), missed_keys[order]) // 2
     if missed_rows.sum() == gap_rows.sum():
         return replace(marginal, gap_values=np.bincount(gaps, minlength=len(keys)))
-    before, centres = (
-        np.append(0, missed_rows[order].cumsum()),
-        gaps.searchsorted(np.arange(len(keys))),
-    )
+    before = np.append(0, missed_rows[order].cumsum())
+    centres = gaps.searchsorted(np.arange(len(keys)))
     starts = (centres - _SKETCH_WINDOW // 2).clip(0)
     ends = (centres + _SKETCH_WINDOW // 2).clip(max=len(gaps))
     values = np.rint(gap_rows * (ends - starts) / (before[ends] - before[starts]))
@@ -128,7 +126,7 @@ def widened(
         keys.astype(new_keys.dtype) if not len(keys) else keys, gaps[fresh], new_keys[fresh]
     )
     rows, gap_rows, gap_values = (
-        np.insert(own, gaps[fresh], 0) for own in (old.rows, old.gap_rows, old.gap_values)
+        np.insert(counts, gaps[fresh], 0) for counts in (old.rows, old.gap_rows, old.gap_values)
     )
     result = replace(old, keys=as_keys(keys), rows=rows, gap_rows=gap_rows, gap_values=gap_values)
     amounts = np.ceil(growth * (sample.rows + sample.gap_rows))

@@ -1,4 +1,4 @@
-"""Reading one source for training: a sample to learn from, and then the counts of every row."""
+"""Read one source for training: first a sample to learn from, and then the counts of all rows."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from cube_duck.model.marginal import length_first
 from cube_duck.model.sample import TableSample
 from cube_duck.model.table import Column
 from cube_duck.scanning import marginals
-from cube_duck.scanning.counting import Counting, RowCounter, RowCounts, changed_meanwhile
-from cube_duck.scanning.drawing import Drawing
+from cube_duck.scanning.counting import CountingPass, RowCounter, RowCounts, changed_meanwhile
 from cube_duck.scanning.encoding import ColumnEncoder
+from cube_duck.scanning.sampling import SamplingPass
 from cube_duck.scanning.scanners import Scanner
 from cube_duck.sources.fingerprints import Fingerprint
 from cube_duck.sources.pieces import pieces_of
@@ -33,7 +33,7 @@ MakeTests = Callable[[TableScan, "pa.Table"], Sequence[str]]  # predicates, from
 
 
 class TableReader:
-    """Making one runs the first pass. `test_counts` and `fingerprint` come from the second."""
+    """A reader runs the first pass when it is made. The second sets its counts and fingerprint."""
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class TableReader:
         self._scanner = scanner
         self._pieces = pieces_of(scan)
         shares = rows / scan.row_count, TEST_ROWS / scan.row_count if make_tests else 0
-        drawing, names = Drawing(scan.types, extras, *shares, seed), list(scan.types)
+        drawing, names = SamplingPass(scan.types, extras, *shares, seed), list(scan.types)
         drawn, test_rows, outlines = scanner.scan(drawing, self._pieces)
         if not len(drawn):
             raise TrainingError(f"The sample of {scan.label!r} is empty. Raise sample_rows.")
@@ -74,10 +74,8 @@ class TableReader:
             arrays[place] = None
         growth, columns, ranks = scan.row_count / len(decoded[0].codes), [], []
         for place, values, (name, kind) in zip(places, decoded, scan.types.items(), strict=True):
-            extremes, is_free_text = (
-                outlines[place].extremes,
-                kind.family is Family.TEXT and name not in scan.keys,
-            )
+            extremes = outlines[place].extremes
+            is_free_text = kind.family is Family.TEXT and name not in scan.keys
             is_by_length = (
                 name in by_length
                 if by_length is not None
@@ -108,7 +106,9 @@ class TableReader:
         self._scan(None)
 
     def _scan(self, counter: RowCounter | None) -> RowCounts | None:
-        counted = self._scanner.scan(Counting(self.scan.types, counter, self.tests), self._pieces)
+        counted = self._scanner.scan(
+            CountingPass(self.scan.types, counter, self.tests), self._pieces
+        )
         assert counted.tests is not None
         assert counted.fingerprint is not None
         self.test_counts, self.fingerprint = counted.tests.tolist(), counted.fingerprint

@@ -1,4 +1,4 @@
-"""Sending rows down the tree of splits, to their components.
+"""Send rows down the tree of splits, to their components.
 
 Any way of doing so gives true counts and bounds. A good one keeps the model accurate.
 """
@@ -15,7 +15,7 @@ from cube_duck.scanning import loops
 
 
 class Router:
-    """A piece goes the way of most of its counted rows. One without any follows its neighbour."""
+    """A router sends a piece the way of most of its counted rows, or else of its neighbour."""
 
     def __init__(
         self, splits: Splits, counts_of: Callable[[int], Counts], positions: Sequence[np.ndarray]

@@ -1,4 +1,4 @@
-"""Running a pass over a source's pieces. Each gives bounded summaries, and summaries merge."""
+"""Run a pass over a source's pieces. Each gives a bounded summary, and summaries merge."""
 
 from __future__ import annotations
 

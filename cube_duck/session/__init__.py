@@ -1,1 +1,1 @@
-"""What one registered connection remembers, and how long work runs for it."""
+"""This package has what a registered connection remembers, and runs long work for it."""

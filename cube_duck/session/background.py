@@ -1,4 +1,4 @@
-"""Running a training on a thread of its own, with progress and prompt interruption.
+"""Run a training on a thread of its own, with progress and prompt interruption.
 
 Its own thread also keeps torch's thread-local settings, ours and the caller's, apart.
 """
@@ -27,7 +27,7 @@ _POLL_SECONDS = 0.1
 
 
 class Job:
-    """The training's side: where it reports progress, and learns that it should stop."""
+    """Through its job, a training reports progress and learns that it should stop."""
 
     def __init__(self, caller: Caller) -> None:
         self._caller = caller

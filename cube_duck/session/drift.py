@@ -1,4 +1,4 @@
-"""How far a table has moved since its model was trained, as far as is cheap to tell.
+"""Tell how far a table has drifted since its model was trained, as far as that is cheap.
 
 That is its row count and, if it has grown, how many rows lie past either end of a column's range.
 DuckDB's zone maps find those without reading the old rows.
@@ -25,14 +25,14 @@ from cube_duck.model.joins.schema import take_filter
 from cube_duck.model.marginal import span_rows
 from cube_duck.model.region import Key, Region
 from cube_duck.model.table import Column, Selection
-from cube_duck.session.recent import Recent
+from cube_duck.session.recent import LastReading
 
 MOST_DRIFT = 0.2  # of the rows; beyond that, estimates warn and joins are left to DuckDB
 _MOST_EFFORT = 0.01
 
 
-class _Overhang(NamedTuple):
-    """The rows past one end of a column's trained range, with the least and greatest of them."""
+class _OutOfRange(NamedTuple):
+    """Some new rows lie past one end of a column's trained range, from `low` to `high`."""
 
     rows: int
     low: Key = 0
@@ -47,18 +47,18 @@ class _Overhang(NamedTuple):
 
 class _Size(NamedTuple):
     rows: int
-    overhangs: dict[tuple[int, bool], _Overhang]  # by column, and whether it is the upper one
+    overhangs: dict[tuple[int, bool], _OutOfRange]  # by column, and whether it is the upper one
 
 
 class Drift:
-    """This follows how one of a model's tables changes."""
+    """A drift follows how one of a model's tables has changed in size and range."""
 
     def __init__(self, source: Source, table: TableName, columns: Sequence[Column]) -> None:
         self._source = source
         self._table = table
         self._columns = columns
         # Counting a view or files can take long, so only the planner asks for that.
-        self._sizes = Recent[_Size](_MOST_EFFORT), Recent[_Size](_MOST_EFFORT)
+        self._sizes = LastReading[_Size](_MOST_EFFORT), LastReading[_Size](_MOST_EFFORT)
         self._has_warned = False
 
     def warn_once(self, caller: Caller, model: str, selection: Selection) -> None:
@@ -67,7 +67,7 @@ class Drift:
         if size.rows == self._source.row_count or self._has_warned:
             return
         reason = self._excess(size)
-        for place, region in (own for box in selection.boxes for own in box.items()):
+        for place, region in (item for box in selection.boxes for item in box.items()):
             if not reason and self._new_rows(caller, size, place, region):
                 name = f"{self._source.name}.{self._columns[place].name}"
                 reason = f"the filter on {name} reaches rows past those that it was trained on"
@@ -116,11 +116,11 @@ class Drift:
     def _new_rows(self, caller: Caller, size: _Size, place: int, region: Region) -> float:
         if size.rows <= self._source.row_count:
             return 0
-        return sum(own.rows_in(region) for own in self._overhangs(caller, size, place, region))
+        return sum(end.rows_in(region) for end in self._overhangs(caller, size, place, region))
 
     def _overhangs(
         self, caller: Caller, size: _Size, place: int, region: Region
-    ) -> Iterator[_Overhang]:
+    ) -> Iterator[_OutOfRange]:
         column, values = self._columns[place], regions.intersection(region, regions.NOT_NULL)
         kind, keys = column_type(column.type), column.marginal.keys
         if (
@@ -136,19 +136,19 @@ class Drift:
                 size.overhangs[place, is_upper] = self._overhang(caller, column, is_upper)
             yield size.overhangs[place, is_upper]
 
-    def _overhang(self, caller: Caller, column: Column, is_upper: bool) -> _Overhang:
+    def _overhang(self, caller: Caller, column: Column, is_upper: bool) -> _OutOfRange:
         kind, name = column_type(column.type), quote(column.name)
         end = f"CAST({quote_text(kind.text(column.marginal.keys[-is_upper]))} AS {kind.sql})"
         ends = ", ".join(
-            kind.export_sql(f"CAST({own}({name}) AS {kind.sql})") for own in ("min", "max")
+            kind.export_sql(f"CAST({end}({name}) AS {kind.sql})") for end in ("min", "max")
         )
         past = f"{name} {'>' if is_upper else '<'} {end}"
         query = f"SELECT count(*), {ends} FROM {self._table.sql} WHERE {past}"
         with suppress(duckdb.Error), caller.cursor() as cursor:
             rows, *found = cursor.sql(query).to_arrow_table().columns
             if keys := Values.decode_all(found, kind).keys.tolist():
-                return _Overhang(rows[0].as_py(), keys[0], keys[-1])
-        return _Overhang(0)
+                return _OutOfRange(rows[0].as_py(), keys[0], keys[-1])
+        return _OutOfRange(0)
 
 
 def stale_message(model: str, reason: str) -> str:

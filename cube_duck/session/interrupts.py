@@ -1,4 +1,4 @@
-"""Making Ctrl-C reach a running query, and a training on another thread than the main one."""
+"""Make Ctrl-C reach a running query, and a training on another thread than the main one."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def _relay(receiver: socket.socket, connection: Connection, pressed: threading.E
 
 
 class _Signals:
-    """Notices Ctrl-C from any thread, without taking it away from the main one.
+    """This notices Ctrl-C from any thread, without taking it away from the main one.
 
     Only the main thread may install a signal handler, but any may ask faulthandler to write to a
     pipe when the signal comes and then pass it on.

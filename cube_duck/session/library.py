@@ -1,4 +1,4 @@
-"""The models that one connection can see, loaded on demand and kept while they are current."""
+"""Load the models that one connection can see on demand, and keep them while they are current."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from cube_duck.database.callers import Caller
 from cube_duck.database.connection import transaction
 from cube_duck.database.names import fold, split_name
 from cube_duck.errors import CubeError, UnknownModel, suggest
-from cube_duck.session.loaded import Loaded
-from cube_duck.session.recent import Recent
+from cube_duck.session.loaded import LoadedModel
+from cube_duck.session.recent import LastReading
 from cube_duck.sources.naming import source_table
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
@@ -23,28 +23,28 @@ _REMEMBERED_NAMES = 256
 _TEMPLATE_BYTES = 32_000_000
 
 
-class Shelf:
-    """The models that there are, and what holds for as long as they stay the same."""
+class ModelList:
+    """A list of the models also keeps what holds for as long as they stay the same."""
 
     def __init__(self, entries: list[Entry]) -> None:
         self.entries = entries
-        self.by_name: BoundedCache[str, Loaded] = BoundedCache(_REMEMBERED_NAMES)
+        self.by_name: BoundedCache[str, LoadedModel] = BoundedCache(_REMEMBERED_NAMES)
         self.templates: BoundedCache[Hashable, Any] = BoundedCache(_TEMPLATE_BYTES)
 
 
 class Library:
     def __init__(self) -> None:
-        self._shelf = Recent[Shelf]()
-        self._loaded: dict[Entry, Loaded] = {}
+        self._shelf = LastReading[ModelList]()
+        self._loaded: dict[Entry, LoadedModel] = {}
         self._lock = threading.Lock()
 
-    def shelf(self, caller: Caller) -> Shelf:
+    def shelf(self, caller: Caller) -> ModelList:
         return self._shelf.current(caller) or self._shelf.get(caller, partial(self._read, caller))
 
     def entries(self, caller: Caller) -> list[Entry]:
         return self.shelf(caller).entries
 
-    def get(self, caller: Caller, name: str) -> Loaded:
+    def get(self, caller: Caller, name: str) -> LoadedModel:
         while not (loaded := self.shelf(caller).by_name.get(name)):
             loaded, shelf = self.load(caller, entry := self.named(caller, name)), self.shelf(caller)
             if loaded and _named(shelf.entries, name) != [entry]:  # USE could change the answer
@@ -62,7 +62,7 @@ class Library:
             caller.lag = 0  # it may have come with an ATTACH
         return _choose(caller, self.entries(caller), name)
 
-    def load(self, caller: Caller, entry: Entry) -> Loaded | None:
+    def load(self, caller: Caller, entry: Entry) -> LoadedModel | None:
         """Return None if the model has been replaced or dropped since it was listed."""
         if loaded := self._loaded.get(entry):
             return loaded
@@ -70,23 +70,23 @@ class Library:
             if loaded := self._loaded.get(entry):
                 return loaded
             if entry not in store.list_models(cursor):
-                self._shelf = Recent[Shelf]()
+                self._shelf = LastReading[ModelList]()
                 return None
             model = store.load(cursor, entry)
             try:
-                loaded = Loaded(entry.described(), model, entry.database)
+                loaded = LoadedModel(entry.described(), model, entry.database)
             except (ValueError, CubeError) as error:
                 raise entry.damaged("its tables do not match its sources") from error
             if len(self._loaded) >= _LOADED_MODELS:
-                self._shelf = Recent[Shelf]()  # whose templates hold on to models
+                self._shelf = LastReading[ModelList]()  # whose templates hold on to models
             self._loaded = dict([*self._loaded.items(), (entry, loaded)][-_LOADED_MODELS:])
             return loaded
 
-    def _read(self, caller: Caller) -> Shelf:
+    def _read(self, caller: Caller) -> ModelList:
         with caller.cursor() as cursor:
             entries, last = store.list_models(cursor), self._shelf.last
         self._loaded = {entry: loaded for entry, loaded in self._loaded.items() if entry in entries}
-        return last if last and last.entries == entries else Shelf(entries)
+        return last if last and last.entries == entries else ModelList(entries)
 
 
 def _choose(caller: Caller, entries: Sequence[Entry], name: str, short_forms: bool = True) -> Entry:

@@ -1,4 +1,4 @@
-"""A model in memory, with what it takes to answer by name."""
+"""Hold a model in memory, with what it takes to answer questions that name its columns."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cube_duck.filters.synthetic import SyntheticTable
 from cube_duck.model.description import Description
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
-from cube_duck.model.joins.passing import Passing
+from cube_duck.model.joins.passing import MessagePassing
 from cube_duck.model.joins.schema import JoinQuery, Place, SharedKey, find_shared_keys
 from cube_duck.model.table import TableModel
 from cube_duck.session.drift import Drift
@@ -22,8 +22,8 @@ from cube_duck.sources.naming import source_table
 from cube_duck.storage.format import Model
 
 
-class Loaded:
-    """This is a model of the database `home`. The lists have an item for each of its tables."""
+class LoadedModel:
+    """A loaded model is of the database `home`. Its lists have an item for each of its tables."""
 
     def __init__(self, description: Description, model: Model, home: str = "") -> None:
         self.description = description
@@ -41,7 +41,7 @@ class Loaded:
 
     @property
     def table(self) -> TableModel:
-        """The model, for a caller that has a predicate but no FROM clause."""
+        """Return the one table's model, for a caller that has a predicate but no FROM clause."""
         if not isinstance(self.model, TableModel):
             raise UnsupportedSQL(
                 f"{self.description.name!r} is a join model, so a predicate alone does not say "
@@ -65,17 +65,17 @@ class Loaded:
             return self.model.selected_rows(query.filters[0])
         if isinstance(self.model, GlobalModel):
             return self.model.join_rows(query)
-        return Passing(self.model, query).rows()
+        return MessagePassing(self.model, query).rows()
 
     def subjoins(self, query: JoinQuery) -> Callable[[frozenset[int]], float]:
         """Return what gives the rows of any connected relations of a join, sharing their work."""
         if isinstance(self.model, KeysModel):
-            return cache(Passing(self.model, query).rows)
+            return cache(MessagePassing(self.model, query).rows)
         return cache(lambda members: self.rows(query.of(members)))
 
     @cached_property
     def repeating_keys(self) -> list[list[str]]:
-        """The folded names of each table's join keys that have one column, and are not unique."""
+        """Return the folded names of each table's one-column join keys that are not unique."""
         names: list[list[str]] = [[] for _ in self.columns]
         for table, (place, *others), _ in (
             () if isinstance(self.model, TableModel) else self.model.keys
@@ -87,7 +87,7 @@ class Loaded:
 
 
 class _SyntheticTables:
-    """Each table's synthetic rows, made when they are first needed."""
+    """Each table's synthetic rows are made when they are first needed."""
 
     def __init__(self, description: Description, model: Model) -> None:
         self._description = description

@@ -1,4 +1,4 @@
-"""Checking the options of a training before any work is done."""
+"""Check the options of a training before any work is done."""
 
 from __future__ import annotations
 

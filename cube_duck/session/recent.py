@@ -1,4 +1,4 @@
-"""The one rule for when something that was read from the database must be read again.
+"""One rule says when something that was read from the database must be read again.
 
 A reading is out of date once a model has been written, or if it is older than the call at hand
 allows: see `Caller.lag`. Whatever is derived from a reading is kept with it, and goes with it.
@@ -16,8 +16,8 @@ from cube_duck.storage import store
 T = TypeVar("T")
 
 
-class Recent(Generic[T]):
-    """This holds the last reading. Reading takes at most `most_effort` of all time."""
+class LastReading(Generic[T]):
+    """The last reading is kept while it is current. Reading takes at most `most_effort` of time."""
 
     def __init__(self, most_effort: float = 1.0) -> None:
         self.last: T | None = None

@@ -1,4 +1,4 @@
-"""Telling whether a model still matches its tables."""
+"""Tell whether a model still matches its tables."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def prepare_checks(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> No
     A SQL function starts over after each question, so it asks them all before it scans.
     """
     described = [(entry.description, entry.database) for entry in entries if entry.description]
-    tables = [source_table(source, home) for own, home in described for source in own.sources]
+    tables = [source_table(source, home) for model, home in described for source in model.sources]
     tables = [table for table in tables if table.schema]
     catalog.check(tables)
     if call.caller.is_udf:

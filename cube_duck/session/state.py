@@ -1,4 +1,4 @@
-"""What is remembered for one registered connection, and what one call works with."""
+"""A *session* is what one registered connection remembers, and a *call* is one use of it."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from cube_duck.database.callers import Caller
 from cube_duck.database.catalog import Catalog, Listing
-from cube_duck.filters.evaluation import Evaluator, Memory
+from cube_duck.filters.evaluation import EvaluationCache, Evaluator
 from cube_duck.session.library import Library
-from cube_duck.session.recent import Recent
+from cube_duck.session.recent import LastReading
 
 ESTIMATE_LAG = 1.0  # seconds; reading the catalog costs more than a hundred estimates
 
@@ -19,9 +19,12 @@ class Session:
     """A session holds no reference to its connection, which must close when it is dropped."""
 
     def __init__(self) -> None:
-        self.memory = Memory()
+        self.memory = EvaluationCache()
         self.library = Library()
-        self.listings = Recent[Listing](), Recent[Listing]()  # for Python, and for SQL functions
+        self.listings = (
+            LastReading[Listing](),
+            LastReading[Listing](),
+        )  # for Python, and for SQL functions
         self.connection_lock = threading.RLock()
         self.device = "auto"  # for the SQL functions
         self.query_seconds = 0.0  # of `execute`, since it last let the database be read

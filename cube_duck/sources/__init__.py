@@ -1,1 +1,1 @@
-"""What a model is trained on: tables, views and files, and whether they have changed since."""
+"""Resolve the tables, views and files that models learn, and tell whether they have changed."""

@@ -1,4 +1,4 @@
-"""Recording what a table held at training time, and noticing when that is no longer so."""
+"""Record what a table held at training time, and notice when that is no longer so."""
 
 from __future__ import annotations
 
@@ -61,10 +61,8 @@ def _content_change(
             return change
     if change := row_count_change(source, scalar(connection, f"SELECT count(*) FROM {table.sql}")):
         return change
-    then, types = (
-        Fingerprint.read(source.fingerprint),
-        dict(zip(source.modelled, source.types, strict=False)),
-    )
+    then = Fingerprint.read(source.fingerprint)
+    types = dict(zip(source.modelled, source.types, strict=False))
     now = fingerprint(connection, rows_sql, types)
     if now != then and "VARCHAR" in source.types:  # format 1 hashed text as it was
         now = fingerprint(connection, table.sql, dict.fromkeys(types, ""))

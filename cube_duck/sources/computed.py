@@ -1,4 +1,4 @@
-"""Modelled columns that are expressions of a table's own, such as a STRUCT's field.
+"""Model expressions of a table's columns, such as a STRUCT's field, as further columns.
 
 Such a column is named by its expression's text. Training reads it from a subquery that adds it to
 the table, and so treats it like any other.
@@ -89,7 +89,7 @@ def with_computed(
     """Return SQL for the table with its computed columns, and the type of each column."""
     if not computed:
         return table_sql, describe(connection, table_sql)
-    added = ", ".join(f"{own.sql()} AS {quote(name)}" for name, own in computed.items())
+    added = ", ".join(f"{value.sql()} AS {quote(name)}" for name, value in computed.items())
     rows_sql = f"(SELECT *, {added} FROM {table_sql})"
     try:
         return rows_sql, describe(connection, rows_sql)

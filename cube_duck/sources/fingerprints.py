@@ -1,4 +1,4 @@
-"""A hash of a table's rows that does not depend on their order, and adds up over its pieces."""
+"""Hash a table's rows in a way that ignores their order, and adds up over its pieces."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""From the equalities that a user lists to a join schema."""
+"""Turn the equalities that a user lists into a join schema."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
 from cube_duck.database.types import NUMBERS, ColumnType, Family, column_type
 from cube_duck.errors import TrainingError
-from cube_duck.model.joins.schema import Key, Place, equivalence_classes
+from cube_duck.model.joins.schema import JoinKey, Place, equivalence_classes
 from cube_duck.sources.tables import TableScan
 
 Equality = tuple[Place, Place]  # here a place is a table and a column of it
@@ -24,10 +24,10 @@ _COMPARABLE = [NUMBERS, {Family.DATE, Family.TIMESTAMP}, {Family.TEXT, Family.EN
 @dataclass(frozen=True)
 class JoinSchema:
     scans: tuple[TableScan, ...]
-    keys: tuple[Key, ...]
+    keys: tuple[JoinKey, ...]
     link_types: tuple[tuple[ColumnType, ...], ...]  # what each link's columns are compared as
 
-    def key_sql(self, key: Key, relation: str = "") -> list[str]:
+    def key_sql(self, key: JoinKey, relation: str = "") -> list[str]:
         names = list(self.scans[key.table].types)
         prefix = relation and relation + "."
         return [
@@ -59,7 +59,9 @@ def build_schema(
         )
         pairs.append((left, right))
     links = [sorted(members) for members in equivalence_classes(pairs)]
-    keys = sorted(Key(*member, link) for link, members in enumerate(links) for member in members)
+    keys = sorted(
+        JoinKey(*member, link) for link, members in enumerate(links) for member in members
+    )
     link_types = [
         tuple(types[class_of[table, column]] for column in columns)
         for (table, columns), *_ in links

@@ -1,4 +1,4 @@
-"""Sources that are Parquet files: which files those are, and what their footers say."""
+"""List the Parquet files of a source, and read what their footers say."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ class Lake:
         """
         try:
             parts = json.loads(text or "")
-            files = [File(*own)._replace(group_rows=tuple(own[-1])) for own in parts["files"]]
+            files = [File(*file)._replace(group_rows=tuple(file[-1])) for file in parts["files"]]
             tests = [(str(sql), int(count), names) for sql, count, names in parts["tests"]]
             return cls(parts["patterns"], files, tests)
         except (ValueError, KeyError, TypeError):
@@ -73,7 +73,7 @@ class Lake:
 
     def change_to(self, later: Lake) -> str | None:
         """Say what has changed, as far as names, sizes and footers tell."""
-        then, now = ({f.path: (f.size, f.footer) for f in own.files} for own in (self, later))
+        then, now = ({f.path: (f.size, f.footer) for f in lake.files} for lake in (self, later))
         changes = {
             "gone": then.keys() - now.keys(),
             "changed": {path for path in then.keys() & now.keys() if then[path] != now[path]},
@@ -116,9 +116,15 @@ def find_lake(connection: Connection, table: TableName) -> Lake | None:
     return Lake(
         patterns,
         [
-            File(path, size, modified or 0, f"{sum(d for _, d in own):x}", tuple(n for n, _ in own))
+            File(
+                path,
+                size,
+                modified or 0,
+                f"{sum(d for _, d in of_file):x}",
+                tuple(n for n, _ in of_file),
+            )
             for path, size, modified in listed
-            for own in [groups[path]]
+            for of_file in [groups[path]]
         ],
     )
 

@@ -1,4 +1,4 @@
-"""Finding the table that a model's record of a source stands for."""
+"""Find the table that a model's record of a source stands for."""
 
 from cube_duck.database.names import TableName
 from cube_duck.model.description import Source

@@ -1,4 +1,4 @@
-"""Cutting a source into pieces of bounded size, and reading one."""
+"""Cut a source into pieces of bounded size, and read one."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _FEWEST_ROWS = 10_000
 
 
 class FileRows(NamedTuple):
-    """A file, or a run of its row groups."""
+    """These rows are a file, or a run of its row groups."""
 
     path: str
     rows: int
@@ -35,7 +35,7 @@ class FileRows(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """A whole table or view, which `sql` names; or else some rows of files."""
+    """A piece is a whole table or view, which `sql` names; or else some rows of files."""
 
     sql: str = ""
     files: Sequence[FileRows] = ()
@@ -89,7 +89,7 @@ def opened(connection: Connection, piece: Piece) -> Iterator[tuple[Connection, s
 def _query(scan: TableScan, file: File, start: int, end: int) -> str:
     """Read a file with the types and partition values that it has as a part of the whole source."""
     constants: Mapping[str, str] = scan.constants.get(file.path, {})
-    read = {name.parts[0] for own in scan.computed.values() for name in own.find(Name)}
+    read = {name.parts[0] for value in scan.computed.values() for name in value.find(Name)}
     columns = ", ".join(
         f"CAST({constants.get(name, quote(name))} AS {kind}) AS {quote(name)}"
         for name, kind in scan.declared.items()

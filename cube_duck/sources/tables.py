@@ -1,4 +1,4 @@
-"""Choosing a table's columns to model, drawing some of its rows, and counting."""
+"""Choose a table's columns to model, draw some of its rows, and count those that pass filters."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _WHOLE_UP_TO = 1.25  # times that: so large a sample saves less than its further
 
 @dataclass(frozen=True)
 class TableScan:
-    """A table, and the columns of it to model."""
+    """A scan names a table, and the columns of it to model."""
 
     sql: str
     label: str
@@ -63,22 +63,26 @@ def plan_scan(
 
     `among` narrows the choice, without refusing any.
     """
-    own = catalog.describe(connection, table_sql)
-    joined = resolve_columns(keys, list(own), label)
-    names = resolve_columns([*own, *keys] if wanted is None else wanted, list(own), label)
+    stored = catalog.describe(connection, table_sql)
+    joined = resolve_columns(keys, list(stored), label)
+    names = resolve_columns([*stored, *keys] if wanted is None else wanted, list(stored), label)
     if among is not None:
-        supported = [name for name in names if find_type(own[name]) or _is_struct(own[name])]
+        supported = [name for name in names if find_type(stored[name]) or _is_struct(stored[name])]
         names = [name for name in supported if name in among] or supported[:1] or names
         names += sorted(
-            name for name in among if name not in own and _can_compute(connection, table_sql, name)
+            name
+            for name in among
+            if name not in stored and _can_compute(connection, table_sql, name)
         )
     required = [
-        name for name in (joined if wanted is None else names) if not _is_struct(own.get(name, ""))
+        name
+        for name in (joined if wanted is None else names)
+        if not _is_struct(stored.get(name, ""))
     ]
-    names = _with_fields(connection, table_sql, names, own)
-    added = computed.expressions(connection, [name for name in names if name not in own])
+    names = _with_fields(connection, table_sql, names, stored)
+    added = computed.expressions(connection, [name for name in names if name not in stored])
     table_sql, declared = (
-        computed.with_computed(connection, table_sql, added) if added else (table_sql, own)
+        computed.with_computed(connection, table_sql, added) if added else (table_sql, stored)
     )
     types = {name: kind for name in names if (kind := find_type(declared[name]))}
     if len(types) > MAX_COLUMNS:
@@ -99,7 +103,7 @@ def plan_scan(
         table_sql,
         label,
         0,
-        own,
+        stored,
         added,
         types,
         tuple(notes),

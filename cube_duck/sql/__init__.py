@@ -1,1 +1,1 @@
-"""SQL text to syntax trees, and back. No name is resolved here."""
+"""Turn SQL text into syntax trees, and back. No name is resolved here."""

@@ -1,4 +1,4 @@
-"""Stepping through a script's tokens: the base of the two parsers."""
+"""Step through a script's tokens. The parsers of expressions and of queries build on this."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Expressions as trees that can be compared, taken apart, and written as SQL again.
+"""Expressions are trees that can be compared, taken apart, and written as SQL again.
 
 DuckDB evaluates whatever is more than a comparison with constants. So most operators need no class
 of their own: an `Operation` only knows the text that stands around its operands.
@@ -18,7 +18,7 @@ COMPARISONS = ("=", "<", "<=", ">", ">=", "between", "in", "is", "is null")
 
 
 class Expression:
-    """The base of all nodes. Later stages add leaves for the columns that names resolve to."""
+    """All nodes derive from this. Later stages add leaves for the columns that names resolve to."""
 
     __slots__ = ()
     operator = ""
@@ -60,7 +60,7 @@ class Literal(Expression):
 
 @dataclass(slots=True, unsafe_hash=True)
 class Name(Expression):
-    """A column's name as it was written, perhaps with a table before it and fields after it."""
+    """A name is a column as it was written, perhaps with a table before it and fields after it."""
 
     parts: tuple[str, ...]
     start: int = field(default=0, compare=False)
@@ -75,7 +75,7 @@ class Name(Expression):
 
 @dataclass(slots=True, unsafe_hash=True)
 class Verbatim(Expression):
-    """Text that reads no column, such as a lambda's variable or a string with escapes."""
+    """This text reads no column. It may be a lambda's variable, or a string with escapes."""
 
     text: str
 
@@ -85,7 +85,7 @@ class Verbatim(Expression):
 
 @dataclass(slots=True, unsafe_hash=True)
 class Unparsed(Expression):
-    """Text that no rule of the grammar names, or a parameter without a value."""
+    """No rule of the grammar names this text, or it is a parameter without a value."""
 
     text: str
     problem: str = "its syntax is not supported. Write it another way"
@@ -96,7 +96,7 @@ class Unparsed(Expression):
 
 @dataclass(slots=True, unsafe_hash=True)
 class Operation(Expression):
-    """An operator or a special form, such as CASE."""
+    """An operation is an operator or a special form, such as CASE."""
 
     operator: str = field()
     form: tuple[str, ...] = field()  # the text before, between and after the operands
@@ -119,7 +119,7 @@ class Operation(Expression):
 
 
 class FunctionCall(Operation):
-    """A function's call. The operator is its name, in lower case."""
+    """This calls a function. The operator is the function's name, in lower case."""
 
     __slots__ = ()
 
@@ -129,7 +129,7 @@ class FunctionCall(Operation):
 
 @dataclass(slots=True, unsafe_hash=True)
 class Window(Expression):
-    """A call with OVER. Its operands are the call, the keys of its partitions, and any others."""
+    """A window is a call with OVER. Its operands are the call, its partition keys, and others."""
 
     text: str
     operands: tuple[Expression, ...] = field()

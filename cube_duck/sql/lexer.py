@@ -1,4 +1,4 @@
-"""Cutting SQL text into DuckDB's tokens.
+"""Cut SQL text into DuckDB's tokens.
 
 This is sqlparse's lexer with DuckDB's rules. Its stock rules split `1e+16`, treat a backslash as
 an escape and take `year` for a keyword, and its grouping swallows clauses, so neither is used.
@@ -59,7 +59,7 @@ _lexer.set_SQL_REGEX([(rf"(?:{pattern})\s*", kind) for pattern, kind in _RULES])
 
 
 class Script(NamedTuple):
-    """A text with its tokens. The lists have an item for each, and a last one for the end."""
+    """A script is a text with its tokens. The lists have an item for each, and one for the end."""
 
     text: str  # with its comments blanked, so any slice is safe to put inside other SQL
     kinds: list[Any]

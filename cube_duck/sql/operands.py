@@ -1,4 +1,4 @@
-"""The grammar of operands: literals, names, calls, brackets and special forms."""
+"""Parse operands: literals, names, calls, brackets and special forms."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ _UNITS = word_set("""
 
 
 class _Form:
-    """Collects the text and the operands of an operation, in the order in which they are read."""
+    """A form collects an operation's text and operands, in the order in which they are read."""
 
     def __init__(self, opening: str) -> None:
         self._texts = [opening]
@@ -60,7 +60,7 @@ class _Form:
 
 
 class OperandParser(Cursor, ABC):
-    """This reads tokens. `parameters` has the values of the placeholders that have one."""
+    """This parser reads operands. `parameters` has the values of the placeholders that have one."""
 
     def __init__(self, script: Script, parameters: Mapping[str, Expression]) -> None:
         super().__init__(script)

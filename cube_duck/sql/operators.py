@@ -1,4 +1,4 @@
-"""The grammar of operators, by precedence climbing.
+"""Parse operators, by precedence climbing.
 
 A negated test, such as `<>` or NOT IN, is read as the negation of the plain one. A run of operators
 of one strength stays one operation, and is written back in the same order.
@@ -172,10 +172,8 @@ class OperatorParser(OperandParser, ABC):
             test = is_null(left)
         elif self.accept_phrase("distinct from"):
             form = "", " IS NOT DISTINCT FROM ", ""
-            test, is_negated = (
-                Operation("is", form, (left, self.expression(_IS + 1))),
-                not is_negated,
-            )
+            test = Operation("is", form, (left, self.expression(_IS + 1)))
+            is_negated = not is_negated
         elif self.accept("false"):
             test = is_true(negation(left))
         else:

@@ -1,4 +1,4 @@
-"""Bound parameters, written into the text as the literals that DuckDB would take them for."""
+"""Write bound parameters into the text, as the literals that DuckDB would take them for."""
 
 from __future__ import annotations
 

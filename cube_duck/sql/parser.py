@@ -1,4 +1,4 @@
-"""The grammar of queries, and the two ways into the parser.
+"""Parse a whole query, or one expression.
 
 DuckDB has checked a query's syntax by now. So a part that no rule names is valid, and is kept as
 unparsed text: it is refused only if an answer depends on it.
@@ -163,7 +163,7 @@ class _Parser(OperatorParser):
             select.having = self._conditions(_CLAUSE_ENDS)
         if self.accept("window"):
             select.windows = [
-                own for window in self._items_of(self._named_window) for own in window
+                key for window in self._items_of(self._named_window) for key in window
             ]
         if self.accept("qualify"):
             select.qualify = self._conditions(_CLAUSE_ENDS)
@@ -220,7 +220,7 @@ class _Parser(OperatorParser):
             parts = self.list_of(self.expression, ")")
             _require_few(2 ** len(parts))
             subsets = [
-                [*own] for size in range(len(parts) + 1) for own in combinations(parts, size)
+                [*subset] for size in range(len(parts) + 1) for subset in combinations(parts, size)
             ]
         else:
             subsets = [[self.expression()]]
@@ -293,10 +293,8 @@ class _Parser(OperatorParser):
                 self.call(item.name[-1:], start) if self.words[self.at] == "(" else None
             )
         if alias := self._alias_after():
-            item.alias, item.columns = (
-                alias,
-                self.list_of(self.name, ")") if self.accept("(") else [],
-            )
+            item.alias = alias
+            item.columns = self.list_of(self.name, ")") if self.accept("(") else []
         if not self._is_at(_TABLE_ENDS):
             item.unparsed = self._skip_from(self.at, _TABLE_ENDS)
         item.span = self.span_from(first)

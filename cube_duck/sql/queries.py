@@ -1,4 +1,4 @@
-"""The syntax tree of a query. Nodes keep their place in the text, so that it can be rearranged."""
+"""A query's syntax tree keeps each node's place in the text, so that it can be rearranged."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ Span = tuple[int, int]  # from one offset in the text to before another
 
 @dataclass(eq=False, slots=True)
 class Nested(Expression):
-    """A subquery within an expression."""
+    """This is a subquery within an expression."""
 
     query: Query
     text: str
@@ -24,7 +24,7 @@ class Nested(Expression):
 
 @dataclass(eq=False, slots=True)
 class Star(Expression):
-    """Any way to stand for columns without naming them: `*`, `t.*`, `COLUMNS(...)` or `#1`."""
+    """A star stands for columns without naming them: `*`, `t.*`, `COLUMNS(...)` or `#1`."""
 
     text: str
     start: int
@@ -38,14 +38,14 @@ class Star(Expression):
 
 
 class Conjunct(NamedTuple):
-    """One of the conditions that AND connects, without the brackets around it."""
+    """A conjunct is one of the conditions that AND connects, without the brackets around it."""
 
     expression: Expression
     span: Span
 
 
 class Item(NamedTuple):
-    """An item of a select list."""
+    """This is an item of a select list."""
 
     expression: Expression
     alias: str | None
@@ -53,7 +53,7 @@ class Item(NamedTuple):
 
 @dataclass(eq=False)
 class FromItem:
-    """A table, a file, a table function or a subquery."""
+    """An item of FROM is a table, a file, a table function or a subquery."""
 
     span: Span
     name: tuple[str, ...] = ()

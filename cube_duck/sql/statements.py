@@ -1,4 +1,4 @@
-"""Checking statements with DuckDB's parser, on a connection that holds nothing of the user's."""
+"""Check statements with DuckDB's parser, on a connection that holds nothing of the user's."""
 
 from __future__ import annotations
 
@@ -41,7 +41,10 @@ def split_statements(text: str) -> list[str]:
     """Return the text of each statement in a script, as DuckDB divides it."""
     statement_kinds(text)  # for the place of any error
     with scratch() as parser:
-        return [own.query.strip().removesuffix(";") for own in parser.extract_statements(text)]
+        return [
+            statement.query.strip().removesuffix(";")
+            for statement in parser.extract_statements(text)
+        ]
 
 
 def read_select(sql: str) -> Script:

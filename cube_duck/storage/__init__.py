@@ -1,1 +1,1 @@
-"""Models as typed rows in the user's own database. The format is set out in docs/storage.md."""
+"""Store models as typed rows in the user's database. The format is set out in docs/storage.md."""

@@ -1,4 +1,4 @@
-"""Named arrays as the rows of one table."""
+"""Store named arrays as the rows of one table."""
 
 from __future__ import annotations
 

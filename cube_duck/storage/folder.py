@@ -1,4 +1,4 @@
-"""Typed access to the arrays under one path."""
+"""Read and write the arrays under one path, with their types and shapes checked."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The format's version, and a model of any kind as named arrays."""
+"""Turn a model of any kind into named arrays of the current format, and back."""
 
 from __future__ import annotations
 

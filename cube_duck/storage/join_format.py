@@ -1,4 +1,4 @@
-"""The two kinds of join model as named arrays, and back."""
+"""Turn the two kinds of join model into named arrays, and back."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from cube_duck.model.joins.keys import KeysModel, Link
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.outer_join import MAX_GLOBAL_TABLES, connected_table_sets
-from cube_duck.model.joins.schema import Key
+from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.table import TableModel
 from cube_duck.storage.folder import Folder, require
 from cube_duck.storage.table_format import read_column, write_column, write_table
@@ -74,18 +74,18 @@ def read_global_model(folder: Folder, read_table: Callable[[Folder], TableModel]
     return GlobalModel(joined, tuple(counts), keys, subset_rows)
 
 
-def _write_keys(folder: Folder, keys: Sequence[Key]) -> None:
+def _write_keys(folder: Folder, keys: Sequence[JoinKey]) -> None:
     for number, key in enumerate(keys):
         for name, value in key._asdict().items():
             (folder / "key" / number).put_integers(name, value)
 
 
-def read_keys(folder: Folder, column_counts: Sequence[int]) -> tuple[Key, ...]:
+def read_keys(folder: Folder, column_counts: Sequence[int]) -> tuple[JoinKey, ...]:
     keys = []
     for place in folder.numbered("key", "table"):
         table = place.integer("table", below=len(column_counts))
         columns = place.integers("columns", None, below=column_counts[table]).tolist()
-        keys.append(Key(table, tuple(columns), place.integer("link")))
+        keys.append(JoinKey(table, tuple(columns), place.integer("link")))
     widths = {(key.link, len(key.columns)) for key in keys}
     require(keys and all(key.columns for key in keys), "a key without columns")
     require(len(widths) == len({key.link for key in keys}), "keys of unequal width")

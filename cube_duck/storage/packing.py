@@ -1,4 +1,4 @@
-"""Long arrays of integers or texts in few bytes, which is what lets a model keep counts at all.
+"""Pack long arrays of integers or texts into few bytes, which lets a model keep counts at all.
 
 Sorted numbers become their differences. The bytes are then arranged by significance, so that the
 high ones, which are nearly all zero, lie together for zlib.

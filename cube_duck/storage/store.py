@@ -1,4 +1,4 @@
-"""Writing, listing, reading and dropping models, each in one transaction."""
+"""Write, list, read and drop models, each in one transaction."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ generation = 0  # counts the writes, so that a cache can tell without a query th
 
 @dataclass(frozen=True)
 class Entry:
-    """A row of the models table."""
+    """An entry is a row of the models table."""
 
     database: str
     name: str
@@ -67,7 +67,7 @@ class Entry:
 
     @cached_property
     def tables(self) -> list[TableName]:
-        """Its sources' names, folded."""
+        """Return its sources' names, folded."""
         sources = self.description.sources if self.description else ()
         return [TableName(s.database or self.database, s.schema, s.name).folded() for s in sources]
 
@@ -227,11 +227,11 @@ def _description(row: dict[str, Any]) -> Description | None:
 
 def _build(record: type[T], struct: dict[str, Any]) -> T:
     values = {}
-    for own in fields(record):  # type: ignore[arg-type]
-        value = struct.get(own.name)
-        if value is None and "None" not in str(own.type):
-            raise ValueError(f"{own.name} is NULL")
-        values[own.name] = _frozen(value)
+    for member in fields(record):  # type: ignore[arg-type]
+        value = struct.get(member.name)
+        if value is None and "None" not in str(member.type):
+            raise ValueError(f"{member.name} is NULL")
+        values[member.name] = _frozen(value)
     return record(**values)
 
 

@@ -1,4 +1,4 @@
-"""A table's model as named arrays, and back. Reading checks all that estimating relies on."""
+"""Turn a table's model into named arrays, and back. Reading checks all that estimates rely on."""
 
 from __future__ import annotations
 
@@ -135,13 +135,13 @@ def _read_group(folder: Folder, columns: Sequence[Column], components: int) -> G
     require(members, "a group without columns")
     edges, cells = [], []
     for place, number in enumerate(members):
-        own = (folder / "member" / place).integers("edges", None)
+        ranks = (folder / "member" / place).integers("edges", None)
         is_hidden = number >= len(columns)  # a table may have no rows in some classes of keys
-        require(own[0] == 0 and (np.diff(own) >= (not is_hidden)).all(), "cells out of order")
+        require(ranks[0] == 0 and (np.diff(ranks) >= (not is_hidden)).all(), "cells out of order")
         rows = columns[0 if is_hidden else number].marginal.total_rows
-        require(own[-1] == rows, "cells do not cover the rows")
-        edges.append(own)
-        cells.append((folder / "member" / place).integers("cells", None, below=len(own) - 1))
+        require(ranks[-1] == rows, "cells do not cover the rows")
+        edges.append(ranks)
+        cells.append((folder / "member" / place).integers("cells", None, below=len(ranks) - 1))
     tuples = np.array(cells, np.int32)
     places = folder.integers("positions", None, below=tuples.shape[1] * components)
     steps = np.diff(places // components, prepend=-1, append=tuples.shape[1])

@@ -1,1 +1,1 @@
-"""Small helpers that know nothing of tables or models."""
+"""These small helpers know nothing of tables or models."""

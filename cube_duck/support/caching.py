@@ -1,4 +1,4 @@
-"""The one kind of cache in use, so that none grows without bound."""
+"""This cache has a capacity, so that nothing that is remembered grows without bound."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ V = TypeVar("V")
 
 
 class BoundedCache(Generic[K, V]):
-    """Forgets its oldest entries when their weights exceed the capacity. Reading takes no lock."""
+    """The oldest entries go when the weights exceed the capacity. Reading takes no lock."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity

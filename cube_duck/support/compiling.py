@@ -1,4 +1,4 @@
-"""Compiling the hot loops with numba, once for each installation.
+"""Compile the hot loops with numba, once for each installation.
 
 Importing this module imports numba, so only the modules that hold compiled loops import it.
 """

@@ -1,4 +1,4 @@
-"""Values as text for people to read."""
+"""Write values as text for people to read."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Telling whether a GPU could be used, without importing torch, which takes over a second."""
+"""Tell whether a GPU could be used, without importing torch, which takes over a second."""
 
 from __future__ import annotations
 

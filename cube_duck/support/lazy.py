@@ -1,4 +1,4 @@
-"""Modules that are imported when first used, so that a command pays only for those it needs."""
+"""Import modules when they are first used, so that a command pays only for those it needs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One line of progress on a terminal, and none anywhere else."""
+"""Show one line of progress on a terminal, and none anywhere else."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Encoded rows in, a model out. Uses torch; knows nothing of DuckDB's connections."""
+"""Fit a model to encoded rows. This package knows nothing of DuckDB's connections."""

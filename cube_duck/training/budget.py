@@ -1,4 +1,4 @@
-"""Making a model fit its bytes: with fewer kept values, coarser grids, and fewer components."""
+"""Make a model fit its bytes, with fewer kept values, coarser grids, and fewer components."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from cube_duck.model.counts import Counts
 from cube_duck.model.group import Group, group_on
 from cube_duck.model.splits import Splits
 from cube_duck.model.table import Column
-from cube_duck.scanning.ladders import Ladder, Stepped
 from cube_duck.scanning.marginals import thinned
+from cube_duck.scanning.resolutions import GridCounts, Resolutions
 from cube_duck.storage.format import stored_bytes
 from cube_duck.training.grouping import Levels
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.variables import Variable
 
 MARGINALS_SHARE = 0.4  # of the bytes, at most
@@ -28,12 +28,12 @@ class Budget:
     components: int | None = None
 
 
-class Tallies(NamedTuple):
-    """Every group's counts, under one tree of splits."""
+class GroupCounts(NamedTuple):
+    """These are every group's counts, under one tree of splits."""
 
     splits: Splits
-    ladders: Sequence[Ladder]
-    counted: Sequence[Stepped]
+    ladders: Sequence[Resolutions]
+    counted: Sequence[GridCounts]
 
     def weights(self) -> np.ndarray:
         return self.counted[0].counts.rows_by_component()
@@ -47,7 +47,7 @@ class Tallies(NamedTuple):
         return tuple(groups)
 
 
-def ladder_of(group: Levels, variables: Sequence[Variable]) -> Ladder:
+def resolutions_of(group: Levels, variables: Sequence[Variable]) -> Resolutions:
     """Order a group's grids: down to those on which it was found, and then to the coarsest."""
     levels, steps, floor = dict.fromkeys(group, 0), list[Levels](), 0
     for limits in group, {n: len(variables[n].grids) - 1 for n in group}:
@@ -56,22 +56,22 @@ def ladder_of(group: Levels, variables: Sequence[Variable]) -> Ladder:
             steps.append(levels)
             largest = max(sizes.values())
             levels = {n: level + (2 * sizes.get(n, 0) > largest) for n, level in levels.items()}
-    grids = [[variables[n].grids[level] for n, level in own.items()] for own in [*steps, levels]]
-    return Ladder(tuple(group), grids, floor)
+    grids = [[variables[n].grids[level] for n, level in step.items()] for step in [*steps, levels]]
+    return Resolutions(tuple(group), grids, floor)
 
 
 def shrunk(
-    tallies: Tallies, size_of: Callable[[Counts], float], most_bytes: float, run: Run
-) -> Tallies:
+    tallies: GroupCounts, size_of: Callable[[Counts], float], most_bytes: float, run: TrainingRun
+) -> GroupCounts:
     """Coarsen the largest group until all fit. Below their floors, undo splits first."""
     splits, ladders, counted = tallies.splits, tallies.ladders, list(tallies.counted)
-    sizes = [size_of(own.counts) for own in counted]
+    sizes = [size_of(group.counts) for group in counted]
     while (size := sum(sizes) + stored_bytes(splits)) > most_bytes:
         run.step("fitting the bytes")
         lowest = [
             ladder.floor if splits.components > 1 else len(ladder.steps) - 1 for ladder in ladders
         ]
-        if finer := [n for n, own in enumerate(counted) if own.step < lowest[n]]:
+        if finer := [n for n, group in enumerate(counted) if group.step < lowest[n]]:
             n = max(finer, key=sizes.__getitem__)
             counted[n] = ladders[n].coarsened(counted[n], counted[n].step + 1)
             sizes[n] = size_of(counted[n].counts)
@@ -79,11 +79,13 @@ def shrunk(
             # Counts shrink more slowly than the components do.
             share = 0.97 * (max(most_bytes, 0) / size) ** 1.5
             splits, merged = splits.pruned(max(int(share * splits.components), 1))
-            counted = [own._replace(counts=own.counts.with_components(merged)) for own in counted]
-            sizes = [size_of(own.counts) for own in counted]
+            counted = [
+                group._replace(counts=group.counts.with_components(merged)) for group in counted
+            ]
+            sizes = [size_of(group.counts) for group in counted]
         else:
             break
-    return Tallies(splits, ladders, counted)
+    return GroupCounts(splits, ladders, counted)
 
 
 def within_bytes(columns: Sequence[Column], most_bytes: float) -> tuple[Column, ...]:

@@ -1,4 +1,4 @@
-"""Measuring whether a table has holes that are worth their splits. A smooth one has none."""
+"""Measure whether a table has holes that are worth their splits. A smooth one has none."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ import numpy as np
 from cube_duck.model import kernel
 from cube_duck.model.layout import lay_out
 from cube_duck.model.mixture import Mixture
-from cube_duck.training.budget import Tallies
+from cube_duck.training.budget import GroupCounts
 from cube_duck.training.grouping import Levels
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.structure import learn_splits
 from cube_duck.training.variables import Variable
 from cube_duck.workloads.q_error import q_errors
-from cube_duck.workloads.styles import STYLES, DrawnColumn, StyledFilter, in_turn, styled_filters
+from cube_duck.workloads.styles import STYLES, SampledColumn, StyledFilter, in_turn, styled_filters
 
 _PILOT_ROWS, _PILOT_COMPONENTS = 100_000, 1_024
 _LARGEST_GROWTH = 10
@@ -25,7 +25,11 @@ _DRAWN_ROWS = 4_000
 
 
 def has_holes(
-    variables: Sequence[Variable], groups: Sequence[Levels], components: int, rows: int, run: Run
+    variables: Sequence[Variable],
+    groups: Sequence[Levels],
+    components: int,
+    rows: int,
+    run: TrainingRun,
 ) -> bool:
     """Grow a small tree on a pilot both ways, and test them. `rows` is the table's number.
 
@@ -43,28 +47,31 @@ def has_holes(
 
 
 class _SampleTest:
-    """Queries of all five styles, with their counts in the sample."""
+    """A test has queries of all five styles, with their counts in the sample."""
 
-    def __init__(self, variables: Sequence[Variable], run: Run) -> None:
+    def __init__(self, variables: Sequence[Variable], run: TrainingRun) -> None:
         """`variables` has its rows in random order."""
         self._by_piece = [variable.rows_by_piece() for variable in variables]
         ranks = [np.append(0, rows.cumsum()) for rows in self._by_piece]
         columns = [
-            DrawnColumn(v.pieces[:_DRAWN_ROWS], v.grids[0][-1] - 1, v.is_ordered) for v in variables
+            SampledColumn(v.pieces[:_DRAWN_ROWS], v.grids[0][-1] - 1, v.is_ordered)
+            for v in variables
         ]
         program, self._truths = list[float](), []
         for style in in_turn(list(STYLES), _QUERIES):
             run.step("testing")
             filters = styled_filters(columns, style, run.random)
-            spans = {own: ranks[own.column][[own.low, own.high + 1]].tolist() for own in filters}
-            filters.sort(key=lambda own: spans[own][1] - spans[own][0])
+            spans = {
+                item: ranks[item.column][[item.low, item.high + 1]].tolist() for item in filters
+            }
+            filters.sort(key=lambda item: spans[item][1] - spans[item][0])
             self._truths.append(_count(variables, filters))
             program += 1, np.inf, len(filters)
-            for own in filters:
-                program += own.column, 2, *spans[own]
+            for item in filters:
+                program += item.column, 2, *spans[item]
         self._program = np.array(program, np.float64)
 
-    def error(self, tallies: Tallies) -> float:
+    def error(self, tallies: GroupCounts) -> float:
         """Return the mean logarithm of the q-error, for counts of the sample."""
         groups, found = tallies.groups(self._by_piece, len(self._by_piece)), np.empty(_QUERIES)
         layout = lay_out(Mixture(tallies.weights()), groups, {}, len(self._by_piece))
@@ -78,9 +85,9 @@ def _count(variables: Sequence[Variable], filters: Sequence[StyledFilter]) -> in
     `filters` has the narrowest first, so that few rows are left for the others.
     """
     rows = None
-    for own in filters:
-        pieces = variables[own.column].pieces
+    for item in filters:
+        pieces = variables[item.column].pieces
         pieces = pieces if rows is None else pieces.take(rows)
-        passing = np.flatnonzero((pieces >= own.low) & (pieces <= own.high))
+        passing = np.flatnonzero((pieces >= item.low) & (pieces <= item.high))
         rows = passing if rows is None else rows.take(passing)
     return len(variables[0].pieces if rows is None else rows)

@@ -1,4 +1,4 @@
-"""Putting the paper's networks in the place of a column's counts."""
+"""Put the paper's networks in the place of a column's counts."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cube_duck.model.table import Column, TableModel
 from cube_duck.storage.format import forecast_bytes, stored_bytes
 from cube_duck.training import grid
 from cube_duck.training.budget import Budget
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 
 NETWORK_BYTES = 4 * (PARAMETER_COUNT + 1)  # with its share of NULLs
 
@@ -25,7 +25,7 @@ def network_count(columns: Sequence[Column], budget: Budget, usual: int) -> int:
     return min(budget.components or usual, max(int(room), 1))
 
 
-def with_networks(model: TableModel, run: Run, only_if_smaller: bool = True) -> TableModel:
+def with_networks(model: TableModel, run: TrainingRun, only_if_smaller: bool = True) -> TableModel:
     """Give networks to each ordered column of many values that is a group of its own."""
     least_bytes = NETWORK_BYTES * len(model.mixture.weights) * only_if_smaller
     axes = {}
@@ -39,7 +39,7 @@ def with_networks(model: TableModel, run: Run, only_if_smaller: bool = True) -> 
     return replace(model, groups=groups, axes=axes) if axes else model
 
 
-def _axis(model: TableModel, group: Group, run: Run) -> Axis | None:
+def _axis(model: TableModel, group: Group, run: TrainingRun) -> Axis | None:
     column, [finer] = model.columns[group.columns[0]], group.edges
     edges = grid.cell_edges(column.marginal, among=finer)
     if (inputs := grid.network_inputs(column, edges)) is None:

@@ -1,4 +1,4 @@
-"""Cutting a column's ranks into cells."""
+"""Cut a column's ranks into cells."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Choosing which columns to count together.
+"""Choose which columns to count together.
 
 Starting from single columns, merge the two groups that share the most information per tuple, on the
 grids that show it best, for as long as their distinct tuples fit.
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cube_duck.model.counts import extrapolated, number_tuples, pair_codes, tally
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.variables import Variable
 
 Members = tuple[int, ...]  # a group's variables
@@ -36,8 +36,8 @@ _LEAST_REPEATS = 1.5  # rows per tuple
 
 
 @dataclass(frozen=True)
-class Room:
-    """How many tuples a group may have."""
+class TupleBudget:
+    """A tuple budget says how many tuples a group may have."""
 
     bytes: float
     columns: int
@@ -59,7 +59,7 @@ class Room:
 
 
 class _Option(NamedTuple):
-    """A group on one choice of grids."""
+    """An option is a group on one choice of grids."""
 
     levels: Levels
     tuples: np.ndarray  # of each pilot row
@@ -74,7 +74,7 @@ class _Merge(NamedTuple):
     levels: Levels
 
 
-def find_groups(variables: Sequence[Variable], room: Room, run: Run) -> list[Levels]:
+def find_groups(variables: Sequence[Variable], room: TupleBudget, run: TrainingRun) -> list[Levels]:
     """Group the variables that depend on each other.
 
     `variables` has its rows in random order. One that joins no group is left out.
@@ -106,7 +106,7 @@ def find_groups(variables: Sequence[Variable], room: Room, run: Run) -> list[Lev
 
 
 class _Search:
-    def __init__(self, variables: Sequence[Variable], room: Room) -> None:
+    def __init__(self, variables: Sequence[Variable], room: TupleBudget) -> None:
         self._variables = variables
         self._room = room
         self._rows = len(variables[0].pieces)
@@ -149,10 +149,8 @@ class _Search:
             if possible - before <= (best.gain if best else 0):
                 return True
             _, rows = tally(pair_codes(first.tuples, second.tuples, second.size))
-            added, levels = (
-                len(rows) / max(first.size, second.size) - 1,
-                first.levels | second.levels,
-            )
+            added = len(rows) / max(first.size, second.size) - 1
+            levels = first.levels | second.levels
             limit = self._room.most_tuples
             if added > _FEW:
                 limit = min(most, self._room.most_multiplied(len(levels)))

@@ -1,4 +1,4 @@
-"""The first splits, which close the holes between pairs of columns.
+"""Make the first splits, which close the holes between pairs of columns.
 
 Likelihood does not care about a rare region, but the q-error does. So for each pair of columns in
 different groups, the mixture is compared with the sample on a grid. Where it puts too many rows,
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cube_duck.training import grid, loops
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.tree import GrowingTree
 from cube_duck.training.variables import Variable
 
@@ -23,7 +23,7 @@ _TOLERANCE = 0.2  # of the logarithm
 _LEAST_GAIN = 1e-6
 
 
-class _Cut(NamedTuple):
+class _HoleSplit(NamedTuple):
     gain: float
     column: int
     goes_right: np.ndarray  # by cell
@@ -35,7 +35,7 @@ def close_holes(
     owners: Sequence[int],
     most_leaves: int,
     sampled_share: float,
-    run: Run,
+    run: TrainingRun,
 ) -> None:
     """Split a tree of one leaf. `owners` has each variable's group."""
     pairs = [
@@ -64,7 +64,7 @@ def close_holes(
 
 
 class _Grids:
-    """The sample on a coarse grid for each pair, and each leaf's rows on each column's."""
+    """The sample is counted on a coarse grid for each pair, and each leaf on each column's."""
 
     def __init__(
         self,
@@ -99,16 +99,16 @@ class _Grids:
                 debts[:, place] = owed.sum(1) / np.diff(self._tree.runs)[:, 0]
         return charges, debts
 
-    def best_cut(self, leaf: int, charges: Sequence[np.ndarray], debts: np.ndarray) -> _Cut:
+    def best_cut(self, leaf: int, charges: Sequence[np.ndarray], debts: np.ndarray) -> _HoleSplit:
         """Try both columns of the two pairs on which a leaf owes most."""
-        cuts: list[_Cut] = []
+        cuts: list[_HoleSplit] = []
         for place in np.argsort(-debts)[:2].tolist():
             x, y = self.pairs[place]
             table, charge = self._cross(leaf, x, y), charges[place]
             cuts += _cut(x, table, charge), _cut(y, table.T.copy(), charge.T.copy())
         return max(cuts, key=lambda cut: cut.gain)
 
-    def split(self, cuts: dict[int, _Cut]) -> None:
+    def split(self, cuts: dict[int, _HoleSplit]) -> None:
         tree, leaves = self._tree, np.array(list(cuts))
         for leaf, (_, column, goes_right) in cuts.items():
             tree.sides[slice(*tree.runs[leaf])] = goes_right[self._cells[column][tree.rows(leaf)]]
@@ -134,9 +134,9 @@ class _Grids:
             )
 
 
-def _cut(column: int, table: np.ndarray, charge: np.ndarray) -> _Cut:
+def _cut(column: int, table: np.ndarray, charge: np.ndarray) -> _HoleSplit:
     goes_right = np.zeros(len(table), np.bool_)
-    return _Cut(loops.cheapest_cut(table, charge, goes_right), column, goes_right)
+    return _HoleSplit(loops.cheapest_cut(table, charge, goes_right), column, goes_right)
 
 
 def _coarse_cells(variable: Variable) -> np.ndarray:

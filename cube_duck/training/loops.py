@@ -1,4 +1,4 @@
-"""The compiled loops that find splits."""
+"""These compiled loops find the splits."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ _POWER_ROUNDS = 4
 _LARGEST_SLOPE = 31  # slopes are whole numbers, which take little room
 
 
-class Rows(NamedTuple):
-    """A sample, as the splits see it."""
+class SplitSample(NamedTuple):
+    """This is the sample in the form that the compiled splitting reads."""
 
     points: np.ndarray  # [rows, columns]: positions
     owners: np.ndarray  # the group of each column
@@ -30,8 +30,8 @@ class Rows(NamedTuple):
     spare_entries: float  # that a split may add without a second thought
 
 
-class Offers(NamedTuple):
-    """The best split of each leaf."""
+class BestSplits(NamedTuple):
+    """Each array has an item for the best split of each leaf."""
 
     merits: np.ndarray
     columns: np.ndarray
@@ -65,11 +65,11 @@ def count_cells(
     order: np.ndarray, runs: np.ndarray, leaves: np.ndarray, cells: np.ndarray, margins: np.ndarray
 ) -> None:
     for leaf in leaves:
-        own = margins[leaf]
-        for cell in range(len(own)):
-            own[cell] = 0
+        counts = margins[leaf]
+        for cell in range(len(counts)):
+            counts[cell] = 0
         for row in order[runs[leaf, 0] : runs[leaf, 1]]:
-            own[cells[np.uint32(row)]] += 1
+            counts[cells[np.uint32(row)]] += 1
 
 
 @compiled_sum
@@ -136,12 +136,12 @@ def _ordered(keys: np.ndarray) -> np.ndarray:
 
 @compiled
 def make_offers(
-    sample: Rows,
+    sample: SplitSample,
     order: np.ndarray,
     runs: np.ndarray,
     leaves: np.ndarray,
     sides: np.ndarray,
-    offers: Offers,
+    offers: BestSplits,
 ) -> None:
     """Write the offer of each of some leaves, and the side to which it would send each row.
 
@@ -181,7 +181,7 @@ def make_offers(
 
 
 @compiled_sum
-def _covariance(sample: Rows, rows: np.ndarray) -> np.ndarray:
+def _covariance(sample: SplitSample, rows: np.ndarray) -> np.ndarray:
     """Return the covariance between columns of different groups, and a little of each variance."""
     points, width = sample.points, sample.points.shape[1]
     centred, shares = np.empty((width, len(rows)), np.float32), np.empty(len(rows), np.float32)
@@ -193,16 +193,16 @@ def _covariance(sample: Rows, rows: np.ndarray) -> np.ndarray:
             centred[column, i] = points[row, column] - points[rows[0], column]
     covariance = np.zeros((width, width))
     for a in range(width):
-        own, mean = centred[a], np.float32(0)
+        values, mean = centred[a], np.float32(0)
         for i in range(len(rows)):
-            mean += own[i] * shares[i]
+            mean += values[i] * shares[i]
         for i in range(len(rows)):
-            own[i] = (own[i] - mean / total) * np.sqrt(shares[i] / total)
+            values[i] = (values[i] - mean / total) * np.sqrt(shares[i] / total)
         for b in range(a + 1):
             if a == b or sample.owners[a] != sample.owners[b]:
                 other, product = centred[b], np.float32(0)
                 for i in range(len(rows)):
-                    product += own[i] * other[i]
+                    product += values[i] * other[i]
                 covariance[a, b] = covariance[b, a] = product * (_SPREAD_WEIGHT if a == b else 1)
     return covariance
 
@@ -235,7 +235,9 @@ def _main_direction(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _dearest_group(sample: Rows, rows: np.ndarray, seen: np.ndarray) -> tuple[int, float, float]:
+def _dearest_group(
+    sample: SplitSample, rows: np.ndarray, seen: np.ndarray
+) -> tuple[int, float, float]:
     """Forecast the entries that halving a leaf at random would add once every row is counted.
 
     Returns the group that would get most, how many it would get, and how many all would.
@@ -259,7 +261,12 @@ def _dearest_group(sample: Rows, rows: np.ndarray, seen: np.ndarray) -> tuple[in
 
 @compiled
 def _halve(
-    sample: Rows, rows: np.ndarray, slopes: np.ndarray, sides: np.ndarray, offers: Offers, leaf: int
+    sample: SplitSample,
+    rows: np.ndarray,
+    slopes: np.ndarray,
+    sides: np.ndarray,
+    offers: BestSplits,
+    leaf: int,
 ) -> bool:
     """Divide rows at their mean along a direction. Returns whether both sides have some."""
     along, total, weight, least = np.empty(len(rows), np.float32), 0.0, 0.0, np.inf

@@ -1,4 +1,4 @@
-"""Which trainer each value of the `method` option stands for."""
+"""Run the trainer that the `method` option names."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from cube_duck.scanning.counting import RowCounter
 from cube_duck.scanning.reader import TableReader, column_encoders
 from cube_duck.training.budget import MARGINALS_SHARE, Budget, within_bytes
 from cube_duck.training.compressing import with_networks
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.table import counted_columns, fit_table
 from cube_duck.training.variables import pieces_at
 
@@ -31,7 +31,7 @@ def fit_by_method(
     reader: TableReader,
     read_examples: ReadExamples,
     recipe: Recipe,
-    run: Run,
+    run: TrainingRun,
     errors: Callable[[TableModel], np.ndarray],
 ) -> TableModel:
     """Fit a table by its recipe's method. `errors` gives a model's q-errors on test queries."""
@@ -54,7 +54,10 @@ def fit_by_method(
 
 
 def finished(
-    counted: TableModel, reader: TableReader, run: Run, errors: Callable[[TableModel], np.ndarray]
+    counted: TableModel,
+    reader: TableReader,
+    run: TrainingRun,
+    errors: Callable[[TableModel], np.ndarray],
 ) -> TableModel:
     """Try networks on a counted model. One of files keeps counts, to which new files add theirs."""
     if reader.scan.files:
@@ -77,7 +80,7 @@ def _with_true_marginals(reader: TableReader, budget: Budget) -> TableSample:
         return replace(sample, columns=columns)
     rows = reader.count(RowCounter(column_encoders(columns, sample.row_count / sample.size)))
     ranks = tuple(
-        np.append(0, by_piece.cumsum())[pieces_at(column.marginal, own)]
-        for column, own, by_piece in zip(columns, sample.ranks, rows.by_piece, strict=True)
+        np.append(0, by_piece.cumsum())[pieces_at(column.marginal, sampled)]
+        for column, sampled, by_piece in zip(columns, sample.ranks, rows.by_piece, strict=True)
     )
     return TableSample(counted_columns(columns, rows, most_bytes), ranks, sample.row_count)

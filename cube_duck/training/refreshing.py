@@ -1,4 +1,4 @@
-"""Counting rows by the tree of splits that a model already has."""
+"""Count rows by the tree of splits that a model already has."""
 
 from __future__ import annotations
 
@@ -13,12 +13,18 @@ from cube_duck.model.marginal import Marginal, key_array
 from cube_duck.model.table import TableModel
 from cube_duck.scanning import marginals
 from cube_duck.scanning.counting import GroupPlan, RowCounter
-from cube_duck.scanning.ladders import Stepped
 from cube_duck.scanning.reader import TableReader, column_encoders
+from cube_duck.scanning.resolutions import GridCounts
 from cube_duck.scanning.routing import Router
-from cube_duck.training.budget import MARGINALS_SHARE, Budget, Tallies, ladder_of, within_bytes
+from cube_duck.training.budget import (
+    MARGINALS_SHARE,
+    Budget,
+    GroupCounts,
+    resolutions_of,
+    within_bytes,
+)
 from cube_duck.training.grouping import Levels
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.structure import Structure
 from cube_duck.training.table import assemble, count_table, counted_columns
 from cube_duck.training.variables import Variable, column_variable, positions_of
@@ -26,7 +32,9 @@ from cube_duck.training.variables import Variable, column_variable, positions_of
 _MOST_ENTRIES_PER_BYTE = 2
 
 
-def count_again(model: TableModel, reader: TableReader, budget: Budget, run: Run) -> TableModel:
+def count_again(
+    model: TableModel, reader: TableReader, budget: Budget, run: TrainingRun
+) -> TableModel:
     """Count all the rows of a table that has changed."""
     assert model.splits
     columns = within_bytes(reader.sample.columns, MARGINALS_SHARE * budget.bytes)
@@ -41,7 +49,9 @@ def count_again(model: TableModel, reader: TableReader, budget: Budget, run: Run
     return count_table(reader, columns, structure, budget, run)
 
 
-def count_appended(model: TableModel, reader: TableReader, budget: Budget, run: Run) -> TableModel:
+def count_appended(
+    model: TableModel, reader: TableReader, budget: Budget, run: TrainingRun
+) -> TableModel:
     """Add the counts of new rows, which are all that the reader reads, to a model of counts."""
     assert model.splits
     sample = reader.sample
@@ -56,23 +66,23 @@ def count_appended(model: TableModel, reader: TableReader, budget: Budget, run: 
     columns = [
         replace(column, marginal=old) for column, old in zip(model.columns, olds, strict=True)
     ]
-    ladders = [ladder_of(group, variables) for group in _groups(model, variables)]
+    ladders = [resolutions_of(group, variables) for group in _groups(model, variables)]
     plans = [GroupPlan(ladder, 0, _MOST_ENTRIES_PER_BYTE * budget.bytes) for ladder in ladders]
     rows = reader.count(RowCounter(column_encoders(columns, 1), _router(model, olds), plans))
 
     counted = []
     for group, plan, new_counts in zip(model.groups, plans, rows.groups, strict=True):
         cells = [
-            grid.searchsorted(_first_pieces(olds[column], edges)[own], "right") - 1
-            for column, edges, own, grid in zip(
+            grid.searchsorted(_first_pieces(olds[column], edges)[of_tuples], "right") - 1
+            for column, edges, of_tuples, grid in zip(
                 group.columns, group.edges, group.counts.tuples, plan.ladder.steps[0], strict=True
             )
         ]
-        old_counts = Stepped(0, group.counts._replace(tuples=np.array(cells, np.int32)))
+        old_counts = GridCounts(0, group.counts._replace(tuples=np.array(cells, np.int32)))
         counted.append(plan.ladder.added([old_counts, new_counts], plan.most_entries))
     by_piece = [np.diff(old.boundaries) + new for old, new in zip(olds, rows.by_piece, strict=True)]
     whole = counted_columns(columns, rows, MARGINALS_SHARE * budget.bytes, olds)
-    return assemble(whole, by_piece, Tallies(model.splits, ladders, counted), budget, run)
+    return assemble(whole, by_piece, GroupCounts(model.splits, ladders, counted), budget, run)
 
 
 def _groups(model: TableModel, variables: Sequence[Variable]) -> list[Levels]:

@@ -1,4 +1,4 @@
-"""What every step of one training shares: its device, random numbers and clock."""
+"""Every step of one training shares its device, random numbers and clock."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cube_duck.support.gpu import may_use_gpu
 
 
 @dataclass(frozen=True)
-class Run:
+class TrainingRun:
     device: str
     random: np.random.Generator  # numpy's, so torch's global state is neither used nor changed
     report: Callable[[str], None]  # shows progress, and raises if the user has interrupted
@@ -29,7 +29,7 @@ class Run:
     def step(self, text: str) -> None:
         self.report(f"{self.label}{text}")
 
-    def part(self, label: str, share: float) -> Run:
+    def part(self, label: str, share: float) -> TrainingRun:
         """Return the run of a stage that may use this share of the time that is left."""
         now = time.monotonic()
         deadline = now + share * (self.deadline - now)
@@ -38,9 +38,9 @@ class Run:
         )
 
 
-def start_run(recipe: Recipe, report: Callable[[str], None], threads: int) -> Run:
+def start_run(recipe: Recipe, report: Callable[[str], None], threads: int) -> TrainingRun:
     deadline = time.monotonic() + (recipe.max_seconds or math.inf)
-    run = Run("cpu", np.random.default_rng(recipe.seed), report, threads, deadline)
+    run = TrainingRun("cpu", np.random.default_rng(recipe.seed), report, threads, deadline)
     if not may_use_gpu(recipe.device):
         return run
     from cube_duck.training.neural.device import choose_device, device_notes

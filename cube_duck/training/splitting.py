@@ -1,4 +1,4 @@
-"""The later splits, which raise the likelihood: within a component, groups become independent.
+"""Make the later splits, which raise the likelihood: in a component, groups become independent.
 
 Each leaf offers its best split, and those of most merit are made first. So stopping early, or
 undoing the latest splits, gives a smaller model of the same rows.
@@ -12,15 +12,17 @@ import numpy as np
 
 from cube_duck.model.splits import SLANTED
 from cube_duck.training import loops
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.tree import GrowingTree
 
 _LEAVES_DESPITE_DEADLINE = 64
 _ROUND_SHARE = 8  # one leaf in so many is split in each round
 
 
-def raise_likelihood(tree: GrowingTree, rows: loops.Rows, most_leaves: int, run: Run) -> None:
-    offers = loops.Offers(
+def raise_likelihood(
+    tree: GrowingTree, rows: loops.SplitSample, most_leaves: int, run: TrainingRun
+) -> None:
+    offers = loops.BestSplits(
         np.zeros(most_leaves),
         np.zeros(most_leaves, np.int64),
         np.zeros((most_leaves, rows.points.shape[1]), np.int16),

@@ -1,4 +1,4 @@
-"""Learning a model's structure from a sample: group the columns, then split the rows."""
+"""Learn a model's structure from a sample: group the columns, then split the rows."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 from cube_duck.model.counts import Counts, number_tuples
 from cube_duck.model.splits import Splits
 from cube_duck.scanning.routing import Router
-from cube_duck.training.budget import Tallies, ladder_of
+from cube_duck.training.budget import GroupCounts, resolutions_of
 from cube_duck.training.grouping import Levels
 from cube_duck.training.holes import close_holes
-from cube_duck.training.loops import Rows
-from cube_duck.training.run import Run
+from cube_duck.training.loops import SplitSample
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.splitting import raise_likelihood
 from cube_duck.training.tree import GrowingTree
 from cube_duck.training.variables import Variable
@@ -33,14 +33,14 @@ class Structure:
     labels: np.ndarray  # the component of each row of the sample
     order: np.ndarray | None = None  # each row's place in the sample, if they have been shuffled
 
-    def tallies(self, run: Run) -> Tallies:
+    def tallies(self, run: TrainingRun) -> GroupCounts:
         """Count the sample on the finest grids."""
         pieces = [variable.pieces for variable in self.variables]
-        ladders, counted = [ladder_of(group, self.variables) for group in self.groups], []
+        ladders, counted = [resolutions_of(group, self.variables) for group in self.groups], []
         for ladder in ladders:
             run.step("counting the sample")
             counted.append(ladder.tally(0, pieces, self.labels, self.splits.components))
-        return Tallies(self.splits, ladders, counted)
+        return GroupCounts(self.splits, ladders, counted)
 
     def pruned(self, components: int) -> Structure:
         splits, merged = self.splits.pruned(components)
@@ -62,7 +62,7 @@ def learn_splits(
     components: int,
     growth: float,
     closes_holes: bool,
-    run: Run,
+    run: TrainingRun,
     importance: np.ndarray | None = None,
     order: np.ndarray | None = None,
 ) -> Structure:
@@ -78,7 +78,7 @@ def learn_splits(
     with threadpool_limits(limits=1, user_api="blas"):
         most = min(int(_HOLES_SHARE * components), _MOST_HOLE_SPLITS) * closes_holes
         close_holes(tree, variables, owners.tolist(), most, 1 / growth, run.part("", 0.4))
-    sample = Rows(
+    sample = SplitSample(
         np.column_stack([variable.positions[variable.pieces] for variable in variables]),
         owners,
         np.ones(len(tree.order), np.float32) if importance is None else importance.astype("f4"),
@@ -95,7 +95,7 @@ def _numbered_tuples(
 ) -> tuple[np.ndarray, int]:
     """Return each row's tuple in each group, numbered through all groups; and their number."""
     tuples, count = np.empty((len(groups), len(variables[0].pieces)), np.int32), 0
-    for own, group in zip(tuples, groups, strict=True):
+    for line, group in zip(tuples, groups, strict=True):
         numbers, found = number_tuples([variables[n].cells_at(level) for n, level in group.items()])
-        own[:], count = count + numbers, count + found.shape[1]
+        line[:], count = count + numbers, count + found.shape[1]
     return tuples, count

@@ -1,4 +1,4 @@
-"""Fitting a table's model: learn its structure from a sample, and then count every row."""
+"""Fit a table's model: learn its structure from a sample, and then count every row."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ from cube_duck.storage.format import forecast_bytes, stored_bytes
 from cube_duck.training.budget import (
     MARGINALS_SHARE,
     Budget,
-    Tallies,
+    GroupCounts,
     shrunk,
     within_bytes,
 )
 from cube_duck.training.choosing import has_holes
-from cube_duck.training.grouping import Room, find_groups
-from cube_duck.training.run import Run
+from cube_duck.training.grouping import TupleBudget, find_groups
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.structure import Structure, learn_splits
 from cube_duck.training.variables import Variable, column_variable, shuffled
 
@@ -38,7 +38,7 @@ _SLACK = 1.5  # counting may start so much finer than a forecast says will fit
 
 @dataclass(frozen=True, eq=False)
 class JoinKeys:
-    """What a join adds to a table: a hidden column for each key, which holds its class."""
+    """A join adds a hidden column to a table for each key, which holds the key's class."""
 
     variables: Sequence[Variable] = ()
     encoders: Sequence[Encoder] = ()
@@ -46,7 +46,7 @@ class JoinKeys:
 
 
 def fit_table(
-    reader: TableReader, budget: Budget, run: Run, keys: JoinKeys | None = None
+    reader: TableReader, budget: Budget, run: TrainingRun, keys: JoinKeys | None = None
 ) -> TableModel:
     sample, keys = reader.sample, keys or JoinKeys()
     columns = within_bytes(sample.columns, MARGINALS_SHARE * budget.bytes)
@@ -69,7 +69,7 @@ def learn_structure(
     variables: Sequence[Variable],
     growth: float,
     budget: Budget,
-    run: Run,
+    run: TrainingRun,
     importance: np.ndarray | None = None,
 ) -> Structure:
     """Group a sample's columns and split its rows.
@@ -80,7 +80,7 @@ def learn_structure(
     """
     order = shuffled(variables, run.random)
     variables = [variable.take(order) for variable in variables]
-    room = Room(budget.bytes, len(variables), round(len(order) * growth))
+    room = TupleBudget(budget.bytes, len(variables), round(len(order) * growth))
     groups = find_groups(variables, room, run.part("", 0.3))
     lone = [n for n in range(len(variables)) if all(n not in group for group in groups)]
     groups += [{n: variables[n].level_of(_LONE_CELLS)} for n in lone]
@@ -96,7 +96,7 @@ def count_table(
     columns: tuple[Column, ...],
     structure: Structure,
     budget: Budget,
-    run: Run,
+    run: TrainingRun,
     hidden: Sequence[Encoder] = (),
 ) -> TableModel:
     """Count every row. The sample is counted first, which shows what grids will fit."""
@@ -118,7 +118,9 @@ def count_table(
     return assemble(columns, rows.by_piece, tallies._replace(counted=rows.groups), budget, run)
 
 
-def count_sample(structure: Structure, growth: float, most_bytes: float, run: Run) -> Tallies:
+def count_sample(
+    structure: Structure, growth: float, most_bytes: float, run: TrainingRun
+) -> GroupCounts:
     """Count the sample on grids that should nearly fit once there are `growth` times its rows."""
 
     def size_of(counts: Counts) -> float:
@@ -153,9 +155,9 @@ def counted_columns(
 def assemble(
     columns: tuple[Column, ...],
     by_piece: Sequence[np.ndarray],
-    tallies: Tallies,
+    tallies: GroupCounts,
     budget: Budget,
-    run: Run,
+    run: TrainingRun,
 ) -> TableModel:
     """Make a model of the counts of all rows. `by_piece` has those of the hidden columns too."""
     tallies = shrunk(tallies, forecast_bytes, budget.bytes - sum(map(stored_bytes, columns)), run)

@@ -1,4 +1,4 @@
-"""The tree of splits while it grows on a sample."""
+"""Hold the tree of splits while it grows on a sample."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from cube_duck.training import loops
 
 
 class GrowingTree:
-    """Each leaf is a run of `order`, in which the sample's rows keep their random order."""
+    """The tree's leaves are runs of `order`, in which the sample's rows keep a random order."""
 
     def __init__(self, rows: int, columns: int) -> None:
         self._width = columns

@@ -1,4 +1,4 @@
-"""A column as the trainer sees it: each row's piece of the marginal, and ever coarser grids."""
+"""The trainer sees a column as each row's piece of the marginal, with ever coarser grids."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _LOGISTIC_DEVIATION = np.pi / np.sqrt(3)
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """*Level* 0 is the finest grid, and each grid's edges are among those of the one before."""
+    """A variable is a column with grids. *Level* 0 is the finest, and each nests in the last."""
 
     pieces: np.ndarray  # of each row
     grids: tuple[np.ndarray, ...]  # by level, the pieces at which cells start, and their number

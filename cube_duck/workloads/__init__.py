@@ -1,1 +1,1 @@
-"""Queries with exact counts: making them, and scoring estimates against them."""
+"""Make queries with exact counts, and score estimates against them."""

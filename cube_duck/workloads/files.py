@@ -1,4 +1,4 @@
-"""Workload files: CSV with the columns query and true_count, and perhaps style."""
+"""Read and write workloads, which are CSV with the columns query, true_count and perhaps style."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Test queries over joins, and their exact counts, neither of which runs a whole join."""
+"""Generate test queries over joins and count their rows, without running a whole join."""
 
 from __future__ import annotations
 
@@ -18,8 +18,10 @@ from cube_duck.support.lazy import pa
 from cube_duck.workloads.recipe import decode_cells, random_filters
 from cube_duck.workloads.styles import NamedColumn, written_filters
 
-Edge = tuple[Equality, ...]  # from a table already joined to the next
-Drawn = list[tuple[int, tuple[str, ColumnType, "pa.ChunkedArray"]]]  # columns, with their tables
+JoinStep = tuple[Equality, ...]  # from a table already joined to the next
+SampledColumns = list[
+    tuple[int, tuple[str, ColumnType, "pa.ChunkedArray"]]
+]  # columns, with their tables
 
 _MOST_TABLES = 4
 _FILTERS = (1, 5)
@@ -29,10 +31,10 @@ _PARTNERS = 16  # rows kept per key to choose a partner from
 
 @dataclass(frozen=True)
 class JoinShape:
-    """A tree of tables, each joined to an earlier one."""
+    """A join's shape is a tree of tables, each joined to an earlier one."""
 
     tables: tuple[int, ...]
-    edges: tuple[Edge, ...]
+    edges: tuple[JoinStep, ...]
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class JoinWorkload:
         for shape in dict.fromkeys(shapes):
             drawn = self._draw(shape, TEST_ROWS // 2, seed)
             columns = [NamedColumn(*column) for _, column in drawn]
-            for number in (n for n, own in enumerate(shapes) if own == shape):
+            for number in (n for n, other in enumerate(shapes) if other == shape):
                 filters = written_filters(columns, styles[number], random)
                 tests[number] = self._test(shape, drawn, filters)
         return [tests[number] for number in range(len(styles))]
@@ -100,7 +102,9 @@ class JoinWorkload:
         tables = ", ".join(names[table] for table in test.shape.tables)
         return f"SELECT count(*) FROM {tables} WHERE {' AND '.join(conditions) or 'true'}"
 
-    def _test(self, shape: JoinShape, drawn: Drawn, chosen: Sequence[tuple[int, str]]) -> JoinTest:
+    def _test(
+        self, shape: JoinShape, drawn: SampledColumns, chosen: Sequence[tuple[int, str]]
+    ) -> JoinTest:
         test = JoinTest(shape, {table: [] for table in shape.tables}, [])
         for place, text in chosen:
             table, (name, _, _) = drawn[place]
@@ -117,7 +121,7 @@ class JoinWorkload:
                 tables.append(edges[-1][0][1][0])
         return JoinShape(tuple(tables), tuple(edges))
 
-    def _draw(self, shape: JoinShape, count: int, seed: int) -> Drawn:
+    def _draw(self, shape: JoinShape, count: int, seed: int) -> SampledColumns:
         """Return rows of the join, by a random walk from its first table."""
         first = shape.tables[0]
         walk = (

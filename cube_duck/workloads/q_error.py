@@ -1,4 +1,4 @@
-"""The measure of an estimate's error."""
+"""Measure an estimate's error."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The paper's recipe for test queries (section 5.1): filters that one random row passes."""
+"""Follow the paper's recipe for test queries (section 5.1): filters that one random row passes."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from cube_duck.model.region import Key
 from cube_duck.sources.tables import TableScan, read_rows
 from cube_duck.support.lazy import pa
 
-Cell = tuple[str, ColumnType, Key | None]  # a column's SQL, its type, and its value in one row
+RowValue = tuple[str, ColumnType, Key | None]  # a column's SQL, its type, and its value in one row
 
 TABLE_FILTERS = (2, 8)
 _LONGEST_PLAIN_FLOAT = 15
 
 
 def random_filters(
-    row: Sequence[Cell], counts: tuple[int, int], ranges_only: bool, random: np.random.Generator
+    row: Sequence[RowValue], counts: tuple[int, int], ranges_only: bool, random: np.random.Generator
 ) -> list[tuple[int, str]]:
     """Choose from `counts[0]` to `counts[1]` filters, each with its own place in the row."""
     fewest, most = (min(count, len(row)) for count in counts)
@@ -57,7 +57,7 @@ def table_predicates(
     return predicates
 
 
-def decode_cells(name: str, kind: ColumnType, exported: pa.ChunkedArray) -> list[Cell]:
+def decode_cells(name: str, kind: ColumnType, exported: pa.ChunkedArray) -> list[RowValue]:
     values = Values.decode(exported, kind)
     keys = [*values.keys.tolist(), None]
     return [(quote(name), kind, keys[code]) for code in values.codes]

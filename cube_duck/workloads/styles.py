@@ -1,4 +1,4 @@
-"""Five styles of test query, which between them ask about the empty regions too.
+"""Generate five styles of test query, which between them ask about the empty regions too.
 
 The paper's recipe takes all its literals from one row, so it never does.
 """
@@ -33,7 +33,7 @@ _WINDOW_SHARES = (0.001, 0.1)
 
 
 class StyledFilter(NamedTuple):
-    """A range of a column's codes, with both ends in it."""
+    """A filter passes a range of a column's codes, with both ends in it."""
 
     column: int
     operator: str
@@ -41,8 +41,8 @@ class StyledFilter(NamedTuple):
     high: int
 
 
-class DrawnColumn:
-    """A column's values in some random rows, and the filters that they suggest."""
+class SampledColumn:
+    """A column's values in some random rows suggest filters on it."""
 
     def __init__(self, codes: np.ndarray, null: int, has_order: bool) -> None:
         """`codes` numbers the values in order, and `null` is the code after the last of them."""
@@ -75,21 +75,21 @@ class WrittenFilter(NamedTuple):
     sql: str
 
 
-class NamedColumn(DrawnColumn):
-    """A drawn column of a table, whose filters can be written as SQL."""
+class NamedColumn(SampledColumn):
+    """This sampled column has a name and a type, so its filters can be written as SQL."""
 
     def __init__(self, name: str, kind: ColumnType, exported: pa.ChunkedArray) -> None:
         values = Values.decode(exported, kind)
         super().__init__(values.codes, len(values.keys), kind.family not in TEXTS)
         self._name, self._kind, self._keys = quote(name), kind, values.keys.tolist()
 
-    def written(self, own: StyledFilter) -> WrittenFilter:
-        codes = {"IS NULL": [], "BETWEEN": [own.low, own.high], "<=": [own.high]}
+    def written(self, chosen: StyledFilter) -> WrittenFilter:
+        codes = {"IS NULL": [], "BETWEEN": [chosen.low, chosen.high], "<=": [chosen.high]}
         literals = [
-            literal_sql(self._kind, self._keys[c]) for c in codes.get(own.operator, [own.low])
+            literal_sql(self._kind, self._keys[c]) for c in codes.get(chosen.operator, [chosen.low])
         ]
-        sql = f"{self._name} {own.operator} {' AND '.join(literals)}"
-        return WrittenFilter(own.column, sql.rstrip())
+        sql = f"{self._name} {chosen.operator} {' AND '.join(literals)}"
+        return WrittenFilter(chosen.column, sql.rstrip())
 
 
 def in_turn(styles: Sequence[str], count: int) -> list[str]:
@@ -97,7 +97,7 @@ def in_turn(styles: Sequence[str], count: int) -> list[str]:
 
 
 def styled_filters(
-    columns: Sequence[DrawnColumn], style: str, random: np.random.Generator
+    columns: Sequence[SampledColumn], style: str, random: np.random.Generator
 ) -> list[StyledFilter]:
     """Return the filters of one query. The columns come from the same rows."""
     if not columns or not (rows := len(columns[0].codes)):
@@ -116,7 +116,9 @@ def styled_filters(
 def written_filters(
     columns: Sequence[NamedColumn], style: str, random: np.random.Generator
 ) -> list[WrittenFilter]:
-    return [columns[own.column].written(own) for own in styled_filters(columns, style, random)]
+    return [
+        columns[chosen.column].written(chosen) for chosen in styled_filters(columns, style, random)
+    ]
 
 
 def table_filters(

@@ -10,7 +10,7 @@ from cube_duck.database.types import column_type
 from cube_duck.model.marginal import Marginal, length_first
 from cube_duck.model.splits import Splits
 from cube_duck.scanning.encoding import ColumnEncoder
-from cube_duck.scanning.ladders import Ladder
+from cube_duck.scanning.resolutions import Resolutions
 
 
 def as_counter(counts):
@@ -26,7 +26,7 @@ def test_counts_add_up_to_the_same_however_the_rows_are_divided(most_entries):
         chance.integers(40, size=(2, 3000), dtype=np.int32),
         chance.integers(7, size=3000),
     )
-    ladder = Ladder((0, 1), [[np.arange(0, 41, width)] * 2 for width in (1, 4, 20)], 0)
+    ladder = Resolutions((0, 1), [[np.arange(0, 41, width)] * 2 for width in (1, 4, 20)], 0)
     width = 1 if most_entries > 3000 else 4
     expected = Counter(zip(*(pieces // width).tolist(), labels.tolist(), strict=True))
     for parts in 1, 2, 9:

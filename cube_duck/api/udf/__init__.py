@@ -1,4 +1,4 @@
-"""The SQL functions: TEMP macros over Python UDFs.
+"""The SQL functions are TEMP macros over Python UDFs.
 
 Only a macro can take named options, and have its caller's statement evaluate something for us.
 It also passes a token that stands for the connection. So the UDFs are plain module-level functions

@@ -1,4 +1,4 @@
-"""The registered connections, by the token that their macros pass."""
+"""Keep the registered connections, by the token that their macros pass."""
 
 from __future__ import annotations
 

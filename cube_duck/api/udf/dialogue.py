@@ -1,4 +1,4 @@
-"""How a SQL function asks the statement that runs it for a setting, a plan or a value.
+"""Let a SQL function ask the statement that runs it for a setting, a plan or a value.
 
 A UDF cannot use that connection. But the macro has DuckDB bind whatever query the UDF returns:
 

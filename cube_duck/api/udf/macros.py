@@ -1,4 +1,4 @@
-"""The text of the macros that users call."""
+"""Write the macros that users call."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def _quick_call(token: int, name: str) -> str:
 
 
 def _filter_call(token: int, name: str, values: str) -> str:
-    """Free of side effects, so that constant arguments are estimated once, not for each row.
+    """Write a call without side effects, so that constant arguments are estimated only once.
 
     Outside a lambda, DuckDB would then evaluate the dialogue too, whether it is needed or not.
     """

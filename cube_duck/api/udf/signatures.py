@@ -1,4 +1,4 @@
-"""Each SQL function's arguments and result. It calls the handle's method of the same name."""
+"""Declare each SQL function's arguments and result. It calls the handle's method of that name."""
 
 from __future__ import annotations
 

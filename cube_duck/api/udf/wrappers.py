@@ -1,4 +1,4 @@
-"""The Python UDFs behind the macros."""
+"""Create the Python UDFs that the macros call."""
 
 from __future__ import annotations
 

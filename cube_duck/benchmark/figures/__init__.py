@@ -1,4 +1,4 @@
-"""The experiments behind docs/benchmarks.md. Each gives one or more tables."""
+"""These experiments produce docs/benchmarks.md. Each gives one or more tables."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from cube_duck.benchmark.figures import (
     sql,
     whole,
 )
-from cube_duck.benchmark.figures.lab import Lab, Rows, open_lab
+from cube_duck.benchmark.figures.lab import Lab, ResultRows, open_lab
 
-EXPERIMENTS: dict[str, Callable[[Lab], Iterator[Rows]]] = {
+EXPERIMENTS: dict[str, Callable[[Lab], Iterator[ResultRows]]] = {
     "large": large.accuracy,
     "classes": large.shared_classes,
     "ordinary": ordinary.published,
@@ -46,7 +46,7 @@ _NEED_NO_DATA = ("classes", "generated", "tpch", "columns", "rows", "lake", "clu
 
 def run_experiments(
     names: Sequence[str], folder: Path | None, seed: int, device: str | None = None
-) -> Iterator[tuple[str, Rows]]:
+) -> Iterator[tuple[str, ResultRows]]:
     """Run the named experiments, or all that can run. They share their trained models."""
     with open_lab(folder, seed, device) as lab:
         for name in names or (EXPERIMENTS if folder else _NEED_NO_DATA):

@@ -1,4 +1,4 @@
-"""How accurate the models are: by data set, by method, and after a refresh."""
+"""Measure the models' accuracy by data set, by method, and after a refresh."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from cube_duck.benchmark.figures.lab import (
     SETUPS,
     STATS,
     Lab,
-    Rows,
+    ResultRows,
     Setup,
     scored,
 )
@@ -34,7 +34,7 @@ _PAPER_METHODS: dict[str, dict[str, Any]] = {
 }
 
 
-def defaults(lab: Lab) -> Iterator[Rows]:
+def defaults(lab: Lab) -> Iterator[ResultRows]:
     rows = []
     for setup in SETUPS:
         cost = lab.trained(setup)
@@ -45,7 +45,7 @@ def defaults(lab: Lab) -> Iterator[Rows]:
     yield rows
 
 
-def other_estimators(lab: Lab) -> Iterator[Rows]:
+def other_estimators(lab: Lab) -> Iterator[ResultRows]:
     for setup, name in (BJAQ5, "bjaq5_face"), (STATS, "ceb_joins"):
         lab.trained(setup)
         with lab.connect(setup.name) as (_, cube):
@@ -55,7 +55,7 @@ def other_estimators(lab: Lab) -> Iterator[Rows]:
         yield [{"workload": name} | row for row in results.summary()]
 
 
-def methods(lab: Lab) -> Iterator[Rows]:
+def methods(lab: Lab) -> Iterator[ResultRows]:
     """Score learning from a workload, on queries `like` it and on others with equalities too."""
     table, costs = BJAQ5.name, {"data": lab.trained(BJAQ5)}
     _store_workload(lab, BJAQ5, ranges_only=True)
@@ -74,7 +74,7 @@ def methods(lab: Lab) -> Iterator[Rows]:
         ]
 
 
-def paper(lab: Lab) -> Iterator[Rows]:
+def paper(lab: Lab) -> Iterator[ResultRows]:
     """Score the paper's two methods and the default on those of its tables that we have."""
     for setup, name in (BJAQ5, "bjaq5_face"), (POWER, "power_mixed"):
         costs, rows = {setup.name: lab.trained(setup)}, []
@@ -106,7 +106,7 @@ def _store_workload(lab: Lab, setup: Setup, ranges_only: bool) -> None:
             connection.execute(f"CREATE OR REPLACE TABLE seen AS FROM {name}")
 
 
-def refresh(lab: Lab) -> Iterator[Rows]:
+def refresh(lab: Lab) -> Iterator[ResultRows]:
     """Train on the years before 2016, append the rest, and refresh."""
     workload = lab.workload(BJAQ, "bjaq_range")
     lab.load("refresh", lab.folder / BJAQ.folder)

@@ -1,4 +1,4 @@
-"""What choosing the join order gains: on STATS, and on TPC, where there is little to gain."""
+"""Measure what choosing the join order gains on STATS, and on TPC, where little can be gained."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from cube_duck.api.handle import call_of
 from cube_duck.benchmark.end_to_end import PLANS, summarise, time_queries
 from cube_duck.benchmark.figures import ordinary, tpc
-from cube_duck.benchmark.figures.lab import STATS, Lab, Rows
+from cube_duck.benchmark.figures.lab import STATS, Lab, ResultRows
 from cube_duck.database.names import quote, quote_text
 
 _REPEATS = 3  # one plan of one query can vary by half from run to run
@@ -17,7 +17,7 @@ _AROUND = """SELECT count(*) FROM (SELECT {0}.Id AS id FROM {1}) j LEFT JOIN tag
     WHERE NOT EXISTS (SELECT 1 FROM tags n WHERE n.ExcerptPostId = j.id)"""
 
 
-def stats(lab: Lab) -> Iterator[Rows]:
+def stats(lab: Lab) -> Iterator[ResultRows]:
     lab.trained(STATS)
     with lab.connect("stats") as (_, cube):
         listed = lab.workload(STATS, "ceb_joins").queries
@@ -47,7 +47,7 @@ def stats(lab: Lab) -> Iterator[Rows]:
     yield _timed(lab, six.name, "ceb6_full", lab.workload(six, "ceb6_full").queries)
 
 
-def tpc_queries(lab: Lab) -> Iterator[Rows]:
+def tpc_queries(lab: Lab) -> Iterator[ResultRows]:
     yield _timed(lab, tpc.tpch_database(lab), "TPC-H", tpc.queries("tpch"))
     yield _timed(lab, tpc.tpcds_database(lab), "TPC-DS", tpc.queries("tpcds"))
 
@@ -58,7 +58,7 @@ def _timed(
     name: str,
     queries: Sequence[str],
     plans: Sequence[str] = _WITHOUT_TRUE_COUNTS,
-) -> Rows:
+) -> ResultRows:
     with lab.connect(database) as (_, cube):
         seconds = time_queries(call_of(cube), queries, _REPEATS, len(plans))
     return [{"set": name} | row for row in summarise(seconds)]

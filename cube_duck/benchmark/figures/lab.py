@@ -1,4 +1,4 @@
-"""What the experiments share: scratch databases, and trainings measured in a process each."""
+"""The experiments share scratch databases, and measure each training in a process of its own."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from cube_duck.errors import LoadError
 from cube_duck.workloads.files import Workload, read_workload
 from cube_duck.workloads.q_error import percentiles, q_errors
 
-Rows = list[dict[str, Any]]
+ResultRows = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A model of the tables in one of the data's folders, and the workloads that score it."""
+    """A setup names a model of the tables in one data folder, and the workloads that score it."""
 
     name: str
     folder: str

@@ -1,4 +1,4 @@
-"""A lake of generated Parquet files: training, refreshing, and scanning on a local cluster."""
+"""Train, refresh and scan a lake of generated Parquet files, also on a local cluster."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from typing import Any
 import duckdb
 
 from cube_duck.api.handle import call_of
-from cube_duck.benchmark.figures.lab import Lab, Rows, scored
+from cube_duck.benchmark.figures.lab import Lab, ResultRows, scored
 from cube_duck.benchmark.figures.scale import TALL_SQL
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.names import file_table, quote_text
@@ -33,7 +33,7 @@ _APPENDED = 5  # the last of the larger lake's files
 _QUERIES = 1_000  # the 95th percentile of 250 varies by a factor of two
 
 
-def lake(lab: Lab) -> Iterator[Rows]:
+def lake(lab: Lab) -> Iterator[ResultRows]:
     small, large = _FILES
     cost = lab.train("lake", _write(lab.scratch / "small", range(small), small), name="small")
     rows = [{"files": small} | _scored(lab, ["small"])[0] | cost]
@@ -54,7 +54,7 @@ def lake(lab: Lab) -> Iterator[Rows]:
     yield [check]
 
 
-def cluster(lab: Lab) -> Iterator[Rows]:
+def cluster(lab: Lab) -> Iterator[ResultRows]:
     """Time both passes over a lake, and weigh what each sends the client. This needs Dask."""
     if importlib.util.find_spec("distributed"):
         sizes = [(_FILES[0], 1), (_FILES[0], 2), (3 * _FILES[0], 2)]
@@ -77,7 +77,7 @@ def _write(folder: Path, numbers: range, files: int) -> str:
     return str(folder / "*.parquet")
 
 
-def _scored(lab: Lab, models: Sequence[str]) -> Rows:
+def _scored(lab: Lab, models: Sequence[str]) -> ResultRows:
     """Score several models on the same queries."""
     with lab.connect("lake") as (_, cube):
         workload = generate_workload(call_of(cube), models[0], _QUERIES, True, lab.seed + 1)

@@ -1,4 +1,4 @@
-"""Tables of millions of rows, where counting is dear and a sample sees little."""
+"""Score models of tables with millions of rows, where counting is dear and a sample sees little."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cube_duck.benchmark.figures import tpc
-from cube_duck.benchmark.figures.lab import Lab, Rows
+from cube_duck.benchmark.figures.lab import Lab, ResultRows
 from cube_duck.benchmark.figures.ordinary import beside_sample
 from cube_duck.database.connection import scalar
 from cube_duck.workloads.files import Workload, read_workload
@@ -30,7 +30,7 @@ _PAYMENT_QUERIES = {
 }
 
 
-def accuracy(lab: Lab) -> Iterator[Rows]:
+def accuracy(lab: Lab) -> Iterator[ResultRows]:
     rows = []
     for table in TABLES:
         cost, errors = trained(lab, table), beside_sample(lab, "large", table, workload(lab, table))
@@ -38,7 +38,7 @@ def accuracy(lab: Lab) -> Iterator[Rows]:
     yield rows
 
 
-def shared_classes(lab: Lab) -> Iterator[Rows]:
+def shared_classes(lab: Lab) -> Iterator[ResultRows]:
     """Score joins with too many keys for each to have a class."""
     rows = []
     for orders in _ORDERS:

@@ -1,4 +1,4 @@
-"""Ordinary tables and all five styles of query, beside a sample of the model's size."""
+"""Score ordinary tables on all five styles of query, beside a sample of the model's size."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 from cube_duck.api.handle import call_of
 from cube_duck.benchmark.baselines import equal_sample
 from cube_duck.benchmark.cases import read_cases
-from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, Rows, Setup, scored
+from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, ResultRows, Setup, scored
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.loading.load import load
 from cube_duck.workloads.files import Workload
@@ -53,7 +53,7 @@ FROM (SELECT i, exp(1.7 + 0.2 * {_NORMAL.format(6)}) AS size FROM range(1, 50000
 """
 
 
-def published(lab: Lab) -> Iterator[Rows]:
+def published(lab: Lab) -> Iterator[ResultRows]:
     """Score the workloads in the folder of data."""
     rows = []
     for setup in SETUPS.values():
@@ -63,7 +63,7 @@ def published(lab: Lab) -> Iterator[Rows]:
     yield rows
 
 
-def generated(lab: Lab) -> Iterator[Rows]:
+def generated(lab: Lab) -> Iterator[ResultRows]:
     """Score generated queries, on tables that need no folder of data."""
     with lab.connect("anywhere") as (connection, _):
         load(connection, ["flights"], note=lambda _: None)

@@ -1,4 +1,4 @@
-"""How cost and accuracy change with the number of columns, of rows, and of joined rows."""
+"""Measure how cost and accuracy change with the number of columns, of rows, and of joined rows."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from cube_duck.api.handle import call_of
-from cube_duck.benchmark.figures.lab import STATS, Lab, Rows, scored
+from cube_duck.benchmark.figures.lab import STATS, Lab, ResultRows, scored
 from cube_duck.benchmark.figures.speed import mean_microseconds
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.catalog import describe
@@ -45,7 +45,7 @@ FROM (SELECT i, hash(hash(i, 1)) / 2 ** 64 AS u, hash(hash(i, 2)) / 2 ** 64 AS v
 """
 
 
-def columns(lab: Lab) -> Iterator[Rows]:
+def columns(lab: Lab) -> Iterator[ResultRows]:
     """Score models of more and more columns, on a generated table and on any `msd`."""
     with (
         lab.connect("generated") as (connection, _),
@@ -58,7 +58,7 @@ def columns(lab: Lab) -> Iterator[Rows]:
         yield _by_width(lab, "msd")
 
 
-def rows(lab: Lab) -> Iterator[Rows]:
+def rows(lab: Lab) -> Iterator[ResultRows]:
     results = []
     for height in _HEIGHTS:
         with lab.connect("tall") as (connection, _):
@@ -72,15 +72,15 @@ def rows(lab: Lab) -> Iterator[Rows]:
     yield results
 
 
-def joins(lab: Lab) -> Iterator[Rows]:
+def joins(lab: Lab) -> Iterator[ResultRows]:
     """Train on ten copies of the STATS tables, and on an outer join of 10^10 rows."""
     results = [{"data": "STATS", "strategy": "keys"} | lab.trained(STATS)]
     lab.load("copies", lab.folder / STATS.folder)
     keys = {side.strip() for join in STATS.options["joins"] for side in join.split("=")}
     with lab.connect("copies") as (connection, _):
         for table in {key.split(".")[0] for key in keys}:
-            own = [key.split(".")[1] for key in keys if key.startswith(f"{table}.")]
-            shifted = ", ".join(f"{name} + copy * 1000000 AS {name}" for name in own)
+            names = [key.split(".")[1] for key in keys if key.startswith(f"{table}.")]
+            shifted = ", ".join(f"{name} + copy * 1000000 AS {name}" for name in names)
             connection.execute(
                 f"CREATE OR REPLACE TABLE {table} AS SELECT {table}.* REPLACE ({shifted}) "
                 f"FROM {table}, range({_JOIN_COPIES}) r(copy)"
@@ -113,11 +113,11 @@ def _wide_table(seed: int) -> pa.Table:
     return pa.table(table)
 
 
-def _by_width(lab: Lab, table: str) -> Rows:
+def _by_width(lab: Lab, table: str) -> ResultRows:
     with lab.connect(table) as (connection, _):
         names = list(describe(connection, quote(table)))
     models = {f"first{width}": names[:width] for width in _WIDTHS}
-    costs = [lab.train(table, table, name=name, columns=own) for name, own in models.items()]
+    costs = [lab.train(table, table, name=name, columns=chosen) for name, chosen in models.items()]
     with lab.connect(table) as (_, cube):
         call = call_of(cube)
         errors = [
@@ -133,7 +133,7 @@ def _by_width(lab: Lab, table: str) -> Rows:
     ]
 
 
-def _latencies(models: Sequence[TableModel], seed: int) -> Rows:
+def _latencies(models: Sequence[TableModel], seed: int) -> ResultRows:
     """Time the way from box to number, with and without Corollary 1. The models take turns."""
     random = np.random.default_rng(seed)
     batches = []

@@ -1,4 +1,4 @@
-"""How fast estimates are, by each way of asking, beside counting."""
+"""Time estimates by each way of asking for them, beside counting."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.api.handle import call_of
 from cube_duck.benchmark.figures import large, ordinary
-from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, Rows
+from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, ResultRows
 from cube_duck.database.connection import registered
 from cube_duck.sources.tables import plan_scan
 from cube_duck.workloads.styles import STYLES, conjunction, in_turn, table_filters
@@ -25,17 +25,19 @@ _BATCH = 2_000
 _LITERAL = re.compile(r"(?<=[<>]=)\d+\b")
 
 
-def latency(lab: Lab) -> Iterator[Rows]:
+def latency(lab: Lab) -> Iterator[ResultRows]:
     subjects = [(setup.name, setup.name) for setup in (BJAQ5, ordinary.SETUPS["flights"])]
     lab.trained(BJAQ5)
     lab.trained(ordinary.SETUPS["flights"])
     for table in large.TABLES:
         large.trained(lab, table)
-    yield [_ways(lab, *subject) for subject in subjects + [("large", own) for own in large.TABLES]]
+    yield [
+        _ways(lab, *subject) for subject in subjects + [("large", name) for name in large.TABLES]
+    ]
     yield [_joins(lab)]
 
 
-def bounds(lab: Lab) -> Iterator[Rows]:
+def bounds(lab: Lab) -> Iterator[ResultRows]:
     """Measure how wide the bounds are, and count the true counts outside them."""
     lab.trained(stats := ordinary.SETUPS["stats6"])
     subjects = {"ceb6_joins": (stats.name, lab.workload(stats, "ceb6_joins"))}

@@ -1,4 +1,4 @@
-"""How well whole queries are estimated: generated ones of each shape, and published ones."""
+"""Score whole queries, both generated ones of each shape and published ones."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from cube_duck import Cube, CubeError
 from cube_duck.benchmark.figures import ordinary, tpc
-from cube_duck.benchmark.figures.lab import Lab, Rows
+from cube_duck.benchmark.figures.lab import Lab, ResultRows
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
 from cube_duck.database.plans import planned_rows
@@ -48,7 +48,7 @@ _JOIN_SHAPES = {
 }
 
 
-def shapes(lab: Lab) -> Iterator[Rows]:
+def shapes(lab: Lab) -> Iterator[ResultRows]:
     rows = []
     for name in "flights", "batting", "retail":
         lab.trained(ordinary.SETUPS[name])
@@ -57,7 +57,7 @@ def shapes(lab: Lab) -> Iterator[Rows]:
     yield rows
 
 
-def written(lab: Lab) -> Iterator[Rows]:
+def written(lab: Lab) -> Iterator[ResultRows]:
     lab.trained(stats := ordinary.SETUPS["stats6"])
     if not lab.is_analysed("whole_f1"):
         lab.load("whole_f1", lab.folder / "f1")
@@ -75,7 +75,7 @@ def written(lab: Lab) -> Iterator[Rows]:
         yield [row]
 
 
-def shape_errors(connection: Connection, cube: Cube, name: str, seed: int) -> Rows:
+def shape_errors(connection: Connection, cube: Cube, name: str, seed: int) -> ResultRows:
     random, is_join = np.random.default_rng(seed), name == "retail"
     table = "transactions" if is_join else name
     rows = []
@@ -83,8 +83,8 @@ def shape_errors(connection: Connection, cube: Cube, name: str, seed: int) -> Ro
         fields = _fields(connection, table, random)
         if is_join:
             partners = _fields(connection, "products", random)
-            for own, other in zip(fields, partners, strict=True):
-                own |= {"u": "products", "k": "product_id", "h": other["f"], "w": other["x"]}
+            for filled, other in zip(fields, partners, strict=True):
+                filled |= {"u": "products", "k": "product_id", "h": other["f"], "w": other["x"]}
         queries = [template.format(**field) for field in fields]
         truths = [scalar(connection, f"SELECT count(*) FROM ({query})") for query in queries]
         estimates, seconds = zip(*(_timed(cube, query) for query in queries), strict=True)
@@ -117,10 +117,10 @@ def _fields(
     drawn = table_filters(
         connection, scan, ["anchored"] * 2 * _QUERIES, int(random.integers(2**31))
     )
-    filters = [conjunction(own[: random.integers(1, 3)]) for own in drawn]
+    filters = [conjunction(query[: random.integers(1, 3)]) for query in drawn]
     fields = []
     for first, second in zip(filters[::2], filters[1::2], strict=True):
-        (x, y), (m, n) = (random.choice(own, 2, replace=False) for own in (names, numbers))
+        (x, y), (m, n) = (random.choice(choices, 2, replace=False) for choices in (names, numbers))
         fields.append({"t": table, "f": first, "g": second, "x": x, "y": y, "m": m, "n": n})
     return fields
 

@@ -1,4 +1,4 @@
-"""The TPC-H and TPC-DS databases and queries, which `make figures` prepares."""
+"""Find the TPC-H and TPC-DS databases and queries, which `make figures` prepares."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What `cube_analyze` finds without any option, and what it costs."""
+"""Measure what `cube_analyze` finds without any option, and what it costs."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from contextlib import suppress
 from cube_duck import CubeError
 from cube_duck.api.handle import call_of
 from cube_duck.benchmark.figures import tpc
-from cube_duck.benchmark.figures.lab import Lab, Rows
+from cube_duck.benchmark.figures.lab import Lab, ResultRows
 from cube_duck.database.connection import scalar
 from cube_duck.estimating.analysis import analyse
 from cube_duck.plan.nodes import top_block
@@ -18,7 +18,7 @@ from cube_duck.workloads.files import read_queries
 from cube_duck.workloads.q_error import percentiles
 
 
-def analysis(lab: Lab) -> Iterator[Rows]:
+def analysis(lab: Lab) -> Iterator[ResultRows]:
     for name in "f1", "retail":
         lab.load(f"whole_{name}", lab.folder / name)
     rows = []

@@ -1,1 +1,1 @@
-"""Models of several tables, for inner equi-joins over any connected subset of them."""
+"""These models of several tables estimate inner equi-joins of any connected subset of them."""

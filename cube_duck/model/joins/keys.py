@@ -1,4 +1,4 @@
-"""The `keys` strategy: a model per table, in which each join key is one more column.
+"""The `keys` strategy has a model for each table, in which each join key is one more column.
 
 That hidden column holds the key's *class*: the key alone where there is room for it, and otherwise
 with similar ones. To estimate, a table sends up the query's tree its expected matching rows per
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cube_duck.model.joins.schema import Key
+from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.table import Column, Selection, TableModel
 
 _TINY = 1e-15
@@ -22,7 +22,7 @@ _TINY = 1e-15
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """The distinct keys that some columns hold between them, in sorted order."""
+    """A link is the distinct keys that some joined columns hold between them, in sorted order."""
 
     classes: np.ndarray  # of each key
     class_count: int
@@ -31,12 +31,12 @@ class Link:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether no class has several keys."""
+        """Tell whether no class has several keys."""
         return bool((self.class_sizes == 1).all())
 
     @cached_property
     def class_sizes(self) -> np.ndarray:
-        """The keys in each class, and a last 1 for NULL."""
+        """Return the number of keys in each class, and a last 1 for NULL."""
         return np.bincount(self.classes, minlength=self.class_count + 1).clip(1).astype(np.float64)
 
     @cached_property
@@ -49,7 +49,7 @@ class Link:
 
 
 class Message(NamedTuple):
-    """Matching rows per key: for each class or, where that would be too coarse, for each key.
+    """A message has the matching rows per key: by class or, where that is too coarse, by key.
 
     The last item is for NULL, which matches nothing but can pass an anti join.
     """
@@ -77,7 +77,7 @@ class Message(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class KeysModel:
     tables: tuple[TableModel, ...]
-    keys: tuple[Key, ...]
+    keys: tuple[JoinKey, ...]
     links: tuple[Link, ...]
     # For each key, which of its link's values its table has. Only a later training reads this.
     holdings: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
@@ -95,7 +95,7 @@ class KeysModel:
 
     @cached_property
     def hidden_columns(self) -> list[int]:
-        """For each key, the column of its table's model that holds its class, or last, NULL."""
+        """Return, for each key, the column of its table's model that holds its class."""
         owners = [key.table for key in self.keys]
         return [len(self.tables[t].columns) + owners[:n].count(t) for n, t in enumerate(owners)]
 
@@ -108,7 +108,8 @@ class KeysModel:
             return self._whole_tables[key]
         table, link = self.tables[self.keys[key].table], self.link_of(key)
         weights = {
-            self.hidden_columns[k]: own.by_class(self.link_of(k)) for k, own in received.items()
+            self.hidden_columns[k]: message.by_class(self.link_of(k))
+            for k, message in received.items()
         }
         rows, hidden = np.zeros(link.class_count + 1), self.hidden_columns[key]
         for spans, ceiling in map(table.locate, selection.boxes):

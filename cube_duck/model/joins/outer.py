@@ -1,4 +1,4 @@
-"""The `global` strategy (section 3.2 of the paper): one model of the full outer join."""
+"""The `global` strategy (section 3.2 of the paper) has one model of the full outer join."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.model import region as regions
-from cube_duck.model.joins.schema import JoinQuery, Key, take_filter
+from cube_duck.model.joins.schema import JoinKey, JoinQuery, take_filter
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column, TableModel
 
@@ -20,7 +20,7 @@ from cube_duck.model.table import Column, TableModel
 class GlobalModel:
     joined: TableModel  # the columns of all tables, side by side
     column_counts: tuple[int, ...]
-    keys: tuple[Key, ...]
+    keys: tuple[JoinKey, ...]
     # Corollary 2's G. For each connected set of tables, as a bit mask: the rows of their inner
     # join that each component stands for, once indicators and fan-outs are allowed for.
     subset_rows: dict[int, np.ndarray]

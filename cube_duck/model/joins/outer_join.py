@@ -1,4 +1,4 @@
-"""A full outer join that is counted and sampled, but never built.
+"""Count and sample a full outer join without ever building it.
 
 Tables and links form a tree. A link stands for the distinct keys that its columns hold, so two
 tables that share a key meet there even when a third lacks it. Counting from the leaves up numbers
@@ -12,14 +12,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cube_duck.errors import TrainingError
-from cube_duck.model.joins.schema import Key
+from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.sample import ABSENT, JoinSample
 
 MAX_GLOBAL_TABLES = 10
 _MOST_ROWS = 2.0**62
 
 
-def require_tree(keys: Sequence[Key], table_count: int) -> None:
+def require_tree(keys: Sequence[JoinKey], table_count: int) -> None:
     if table_count > MAX_GLOBAL_TABLES:
         problem = f"it takes at most {MAX_GLOBAL_TABLES} tables"
     elif len(_reachable(keys, set(range(table_count)), 0)) < table_count:
@@ -31,7 +31,7 @@ def require_tree(keys: Sequence[Key], table_count: int) -> None:
     raise TrainingError(f"Cannot use the global strategy: {problem}. Use strategy 'keys'.")
 
 
-def connected_table_sets(keys: Sequence[Key], table_count: int) -> list[int]:
+def connected_table_sets(keys: Sequence[JoinKey], table_count: int) -> list[int]:
     """Return each connected set of tables, as a bit mask."""
     return [
         subset
@@ -184,7 +184,7 @@ def _members(subset: int) -> set[int]:
     return {table for table in range(subset.bit_length()) if subset >> table & 1}
 
 
-def _reachable(keys: Sequence[Key], tables: set[int], start: int) -> set[int]:
+def _reachable(keys: Sequence[JoinKey], tables: set[int], start: int) -> set[int]:
     reached = {start}
     for _ in tables:
         links = {key.link for key in keys if key.table in reached}

@@ -1,4 +1,4 @@
-"""Estimating a join by passing messages up its tree. This is Corollary 2, one table at a time."""
+"""Estimate a join by passing messages up its tree. This is Corollary 2, one table at a time."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from cube_duck.model.region import Region
 Relations = frozenset[int]
 
 
-class Passing:
-    """One query's messages: rows per key or, with `exists`, the chance that there is any.
+class MessagePassing:
+    """One query's messages give rows per key or, with `exists`, the chance that there is any.
 
     Each is computed once, so the sub-joins of a query share them.
     """
@@ -33,10 +33,10 @@ class Passing:
         for shared in query.shared_keys:
             for relation, key in shared.keys.items():
                 if key in model.links[shared.link].filterable:
-                    own = self.beyond_keys[relation]
-                    boxes, region = take_filter(own.boxes, model.keys[key].columns[0])
+                    selection = self.beyond_keys[relation]
+                    boxes, region = take_filter(selection.boxes, model.keys[key].columns[0])
                     if region is not regions.EVERYTHING:
-                        self.beyond_keys[relation] = own._replace(boxes=boxes)
+                        self.beyond_keys[relation] = selection._replace(boxes=boxes)
                         self._key_filters[relation, key] = region
 
     def rows(self, members: Relations | None = None) -> float:
@@ -47,10 +47,8 @@ class Passing:
             return self._model.tables[self._query.tables[min(members)]].selected_rows(
                 self._query.filters[min(members)]
             )
-        link, (*others, last) = (
-            self._model.links[roots[0].link],
-            self._factors(roots[0], members, ()),
-        )
+        link = self._model.links[roots[0].link]
+        *others, last = self._factors(roots[0], members, ())
         first = _product(others, self._model, roots[0]) if others else link.everything
         if first.per_key != last.per_key or not (first.per_key or link.is_plain):
             first, last = first.times(last, link), link.everything
@@ -72,7 +70,7 @@ class Passing:
     ) -> list[Message]:
         present = [(r, key) for r, key in shared.keys.items() if r in members]
         messages = [self._send(r, shared, members) for r, _ in present if r not in receivers]
-        wanted = [self._key_filters[own] for own in present if own in self._key_filters]
+        wanted = [self._key_filters[end] for end in present if end in self._key_filters]
         if wanted and (values := self._model.links[shared.link].values):
             region = regions.intersection(*wanted)
             matches = np.append(
@@ -103,8 +101,8 @@ class Passing:
         return frozenset(found)
 
     def _matters(self, shared: SharedKey, members: Relations) -> bool:
-        present = [own for own in shared.keys.items() if own[0] in members]
-        return len(present) > 1 or any(shared.extra or own in self._key_filters for own in present)
+        present = [end for end in shared.keys.items() if end[0] in members]
+        return len(present) > 1 or any(shared.extra or end in self._key_filters for end in present)
 
 
 def _product(messages: list[Message], model: KeysModel, shared: SharedKey) -> Message:

@@ -1,4 +1,4 @@
-"""Which columns hold the same keys, and the shape that a query gives them."""
+"""Describe which columns hold the same keys, and arrange a query's joins as a tree of them."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ T = TypeVar("T", bound=Hashable)
 Place = tuple[int, int]  # a relation of the query, and a column of its table
 
 
-class Key(NamedTuple):
-    """Columns of one table. All keys of one *link* hold the same kind of value, in like order."""
+class JoinKey(NamedTuple):
+    """A key is some columns of one table. All keys of one *link* hold the same kind of value."""
 
     table: int
     columns: tuple[int, ...]
@@ -26,7 +26,7 @@ class Key(NamedTuple):
 
 
 class SharedKey(NamedTuple):
-    """Relations whose keys a query sets equal."""
+    """A query sets the keys of these relations equal."""
 
     link: int
     keys: dict[int, int]  # by relation, its key's place in the schema
@@ -47,7 +47,7 @@ class JoinQuery:
             for shared in self.shared_keys
         )
         tables, filters = [self.tables[r] for r in places], [self.filters[r] for r in places]
-        return JoinQuery(tables, filters, [own for own in shared if len(own.keys) > 1])
+        return JoinQuery(tables, filters, [key for key in shared if len(key.keys) > 1])
 
 
 class UntrainedEdge(UnsupportedSQL):
@@ -70,7 +70,7 @@ def equivalence_classes(pairs: Iterable[tuple[T, T]]) -> list[set[T]]:
 
 
 def find_shared_keys(
-    keys: Sequence[Key], tables: Sequence[int], equalities: Sequence[tuple[Place, Place]]
+    keys: Sequence[JoinKey], tables: Sequence[int], equalities: Sequence[tuple[Place, Place]]
 ) -> list[SharedKey]:
     """Arrange a connected query's equalities, and those they imply, as a tree of trained keys."""
     variables = [dict(members) for members in equivalence_classes(equalities)]
@@ -112,7 +112,7 @@ def take_filter(boxes: Sequence[Box], column: int) -> tuple[Sequence[Box], Regio
 
 
 def trained_keys(
-    keys: Sequence[Key], first: int, second: int, column_pairs: Sequence[tuple[int, int]]
+    keys: Sequence[JoinKey], first: int, second: int, column_pairs: Sequence[tuple[int, int]]
 ) -> tuple[int, int] | None:
     lefts, rights = (
         [n for n, key in enumerate(keys) if key.table == table] for table in (first, second)

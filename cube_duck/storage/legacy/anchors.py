@@ -1,4 +1,4 @@
-"""Format 1's ties across a join: columns that, in some rows, repeat a value of the row's key.
+"""Format 1 has ties across a join: columns that, in some rows, repeat a value of the row's key.
 
 Where a row repeats its key's *anchor*, the key decides whether a filter passes. Filters on such
 columns of different tables then meet on the same keys, however thin the band between them.
@@ -20,7 +20,7 @@ from cube_duck.storage.legacy.ties import Tie
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """A value per key, such as the day on which each employee started."""
+    """An anchor has a value for each key, such as the day on which each employee started."""
 
     values: Column  # over the keys
     ranks: np.ndarray  # of each key's value
@@ -30,17 +30,17 @@ class Anchor:
 
     def places_in(self, other: Marginal) -> tuple[np.ndarray, np.ndarray]:
         """Return the ranks that each key's value has in another column, at least one wide."""
-        own = self.values.marginal
-        cuts = [other.rank(cut(key)) for key in own.keys for cut in (before, after)]
+        marginal = self.values.marginal
+        cuts = [other.rank(cut(key)) for key in marginal.keys for cut in (before, after)]
         edges = np.array([0, *cuts, other.total_rows], dtype=np.float64)
-        pieces = np.searchsorted(own.boundaries, self.ranks, side="right") - 1
+        pieces = np.searchsorted(marginal.boundaries, self.ranks, side="right") - 1
         starts = edges[pieces].clip(max=other.total_rows - 1)
         return starts, np.maximum(edges[pieces + 1], starts + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Anchored:
-    """A column that, in some rows, equals an anchor of the row's key."""
+    """In some rows, this column equals an anchor of the row's key."""
 
     key: int
     column: int
@@ -48,7 +48,7 @@ class Anchored:
 
 
 class Summand(NamedTuple):
-    """Part of a box's rows: those in some spans, weighted by component and masked by key."""
+    """A summand is the part of a box's rows in some spans, weighted and masked by key."""
 
     spans: dict[int, Spans]
     weight: np.ndarray | float
@@ -56,7 +56,7 @@ class Summand(NamedTuple):
 
 
 class Splitter:
-    """Splits the terms of a box by whether one column equals its anchor."""
+    """A splitter divides the terms of a box by whether one column equals its anchor."""
 
     def __init__(self, anchored: Anchored, anchor: Anchor, tie: Tie | None) -> None:
         """`tie` is the one that the column belongs to."""

@@ -1,4 +1,4 @@
-"""Format 1's `keys` model, which keeps each key class's rows beside its table's model."""
+"""Format 1's `keys` model keeps each key class's rows beside its table's model."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from cube_duck.storage.legacy.anchors import Splitter, Summand
 
 
 class ClassRows:
-    """A sparse [classes, components] table of rows."""
+    """This is a sparse table of rows by [class, component]."""
 
     def __init__(self, folder: Folder, classes: int, weights: np.ndarray) -> None:
         positions = folder.integers("positions", None, below=classes * len(weights))

@@ -1,4 +1,4 @@
-"""Reading the arrays of formats 1 and 2."""
+"""Read the arrays of formats 1 and 2."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from cube_duck.database.types import column_type
 from cube_duck.model.axis import Axis
 from cube_duck.model.joins.keys import Link
-from cube_duck.model.joins.schema import Key
+from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.mixture import Mixture
 from cube_duck.model.table import Column, TableModel
@@ -56,7 +56,7 @@ def read_table(folder: Folder) -> TableModel:
         for number, group in enumerate(groups)
     ]
     parts = columns, mixture, tuple(group for group, _ in pairs), axes, is_exact
-    unseen = {number: own for number, (_, own) in enumerate(pairs) if own}
+    unseen = {number: rest for number, (_, rest) in enumerate(pairs) if rest}
     return SampledTableModel(*parts, unseen=unseen) if unseen else TableModel(*parts)
 
 
@@ -107,7 +107,7 @@ def _read_tie(folder: Folder, columns: tuple[Column, ...], axis: int) -> Tie:
 
 
 def _read_splitters(
-    folder: Folder, tables: Sequence[TableModel], keys: Sequence[Key], links: Sequence[Link]
+    folder: Folder, tables: Sequence[TableModel], keys: Sequence[JoinKey], links: Sequence[Link]
 ) -> Iterator[Splitter]:
     """Read the columns that follow an anchor.
 
@@ -120,8 +120,8 @@ def _read_splitters(
         table = tables[number]
         anchor_place = folder / "link" / link / "anchor" / place.integer("anchor")
         anchor = _read_anchor(anchor_place, len(links[link].classes))
-        own, other = (column_type(c.type) for c in (anchor.values, table.columns[column]))
-        require(own.has_keys_like(other), "an anchor of another type")
+        kind, other = (column_type(c.type) for c in (anchor.values, table.columns[column]))
+        require(kind.has_keys_like(other), "an anchor of another type")
         if (number, column) not in taken:
             tie = table.tie_of.get(column) if isinstance(table, TiedTableModel) else None
             taken.update((number, tied) for tied in (tie.columns if tie else ()))

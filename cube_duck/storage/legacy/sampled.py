@@ -1,4 +1,4 @@
-"""The model of formats 1 and 2: counts of a sample, and the rows that those do not account for."""
+"""Formats 1 and 2 have the counts of a sample, and rows that those do not account for."""
 
 from __future__ import annotations
 
@@ -12,25 +12,27 @@ from cube_duck.model.group import Group
 from cube_duck.model.marginal import span_rows
 from cube_duck.model.region import Box
 from cube_duck.model.synthetic import SyntheticRows, seeded
-from cube_duck.model.table import CellWeights, EntryWeights, Located, RowWeights, TableModel
+from cube_duck.model.table import CellWeights, EntryWeights, RankBox, RowWeights, TableModel
 from cube_duck.storage.legacy.scaling import rake, trim
 
 _RAKING_ROUNDS = 24
 
 
 class Unseen:
-    """A group's rows that its sample does not account for. Among them, columns are independent."""
+    """A group's sample does not account for these rows. Among them, columns are independent."""
 
     def __init__(self, shares: np.ndarray, group: Group, rows: Sequence[np.ndarray]) -> None:
         """`shares` is their share of each component, and `rows` has them by each column's cell."""
         self.shares = shares
-        self.spreads = {c: own / own.sum() for c, own in zip(group.columns, rows, strict=True)}
+        self.spreads = {
+            c: by_cell / by_cell.sum() for c, by_cell in zip(group.columns, rows, strict=True)
+        }
         self._cdfs = {
-            column: (group.edges_of(column).astype(np.float64), np.append(0, own.cumsum()))
-            for column, own in self.spreads.items()
+            column: (group.edges_of(column).astype(np.float64), np.append(0, spread.cumsum()))
+            for column, spread in self.spreads.items()
         }
 
-    def passing(self, spans: Located, weights: CellWeights) -> float:
+    def passing(self, spans: RankBox, weights: CellWeights) -> float:
         share = 1.0
         for column, ranks in spans.items():
             share *= span_rows(np.interp(ranks, *self._cdfs[column]).tolist())
@@ -40,7 +42,7 @@ class Unseen:
 
 
 class PythonTableModel(TableModel):
-    """A model whose shares need more than the kernel, so that each box is estimated in Python."""
+    """This model's shares need more than the kernel, so each box is estimated in Python."""
 
     def program(self, boxes: Sequence[Box]) -> list[float]:
         total = 0.0
@@ -61,7 +63,7 @@ class SampledTableModel(PythonTableModel):
     unseen: Mapping[int, Unseen] = field(default_factory=dict)  # by group
 
     def shares_in(
-        self, spans: Located, weights: CellWeights | None = None, kept: RowWeights | None = None
+        self, spans: RankBox, weights: CellWeights | None = None, kept: RowWeights | None = None
     ) -> np.ndarray:
         return self._shares(spans, weights or {}, kept, -1)
 
@@ -69,7 +71,7 @@ class SampledTableModel(PythonTableModel):
         self,
         by_cell: np.ndarray,
         hidden: int,
-        spans: Located,
+        spans: RankBox,
         weights: CellWeights,
         kept: RowWeights | None,
         power: int = 1,
@@ -82,22 +84,22 @@ class SampledTableModel(PythonTableModel):
             rows = ((shares * means) ** power * self.mixture.weights * unseen.shares).sum()
             by_cell += rows * unseen.passing(spans, weights) ** power * unseen.spreads[hidden]
             shares = shares * (1 - unseen.shares) ** (1 / power)
-        own = RowWeights(shares, entries, np.zeros(0))
-        super().add_rows_by_cell(by_cell, hidden, spans, weights, own, power)
+        weighted = RowWeights(shares, entries, np.zeros(0))
+        super().add_rows_by_cell(by_cell, hidden, spans, weights, weighted, power)
 
     def synthetic_rows(self) -> SyntheticRows:
         return _RowsWithUnseen(self)
 
     def _shares(
-        self, spans: Located, weights: CellWeights, kept: RowWeights | None, without: int
+        self, spans: RankBox, weights: CellWeights, kept: RowWeights | None, without: int
     ) -> np.ndarray:
-        shares = super().shares_in({c: own for c, own in spans.items() if c in self.axes})
+        shares = super().shares_in({c: ranks for c, ranks in spans.items() if c in self.axes})
         for number in range(len(self.groups)):
             own_spans, own_weights, entries = self._within(number, spans, weights, kept)
             if number == without or not (own_spans or own_weights or entries):
                 continue
-            own = RowWeights(np.ones(len(shares)), entries, np.zeros(0))
-            seen = super().shares_in(own_spans, own_weights, own)
+            weighted = RowWeights(np.ones(len(shares)), entries, np.zeros(0))
+            seen = super().shares_in(own_spans, own_weights, weighted)
             if unseen := self.unseen.get(number):
                 means = entries[number].by_component if entries else 1
                 seen += unseen.shares * (unseen.passing(own_spans, own_weights) * means - seen)
@@ -105,12 +107,12 @@ class SampledTableModel(PythonTableModel):
         return shares * kept.by_component if kept else shares
 
     def _within(
-        self, group: int, spans: Located, weights: CellWeights, kept: RowWeights | None
-    ) -> tuple[Located, CellWeights, dict[int, EntryWeights]]:
+        self, group: int, spans: RankBox, weights: CellWeights, kept: RowWeights | None
+    ) -> tuple[RankBox, CellWeights, dict[int, EntryWeights]]:
         columns = self.groups[group].columns
         return (
-            {column: own for column, own in spans.items() if column in columns},
-            {column: own for column, own in weights.items() if column in columns},
+            {column: ranks for column, ranks in spans.items() if column in columns},
+            {column: by_cell for column, by_cell in weights.items() if column in columns},
             {group: kept.by_group[group]} if kept and group in kept.by_group else {},
         )
 

@@ -1,4 +1,4 @@
-"""Scaling what was learned from a sample until it has the whole table's marginals.
+"""Scale what was learned from a sample until it has the whole table's marginals.
 
 Iterative proportional fitting converges only in the limit. Trimming the cells that are too full
 and handing the trimmings to the others makes it exact (Altschuler, Weed and Rigollet, 2017).

@@ -1,4 +1,4 @@
-"""Format 1's model of a table in which some columns rise together."""
+"""Format 1 has a model for tables in which some columns rise together."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from cube_duck.model.marginal import Marginal, Spans, coverage, span_rows
 from cube_duck.model.mixture import contract
 from cube_duck.model.region import Box
-from cube_duck.model.table import CellWeights, Located, RowWeights
+from cube_duck.model.table import CellWeights, RankBox, RowWeights
 from cube_duck.storage.legacy.sampled import PythonTableModel
 from cube_duck.storage.legacy.scaling import calibrate
 
@@ -20,7 +20,7 @@ _LEAST_TIED_SHARE = 1e-12  # keeps every component within reach of calibration
 
 @dataclass(frozen=True, eq=False)
 class Tie:
-    """Two columns that rise together in some rows, such as a start and the end a year later.
+    """A tie is two columns that rise together in some rows, such as a start and an end.
 
     Products of independent factors smear so thin a band. In the tied rows both columns have the
     same rank, so they share one axis and their filters intersect on it. The columns' own axes
@@ -36,7 +36,7 @@ class Tie:
 
 @dataclass(frozen=True, eq=False)
 class TiedTableModel(PythonTableModel):
-    """The axes of ties are numbered after the columns."""
+    """A table with ties has an axis for each, numbered after the columns."""
 
     ties: tuple[Tie, ...] = ()
 
@@ -60,12 +60,12 @@ class TiedTableModel(PythonTableModel):
         return located, ceiling
 
     def shares_in(
-        self, spans: Located, weights: CellWeights | None = None, kept: RowWeights | None = None
+        self, spans: RankBox, weights: CellWeights | None = None, kept: RowWeights | None = None
     ) -> np.ndarray:
         if not spans:
             return np.ones(len(self.mixture.weights))
         leaves = {
-            n: coverage(self.axes[n].edges, own) @ self._masses[n] for n, own in spans.items()
+            n: coverage(self.axes[n].edges, ranks) @ self._masses[n] for n, ranks in spans.items()
         }
         tied = [self.tie_of[axis].axis if axis in self.tie_of else axis for axis in spans]
         if len(set(tied)) == len(tied):  # an anchor may have left a tie only its shared axis
@@ -74,7 +74,7 @@ class TiedTableModel(PythonTableModel):
 
     @cached_property
     def _masses(self) -> dict[int, np.ndarray]:
-        """The free axis of a tie that holds in every row has no cells."""
+        """Return each axis's masses. The free axis of a tie that always holds has no cells."""
         return {
             number: axis.masses()
             if len(axis.edges) > 1

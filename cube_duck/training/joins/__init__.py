@@ -1,1 +1,1 @@
-"""Training the two kinds of join model, on top of the single-table trainer."""
+"""Train the two kinds of join model, on top of the single-table trainer."""

@@ -1,4 +1,4 @@
-"""Dividing the keys of a link into classes.
+"""Divide the keys of a link into classes.
 
 Where there is room, each key has a class to itself. Otherwise the heaviest keep theirs, and the
 others are split like a table's rows, with each table's columns for a group. So the keys of a class
@@ -16,8 +16,8 @@ from cube_duck.scanning.counting import encode, read_batches
 from cube_duck.scanning.encoding import Encoder
 from cube_duck.scanning.join_reader import JoinReader
 from cube_duck.scanning.reader import column_encoders
-from cube_duck.training.loops import Rows
-from cube_duck.training.run import Run
+from cube_duck.training.loops import SplitSample
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.splitting import raise_likelihood
 from cube_duck.training.tree import GrowingTree
 from cube_duck.training.variables import pieces_at, positions_of
@@ -28,7 +28,7 @@ _FREQUENCY_WEIGHT = 3.0
 _POSITION_STEPS = 2**16  # to one standard deviation: sums of whole numbers have no order
 
 
-def find_classes(reader: JoinReader, link: int, most: int, run: Run) -> np.ndarray:
+def find_classes(reader: JoinReader, link: int, most: int, run: TrainingRun) -> np.ndarray:
     """Return each key's class, of at most so many."""
     weights = key_weights(reader, link)
     if len(weights) <= most:
@@ -43,7 +43,9 @@ def find_classes(reader: JoinReader, link: int, most: int, run: Run) -> np.ndarr
     owners, points = zip(*features, strict=True)
     importance = (1 + weights[shared] / weights[shared].mean()).astype(np.float32)
     no_tuples = np.empty((0, len(shared)), np.int32)
-    rows = Rows(np.column_stack(points), np.array(owners), importance, no_tuples, 0, 1.0, 1.0)
+    rows = SplitSample(
+        np.column_stack(points), np.array(owners), importance, no_tuples, 0, 1.0, 1.0
+    )
     del features, points
     tree = GrowingTree(len(shared), len(owners))
     raise_likelihood(tree, rows, most - int(is_alone.sum()), run)
@@ -58,13 +60,15 @@ def key_weights(reader: JoinReader, link: int) -> np.ndarray:
     return np.asarray((squares / squares.sum(0).clip(1)).sum(1))
 
 
-def _features(reader: JoinReader, key: int, run: Run) -> Iterator[np.ndarray]:
+def _features(reader: JoinReader, key: int, run: TrainingRun) -> Iterator[np.ndarray]:
     """Yield what one table says of each key: its rows, and their mean position in each column.
 
     The columns of keys are left out, since their values are mere names.
     """
     table = reader.sample.keys[key].table
-    keys = {column for own in reader.keys_in(table) for column in reader.sample.keys[own].columns}
+    keys = {
+        column for number in reader.keys_in(table) for column in reader.sample.keys[number].columns
+    }
     rows, columns = reader.sample.key_rows[key], reader.sample.tables[table].columns
     yield _FREQUENCY_WEIGHT * np.log(rows.clip(1))
     yield _FREQUENCY_WEIGHT * (rows > 0)
@@ -76,8 +80,8 @@ def _features(reader: JoinReader, key: int, run: Run) -> Iterator[np.ndarray]:
     for ids, pieces in _all_rows(reader, key, others):
         run.step("comparing keys")
         has_key = ids != ABSENT
-        for total, positions, own in zip(sums, steps, pieces, strict=True):
-            total += np.bincount(ids[has_key], positions[own[has_key]], len(rows))
+        for total, positions, of_rows in zip(sums, steps, pieces, strict=True):
+            total += np.bincount(ids[has_key], positions[of_rows[has_key]], len(rows))
     yield from (total / (_POSITION_STEPS * rows.clip(1)) for total in sums)
 
 

@@ -1,4 +1,4 @@
-"""Carrying the unchanged tables of a `keys` model over into its successor.
+"""Carry the unchanged tables of a `keys` model over into its successor.
 
 A table's model counts its rows by class of key. So it stays valid if each key that the table has
 keeps its class, however the keys are numbered now.
@@ -17,23 +17,23 @@ from cube_duck.model.table import TableModel
 
 
 @dataclass
-class Kept:
+class KeptTables:
     tables: dict[int, TableModel] = field(default_factory=dict)
     classes: dict[int, np.ndarray] = field(default_factory=dict)  # by link; ABSENT for free keys
     class_counts: dict[int, int] = field(default_factory=dict)
 
 
-def keep_tables(model: KeysModel, places: Mapping[int, int], sample: JoinSample) -> Kept:
+def keep_tables(model: KeysModel, places: Mapping[int, int], sample: JoinSample) -> KeptTables:
     """Keep the models of unchanged tables.
 
     `places` has each unchanged table's place in the model, by its place in the sample.
     """
-    kept, old_links = Kept(), dict[int, int]()
+    kept, old_links = KeptTables(), dict[int, int]()
     for table, place in places.items() if model.holdings and model.most_rows else ():
         new = [n for n, key in enumerate(sample.keys) if key.table == table]
         old = [n for n, key in enumerate(model.keys) if key.table == place]
         names = [
-            [c.name for c in own.columns] for own in (sample.tables[table], model.tables[place])
+            [c.name for c in side.columns] for side in (sample.tables[table], model.tables[place])
         ]
         is_alike = (
             len(new) == len(old)

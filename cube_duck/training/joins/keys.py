@@ -1,4 +1,4 @@
-"""Training the `keys` strategy: class the keys, then learn each table with its keys' classes."""
+"""Train the `keys` strategy: class the keys, then learn each table with its keys' classes."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from cube_duck.storage.format import stored_bytes
 from cube_duck.storage.packing import forecast_packed
 from cube_duck.training.budget import Budget, within_bytes
 from cube_duck.training.joins.classes import find_classes, key_weights
-from cube_duck.training.joins.keeping import Kept, with_classes, with_kept
-from cube_duck.training.run import Run
+from cube_duck.training.joins.keeping import KeptTables, with_classes, with_kept
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.table import JoinKeys, fit_table
 from cube_duck.training.variables import hidden_variable
 
@@ -23,26 +23,26 @@ _VALUES_SHARE = 0.2  # of a table's budget, for the values of a link's keys
 
 
 def fit_keys(
-    reader: JoinReader, budget: Budget, run: Run, kept: Kept, can_be_kept: bool
+    reader: JoinReader, budget: Budget, run: TrainingRun, kept: KeptTables, can_be_kept: bool
 ) -> KeysModel:
     sample = reader.sample
     per_table = budget.bytes / len(sample.tables)
     classes, links = [], []
     for number, values in enumerate(sample.link_values):
-        own = find_classes(
+        of_keys = find_classes(
             reader, number, int(per_table // _BYTES_PER_CLASS) + 1, run.part("keys", 0.2)
         )
-        own = with_kept(own, kept.classes[number]) if number in kept.classes else own
-        count = max(int(own.max(initial=0)) + 1, kept.class_counts.get(number, 0))
-        classes.append(own)
-        if len(own) > count and forecast_packed(own) > per_table:
+        of_keys = with_kept(of_keys, kept.classes[number]) if number in kept.classes else of_keys
+        count = max(int(of_keys.max(initial=0)) + 1, kept.class_counts.get(number, 0))
+        classes.append(of_keys)
+        if len(of_keys) > count and forecast_packed(of_keys) > per_table:
             # Without the class of each single key, a filter on the key is one on any other column.
-            links.append(Link(np.sort(own), count, None, ()))
+            links.append(Link(np.sort(of_keys), count, None, ()))
             can_be_kept = False
             continue
         values = values and within_bytes([values], _VALUES_SHARE * per_table)[0]
         filterable = tuple(key for key in reader.keys_of(number) if key in sample.filterable)
-        links.append(Link(own, count, values, filterable))
+        links.append(Link(of_keys, count, values, filterable))
     linked = partial(
         KeysModel,
         keys=sample.keys,

@@ -1,4 +1,4 @@
-"""Training the `global` strategy on rows drawn from the full outer join."""
+"""Train the `global` strategy on rows drawn from the full outer join."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from cube_duck.model.joins.outer_join import OuterJoin, connected_table_sets
 from cube_duck.model.mixture import Mixture
 from cube_duck.model.sample import ABSENT, JoinSample
 from cube_duck.model.table import Column, TableModel
-from cube_duck.scanning.ladders import Ladder, Stepped
+from cube_duck.scanning.resolutions import GridCounts, Resolutions
 from cube_duck.storage.format import stored_bytes
-from cube_duck.training.budget import MARGINALS_SHARE, Budget, Tallies, within_bytes
-from cube_duck.training.run import Run
+from cube_duck.training.budget import MARGINALS_SHARE, Budget, GroupCounts, within_bytes
+from cube_duck.training.run import TrainingRun
 from cube_duck.training.table import COMPONENTS, count_sample, learn_structure
 from cube_duck.training.variables import Variable, column_variable, with_absent_rows
 
@@ -24,7 +24,9 @@ _SUBSET_BYTES = 8  # per component
 _SUBSETS_SHARE = 0.5  # of the bytes, at most
 
 
-def fit_global(sample: JoinSample, rows: int, budget: Budget, run: Run) -> tuple[GlobalModel, int]:
+def fit_global(
+    sample: JoinSample, rows: int, budget: Budget, run: TrainingRun
+) -> tuple[GlobalModel, int]:
     """Fit a model of the full outer join, and return it with the number of rows drawn."""
     run.step("sampling the join")
     join = OuterJoin(sample)
@@ -68,25 +70,27 @@ def _variables(
     ]
 
 
-def _joined(columns: tuple[Column, ...], tallies: Tallies, rows: int) -> TableModel:
+def _joined(columns: tuple[Column, ...], tallies: GroupCounts, rows: int) -> TableModel:
     """Make the model of the outer join. A table's groups count only the rows that have it."""
 
-    def present(ladder: Ladder, counted: Stepped) -> Stepped:
+    def present(ladder: Resolutions, counted: GridCounts) -> GridCounts:
         tuples, places, counts, components = counted.counts
         kept = np.count_nonzero(tuples[0] < len(ladder.steps[counted.step][0]) - 2)
         entries = slice(places.searchsorted(kept * components))
-        return Stepped(
+        return GridCounts(
             counted.step, Counts(tuples[:, :kept], places[entries], counts[entries], components)
         )
 
     weights = tallies.weights()
     pairs = [pair for pair in zip(*tallies[1:], strict=True) if pair[0].columns[0] < len(columns)]
-    own = Tallies(
+    of_tables = GroupCounts(
         tallies.splits, [ladder for ladder, _ in pairs], [present(*pair) for pair in pairs]
     )
     by_piece = [np.append(np.diff(column.marginal.boundaries), 0) for column in columns]
     mixture = Mixture(weights * (rows / weights.sum()))
-    return TableModel(columns, mixture, own.groups(by_piece, len(columns)), exact_marginals=False)
+    return TableModel(
+        columns, mixture, of_tables.groups(by_piece, len(columns)), exact_marginals=False
+    )
 
 
 def _table_budget(budget: Budget, subsets: int) -> Budget:

@@ -1,1 +1,1 @@
-"""All the torch code: devices, the paper's networks, and the methods that descend a gradient."""
+"""All the torch code is here: devices, the paper's networks, and gradient descent."""

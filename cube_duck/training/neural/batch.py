@@ -1,4 +1,4 @@
-"""The kernel's calculation for many boxes at once on a device, from the same layout and program."""
+"""Do the kernel's calculation for many boxes at once on a device, from the same arrays."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from cube_duck.training.neural.device import on_device, to_numpy, with_smaller_c
 _CHUNK_NUMBERS = 2**26  # each box of a chunk takes one for every entry of a group
 
 
-class _Box(NamedTuple):
+class _ParsedBox(NamedTuple):
     query: int
     ceiling: float
     spans: dict[int, Spans]
@@ -44,11 +44,11 @@ def estimate_on_device(
     return np.bincount(np.array([box.query for box in boxes], int), rows, queries)
 
 
-def _boxes(program: Sequence[float], queries: int) -> Iterator[_Box]:
+def _boxes(program: Sequence[float], queries: int) -> Iterator[_ParsedBox]:
     numbers = iter(program)
     for query in range(queries):
         for _ in range(int(next(numbers))):
-            box = _Box(query, next(numbers), {})
+            box = _ParsedBox(query, next(numbers), {})
             for _ in range(int(next(numbers))):
                 column = int(next(numbers))
                 box.spans[column] = [next(numbers) for _ in range(int(next(numbers)))]
@@ -56,7 +56,7 @@ def _boxes(program: Sequence[float], queries: int) -> Iterator[_Box]:
 
 
 class _PlacedLayout:
-    """The parts of a layout that boxes have needed so far, on a device."""
+    """The parts of a layout go to the device when a box first needs them."""
 
     def __init__(self, layout: Layout, device: torch.device) -> None:
         self._layout = layout
@@ -68,20 +68,24 @@ class _PlacedLayout:
         self._weights, self._sizes = self._place(layout.weights), self._place(layout.sizes)
         self._branches = list(map(Branch, layout.parents.tolist(), self._place(layout.mixings)))
 
-    def rows(self, boxes: Sequence[_Box]) -> np.ndarray:
+    def rows(self, boxes: Sequence[_ParsedBox]) -> np.ndarray:
         factors, by_factor = self._layout.columns[:, 0].tolist(), dict[int, list[int]]()
         for column in sorted({column for box in boxes for column in box.spans}):
             by_factor.setdefault(factors[column], []).append(column)
         leaves = [(ROOT, self._weights.expand(len(boxes), -1))]
         for factor, columns in by_factor.items():
-            own = [n for n, box in enumerate(boxes) if not box.spans.keys().isdisjoint(columns)]
-            passing = self._passing(factor, columns, [boxes[n] for n in own])
+            filtered = [
+                n for n, box in enumerate(boxes) if not box.spans.keys().isdisjoint(columns)
+            ]
+            passing = self._passing(factor, columns, [boxes[n] for n in filtered])
             shares = self._weights.new_ones(len(boxes), len(self._weights))
-            shares[self._place(np.array(own), torch.int64)] = passing / self._sizes[factor]
+            shares[self._place(np.array(filtered), torch.int64)] = passing / self._sizes[factor]
             leaves.append((int(self._layout.nodes[factor]), shares))
         return to_numpy(contract(leaves, self._branches).sum(1))
 
-    def _passing(self, factor: int, columns: Sequence[int], boxes: Sequence[_Box]) -> torch.Tensor:
+    def _passing(
+        self, factor: int, columns: Sequence[int], boxes: Sequence[_ParsedBox]
+    ) -> torch.Tensor:
         """Return each component's amount in the boxes, as [boxes, components]."""
         layout = self._layout
         if factor >= len(layout.firsts):  # an axis, whose totals at every edge are its CDFs
@@ -97,12 +101,12 @@ class _PlacedLayout:
         components = self._kept("components", factor, layout.entry_components(factor), torch.int64)
         return amounts.new_zeros(len(boxes), len(self._weights)).index_add(1, components, amounts)
 
-    def _coverage(self, column: int, boxes: Sequence[_Box]) -> torch.Tensor:
+    def _coverage(self, column: int, boxes: Sequence[_ParsedBox]) -> torch.Tensor:
         """Return the part of each cell that lies in each box, as [boxes, cells]."""
         ranks = self._layout.edges[self._edges(column)]
         listed = [box.spans.get(column, [0, ranks[-1]]) for box in boxes]
         longest = max(map(len, listed))
-        spans = self._place(np.array([own + [0] * (longest - len(own)) for own in listed]))
+        spans = self._place(np.array([ranks + [0] * (longest - len(ranks)) for ranks in listed]))
         edges = self._kept("edges", column, ranks)
         covered = edges.new_zeros(len(boxes), len(ranks))
         for place in range(0, longest, 2):

@@ -1,4 +1,4 @@
-"""Adam on batches, keeping the parameters that did best on examples held out."""
+"""Run Adam on batches, and keep the parameters that did best on the examples held out."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import torch
 from cube_duck.model.table import TableModel
 from cube_duck.training.neural.device import to_numpy, with_smaller_chunks, without_denormals
 from cube_duck.training.neural.trainable import TrainableModel
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 
 Losses = Callable[[np.ndarray], torch.Tensor]  # of the examples with these numbers
 
@@ -33,7 +33,7 @@ class Descent:
 
 @without_denormals()
 def descend(
-    model: TrainableModel, losses: Losses, examples: int, descent: Descent, run: Run
+    model: TrainableModel, losses: Losses, examples: int, descent: Descent, run: TrainingRun
 ) -> TableModel:
     order = run.random.permutation(examples)
     held_out, used = order, order

@@ -1,4 +1,4 @@
-"""Choosing a device, and living within its memory."""
+"""Choose a device, and live within its memory."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The monotone networks of one column, as trainable tensors."""
+"""Fit the monotone networks of one column, as torch tensors."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 from cube_duck.model import network
 from cube_duck.model.axis import Networks
 from cube_duck.training.neural.device import floats, on_one_thread, to_numpy, without_denormals
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 
 _LOGIT_LIMIT = 30.0  # beyond it, masses turn denormal and slow the CPU down
 _MASS_FLOOR = 1e-12
@@ -22,7 +22,7 @@ _FITTED_REACH = 3.0  # in standard deviations, to either side
 
 @on_one_thread()
 @without_denormals()
-def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
+def fit_networks(rows: np.ndarray, positions: np.ndarray, run: TrainingRun) -> Networks:
     """Fit networks to rows by [cells, components], of which the last cell may be NULL's.
 
     The cost depends on cells and components, not on the number of rows.
@@ -47,7 +47,7 @@ def fit_networks(rows: np.ndarray, positions: np.ndarray, run: Run) -> Networks:
     return Networks(to_numpy(absorb_scaling(parameters, centres, spreads)), positions, null_shares)
 
 
-def initial_parameters(components: int, run: Run) -> torch.Tensor:
+def initial_parameters(components: int, run: TrainingRun) -> torch.Tensor:
     """Return networks that are close to a standard normal CDF, each a little different."""
     parameters = run.random.normal(0, 0.1, (network.PARAMETER_COUNT, components))
     parameters[network.INPUT_BIASES] += np.array([[-1.0], [0.0], [1.0]])
@@ -77,7 +77,7 @@ def fitting_step(
     optimiser.step()
 
 
-def placed_parameters(centres: np.ndarray, spread: float, run: Run) -> np.ndarray:
+def placed_parameters(centres: np.ndarray, spread: float, run: TrainingRun) -> np.ndarray:
     """Return networks that are close to normal CDFs with these centres."""
     places = floats(centres, run.device)
     parameters = initial_parameters(len(centres), run)

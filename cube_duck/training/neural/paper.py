@@ -1,4 +1,4 @@
-"""CUBE-d: a monotone network for every column and component, under a binary tree of mixings.
+"""Train CUBE-d: a monotone network for every column and component, under a tree of mixings.
 
 Each round takes the gradient of a batch's log-likelihood. A network is run once for each distinct
 value, not for each row, and takes steps of Adam. The mixings and weights, which are probabilities,
@@ -33,7 +33,7 @@ from cube_duck.training.neural.device import (
     without_denormals,
 )
 from cube_duck.training.neural.z_scores import edge_positions
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 
 COMPONENTS, CPU_COMPONENTS = 1_000, 384  # the mixings take time in the square of this
 _ROWS_PER_COMPONENT = 8  # a small table gets fewer components
@@ -53,10 +53,10 @@ _CHUNK_NUMBERS = {"cpu": 2**19, "gpu": 2**25}  # on a CPU, they fit its cache
 
 
 @without_denormals()
-def fit_as_published(sample: TableSample, budget: Budget, run: Run) -> TableModel:
+def fit_as_published(sample: TableSample, budget: Budget, run: TrainingRun) -> TableModel:
     usual = CPU_COMPONENTS if run.device == "cpu" else COMPONENTS
     usual = min(usual, max(sample.size // _ROWS_PER_COMPONENT, 1))
-    model = _Model(sample, min(network_count(sample.columns, budget, usual), sample.size), run)
+    model = _PaperModel(sample, min(network_count(sample.columns, budget, usual), sample.size), run)
     order, spared = run.random.permutation(sample.size), int(_HELD_OUT_SHARE * sample.size)
     held_out, used = np.split(order, [min(spared, _MOST_HELD_OUT)]) if spared else (order, order)
     started, done = time.monotonic(), 0
@@ -78,10 +78,10 @@ def fit_as_published(sample: TableSample, budget: Budget, run: Run) -> TableMode
     return model.export()
 
 
-class _Model:
-    """The lists have an item for each column with several cells, or else for each branch."""
+class _PaperModel:
+    """These are the parameters. Lists have an item for each learned column, or each branch."""
 
-    def __init__(self, sample: TableSample, components: int, run: Run) -> None:
+    def __init__(self, sample: TableSample, components: int, run: TrainingRun) -> None:
         self._sample, self._run, self._components = sample, run, components
         self._nodes, self._parents = _binary_tree(len(sample.columns))
         self._edges = [grid.cell_edges(column.marginal, _CELLS) for column in sample.columns]
@@ -100,11 +100,11 @@ class _Model:
         self._shares = [
             place(
                 np.bincount(
-                    column[drawn] * components + labels, minlength=(len(own) - 1) * components
+                    column[drawn] * components + labels, minlength=(len(ends) - 1) * components
                 ).reshape(-1, components)
                 / len(drawn)
             )
-            for own, column in zip(edges, cells, strict=True)
+            for ends, column in zip(edges, cells, strict=True)
         ]
         self._shares += [*(mixing * self._weights for mixing in self._mixings), self._weights]
         self._positions = [edge_positions(sample.columns[n], self._edges[n]) for n in self._learned]
@@ -129,7 +129,7 @@ class _Model:
             for old, new in zip(self._shares, found, strict=True)
         ]
         *self._mixings, self._weights = (
-            _normalised(own) for own in self._shares[len(self._cells) :]
+            _normalised(shares) for shares in self._shares[len(self._cells) :]
         )
         self._fit_networks(rate)
 
@@ -138,7 +138,7 @@ class _Model:
         with torch.no_grad():
             parts = torch.split(indexes(rows, self._run.device), self._chunk_rows)
             return -sum(
-                float(to_numpy(self._log_likelihood(self._leaves(own)))) for own in parts
+                float(to_numpy(self._log_likelihood(self._leaves(part)))) for part in parts
             ) / len(rows)
 
     def export(self) -> TableModel:
@@ -147,18 +147,18 @@ class _Model:
             for n, (edges, node) in enumerate(zip(self._edges, self._nodes, strict=True))
         }
         for place, column in enumerate(self._learned):
-            own = torch.split(self._networks, self._components, 1)[place]
-            parameters = to_numpy(networks.absorb_scaling(own, *self._scalings[place]))
+            trained = torch.split(self._networks, self._components, 1)[place]
+            parameters = to_numpy(networks.absorb_scaling(trained, *self._scalings[place]))
             form = Networks(parameters, self._positions[place], np.empty(0))
             axes[column] = Axis(self._edges[column], form, self._nodes[column])
         *mixings, weights = (
-            to_numpy(own).astype(np.float64) for own in [*self._mixings, self._weights]
+            to_numpy(tensor).astype(np.float64) for tensor in [*self._mixings, self._weights]
         )
         for mixing in mixings:
             mixing[mixing < _NEGLIGIBLE_SHARE] = 0
         branches = tuple(
-            Branch(parent, own / own.sum(0))
-            for parent, own in zip(self._parents, mixings, strict=True)
+            Branch(parent, mixing / mixing.sum(0))
+            for parent, mixing in zip(self._parents, mixings, strict=True)
         )
         mixture = Mixture(weights * (self._sample.row_count / weights.sum()), branches)
         return TableModel(self._sample.columns, mixture, (), axes, exact_marginals=False)
@@ -174,18 +174,22 @@ class _Model:
         self._optimiser.param_groups[0]["lr"] = rate
         for _ in range(_STEPS // 2):
             merged = [
-                networks.merge_cells(_normalised(own), self._run.random.random(), _FITTED_EDGES)
-                for own in self._shares[: len(self._cells)]
+                networks.merge_cells(_normalised(shares), self._run.random.random(), _FITTED_EDGES)
+                for shares in self._shares[: len(self._cells)]
             ]
             inputs = torch.cat(
-                [own.gather(0, at) for own, (at, _) in zip(self._inputs, merged, strict=True)], 1
+                [
+                    scaled.gather(0, at)
+                    for scaled, (at, _) in zip(self._inputs, merged, strict=True)
+                ],
+                1,
             )
             for _ in range(2):
                 networks.fitting_step(
                     self._optimiser,
                     self._networks,
                     inputs,
-                    torch.cat([own for _, own in merged], 1),
+                    torch.cat([masses for _, masses in merged], 1),
                 )
         parameters = torch.split(self._networks.detach(), self._components, 1)
         self._masses = list(map(networks.cell_masses, parameters, self._inputs))
@@ -208,8 +212,8 @@ class _Model:
 
     def _leaves(self, rows: torch.Tensor) -> list[torch.Tensor]:
         return [
-            own.index_select(0, cells[rows])
-            for own, cells in zip(self._masses, self._cells, strict=True)
+            masses.index_select(0, cells[rows])
+            for masses, cells in zip(self._masses, self._cells, strict=True)
         ]
 
     def _log_likelihood(self, leaves: Sequence[torch.Tensor]) -> torch.Tensor:
@@ -237,8 +241,8 @@ def _halved(
 ) -> np.ndarray:
     """Give each row a component to start in, by halving the largest and widest along a column."""
     levels = [
-        (own[column] + own[column + 1]) / (2 * own[-1])
-        for own, column in zip(edges, cells, strict=True)
+        (ends[column] + ends[column + 1]) / (2 * ends[-1])
+        for ends, column in zip(edges, cells, strict=True)
     ]
     points = np.log(levels / (1 - np.array(levels))) if levels else np.zeros((1, rows))
     heap = [(0.0, 0, np.arange(rows))]

@@ -1,4 +1,4 @@
-"""Learning from queries and their counts: the paper's CUBE-q, and tuning a fitted model."""
+"""Learn from queries and their counts, as the paper's CUBE-q does, or tune a fitted model so."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cube_duck.model.axis import Axis, Networks
 from cube_duck.model.marginal import coverage
 from cube_duck.model.mixture import Mixture
 from cube_duck.model.region import Box
-from cube_duck.model.table import Column, Located, TableModel
+from cube_duck.model.table import Column, RankBox, TableModel
 from cube_duck.training import grid
 from cube_duck.training.budget import Budget
 from cube_duck.training.compressing import network_count
@@ -22,7 +22,7 @@ from cube_duck.training.neural import networks
 from cube_duck.training.neural.descent import Descent, descend
 from cube_duck.training.neural.device import floats, indexes
 from cube_duck.training.neural.trainable import TrainableModel, finished
-from cube_duck.training.run import Run
+from cube_duck.training.run import TrainingRun
 from cube_duck.workloads.q_error import q_errors
 
 Example = tuple[Sequence[Box], int]  # a filter and its true count
@@ -37,7 +37,7 @@ _START_SPREAD = 0.5
 
 
 def fit_to_queries(
-    columns: Sequence[Column], examples: Sequence[Example], budget: Budget, run: Run
+    columns: Sequence[Column], examples: Sequence[Example], budget: Budget, run: TrainingRun
 ) -> TableModel:
     """Fit a model to a workload's counts.
 
@@ -50,7 +50,7 @@ def fit_to_queries(
     return _descend(start, examples, softplus, FROM_SCRATCH, run)  # log(q-error + 1)
 
 
-def tune(fitted: TableModel, examples: Sequence[Example], run: Run) -> TableModel:
+def tune(fitted: TableModel, examples: Sequence[Example], run: TrainingRun) -> TableModel:
     """Tune a fitted model on a workload.
 
     A fitted model is close already, so the loss is aimed at its tail and the steps are small.
@@ -72,7 +72,7 @@ def _descend(
     examples: Sequence[Example],
     loss: Callable[[torch.Tensor], torch.Tensor],
     descent: Descent,
-    run: Run,
+    run: TrainingRun,
 ) -> TableModel:
     """Minimise a loss of the log q-error, by differentiating through the merged calculation."""
     run.step("encoding the workload")
@@ -96,9 +96,9 @@ def _descend(
             rows = rows * (floats(cells[places], run.device) @ model.masses(axis))
         rows = rows.sum(1)
         # Gathered, with a zero as padding, because index_add is not deterministic on CUDA.
-        own = np.full((len(numbers), max(sizes[numbers].max(), 1)), len(owners))
-        own[owners, places - firsts[numbers][owners]] = np.arange(len(owners))
-        estimates = torch.cat([rows, rows.new_zeros(1)])[indexes(own, run.device)].sum(1)
+        gathered = np.full((len(numbers), max(sizes[numbers].max(), 1)), len(owners))
+        gathered[owners, places - firsts[numbers][owners]] = np.arange(len(owners))
+        estimates = torch.cat([rows, rows.new_zeros(1)])[indexes(gathered, run.device)].sum(1)
         truths = floats(counts[numbers].clip(1), run.device)
         # Flooring every estimate at one row would leave the worst of them without a gradient.
         floors = floats(np.where(counts[numbers] <= 1, 1, 1e-20), run.device)
@@ -110,7 +110,7 @@ def _descend(
     return finished(descend(model, losses, len(examples), descent, run))
 
 
-def _cell_coverage(model: TableModel, boxes: Sequence[Located]) -> dict[int, np.ndarray]:
+def _cell_coverage(model: TableModel, boxes: Sequence[RankBox]) -> dict[int, np.ndarray]:
     """Return, for each filtered axis, the part of each cell in each box."""
     covered: dict[int, np.ndarray] = {}
     for number, located in enumerate(boxes):
@@ -122,12 +122,12 @@ def _cell_coverage(model: TableModel, boxes: Sequence[Located]) -> dict[int, np.
     return covered
 
 
-def _group_shares(model: TableModel, box: Located) -> np.ndarray:
+def _group_shares(model: TableModel, box: RankBox) -> np.ndarray:
     """Return each component's share that passes the filters on groups, which are not tuned."""
     return model.shares_in({column: box[column] for column in box if column in model.group_of})
 
 
-def _random_axis(column: Column, count: int, run: Run) -> Axis:
+def _random_axis(column: Column, count: int, run: TrainingRun) -> Axis:
     edges = grid.cell_edges(column.marginal)
     shares, positions = np.diff(edges) / edges[-1], grid.network_inputs(column, edges)
     masses: Networks | np.ndarray

@@ -1,4 +1,4 @@
-"""Learning a factor for each cell of an axis, so that its components add up to the marginal.
+"""Learn a factor for each cell of an axis, so that its components add up to the marginal.
 
 A filter on that column alone is then exact, and the parts of a split range add up to it.
 """

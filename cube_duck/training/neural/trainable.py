@@ -1,4 +1,4 @@
-"""A table's model as tensors that an optimiser can change, and back."""
+"""Turn a table's model into tensors that an optimiser can change, and back."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _FIRST_CALIBRATION_ROUNDS = 60
 
 
 class TrainableMasses:
-    """A free mass for each cell and component."""
+    """Each cell and component has a free mass."""
 
     def __init__(self, masses: np.ndarray, device: str) -> None:
         self.parameters = [floats(np.log(masses + _FLOOR), device)]

@@ -1,4 +1,4 @@
-"""The paper's inputs: z-scores of dequantised values, with its continuity correction."""
+"""Compute the paper's inputs: z-scores of dequantised values, with its continuity correction."""
 
 from __future__ import annotations
 

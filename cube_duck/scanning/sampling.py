@@ -1,4 +1,4 @@
-"""The first pass: drawing a sample, and finding each column's extremes."""
+"""The first pass draws a sample, and finds each column's extremes."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _TEST_SALT = 0x5EED  # or a small sample would be tested on its own rows
 
 
 class ColumnRange(NamedTuple):
-    """What the first pass learns of a column from all its rows."""
+    """The first pass learns a column's extremes and longest text from all its rows."""
 
     extremes: list[Key]  # its least and greatest value, unless all are NULL
     extremes_by_length: list[Key]  # of text, as `length_first` gives them
@@ -31,19 +31,19 @@ class ColumnRange(NamedTuple):
     @classmethod
     def merged(cls, parts: Sequence[ColumnRange]) -> ColumnRange:
         *both, lengths = zip(*parts, strict=True)
-        extremes = (sorted(key for keys in own for key in keys) for own in both)
+        extremes = (sorted(key for keys in of_parts for key in keys) for of_parts in both)
         plain, by_length = (keys[:1] + keys[-1:] for keys in extremes)
         return cls(plain, by_length, max(lengths))
 
 
-class Drawn(NamedTuple):
+class SampleSummary(NamedTuple):
     sample: pa.Table
     test_rows: pa.Table
     outlines: Sequence[ColumnRange]
 
 
 @dataclass(frozen=True)
-class Drawing:
+class SamplingPass:
     types: Mapping[str, ColumnType]
     extras: Sequence[str]  # SQL for further values of each row in the sample
     share: float  # of the rows, for the sample
@@ -52,17 +52,17 @@ class Drawing:
 
     def tasks(
         self, connection: Connection, rows_sql: str, piece: Piece
-    ) -> Iterator[Callable[[], Drawn]]:
+    ) -> Iterator[Callable[[], SampleSummary]]:
         exports = [_bounded(quote(name), kind) for name, kind in self.types.items()]
         seed = self.seed ^ piece.salt
         sample = draw_rows(connection, rows_sql, [*exports, *self.extras], self.share, seed)
         tests = draw_rows(connection, rows_sql, exports, self.test_share, seed ^ _TEST_SALT)
-        yield partial(Drawn, sample, tests, self._outlines(connection, rows_sql))
+        yield partial(SampleSummary, sample, tests, self._outlines(connection, rows_sql))
 
-    def merge(self, parts: Sequence[Drawn]) -> Drawn:
+    def merge(self, parts: Sequence[SampleSummary]) -> SampleSummary:
         samples, test_rows, outlines = zip(*parts, strict=True)
-        merged = [ColumnRange.merged(own) for own in zip(*outlines, strict=True)]
-        return Drawn(pa.concat_tables(samples), pa.concat_tables(test_rows), merged)
+        merged = [ColumnRange.merged(ranges) for ranges in zip(*outlines, strict=True)]
+        return SampleSummary(pa.concat_tables(samples), pa.concat_tables(test_rows), merged)
 
     def _outlines(self, connection: Connection, rows_sql: str) -> list[ColumnRange]:
         measures = []

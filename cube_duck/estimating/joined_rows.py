@@ -1,4 +1,4 @@
-"""Joining the synthetic rows of some of a part's tables. The others enter as messages."""
+"""Join the synthetic rows of some of a part's tables. The other tables enter as messages."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from cube_duck.estimating.counting import TermCounter
 from cube_duck.estimating.parts import Part
 from cube_duck.filters.columns import Modelled
 from cube_duck.filters.synthetic import SyntheticColumn, SyntheticTable, combined
-from cube_duck.model.joins.passing import Passing
+from cube_duck.model.joins.passing import MessagePassing
 from cube_duck.model.joins.schema import SharedKey
 from cube_duck.model.synthetic import MOST_ROWS
 from cube_duck.plan.terms import Leaf, leaves_in, unqualified
@@ -20,8 +20,8 @@ from cube_duck.sql.expressions import Expression
 
 
 @dataclass(frozen=True)
-class Frame:
-    """Joined synthetic rows. One of them can stand for several that agree in all that matters."""
+class JoinedRows:
+    """These are joined synthetic rows. One can stand for several that agree in all that matters."""
 
     rows: Mapping[Leaf, np.ndarray]
     chances: np.ndarray  # that it has a row in the tables left out
@@ -31,23 +31,23 @@ class Frame:
     scale: float = 1.0  # real rows per synthetic one, for the tables whose rows are all distinct
 
     @classmethod
-    def of_one_row(cls) -> Frame:
+    def of_one_row(cls) -> JoinedRows:
         return cls({}, *np.ones((3, 1)))
 
-    def merged(self, codes: np.ndarray, as_one: bool = False) -> tuple[Frame, np.ndarray]:
+    def merged(self, codes: np.ndarray, as_one: bool = False) -> tuple[JoinedRows, np.ndarray]:
         """Return a row for each code, and where it was. Rows that pass together count `as_one`."""
         _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
         size = len(firsts)
         merged = replace(
             self,
-            rows={leaf: own[firsts] for leaf, own in self.rows.items()},
+            rows={leaf: rows[firsts] for leaf, rows in self.rows.items()},
             chances=self.chances[firsts] if as_one else chance_of_any(places, self.chances, size),
             counts=np.bincount(places, self.counts, size),
             draws=np.bincount(places, self.draws, size),
         )
         return merged, firsts
 
-    def joined(self, keys: np.ndarray, other: Frame, other_keys: np.ndarray) -> Frame:
+    def joined(self, keys: np.ndarray, other: JoinedRows, other_keys: np.ndarray) -> JoinedRows:
         order = np.argsort(other_keys, kind="stable")
         starts, ends = (other_keys[order].searchsorted(keys, side) for side in ("left", "right"))
         totals = (ends - starts).cumsum()
@@ -58,9 +58,9 @@ class Frame:
             picks = ((picks + np.random.default_rng(0).random(len(picks))) / share).astype(np.int64)
         left = totals.searchsorted(picks.clip(max=total - 1), "right")
         right = order[ends[left] - (totals[left] - picks).clip(1)]
-        rows = {leaf: own[left] for leaf, own in self.rows.items()}
-        return Frame(
-            rows | {leaf: own[right] for leaf, own in other.rows.items()},
+        rows = {leaf: picked[left] for leaf, picked in self.rows.items()}
+        return JoinedRows(
+            rows | {leaf: picked[right] for leaf, picked in other.rows.items()},
             self.chances[left] * other.chances[right],
             self.counts[left] * other.counts[right] / share,
             self.draws[left] * other.draws[right] if share == 1 else np.ones(len(left)),
@@ -68,14 +68,14 @@ class Frame:
             self.scale * other.scale,
         )
 
-    def crossed(self, other: Frame) -> Frame:
+    def crossed(self, other: JoinedRows) -> JoinedRows:
         if not self.rows:
             return other
         return self.joined(np.zeros(len(self.counts)), other, np.zeros(len(other.counts)))
 
 
-class PartFrame:
-    """This joins a part's synthetic rows for some `values`, and for each row of `whole`."""
+class RowJoiner:
+    """A joiner joins a part's synthetic rows for some `values`, and for each row of `whole`."""
 
     def __init__(
         self,
@@ -86,15 +86,15 @@ class PartFrame:
     ) -> None:
         self._part, self._whole, self._query = part, whole, counter.join_query(part)
         parts = dict.fromkeys(part.leaves, part)
-        self._columns = {own for value in values for own in modelled_keys(value, parts)}
+        self._columns = {key for value in values for key in modelled_keys(value, parts)}
         needed = {*whole, *(leaf for leaf, _ in self._columns)}
         self._core = _connecting({r for r, leaf in enumerate(part.leaves) if leaf in needed}, part)
         self._passings = [
-            Passing(part.keys_model, self._query, exists)
+            MessagePassing(part.keys_model, self._query, exists)
             for exists in ((True, False) if self._query.shared_keys else ())
         ]
 
-    def frame(self) -> Frame:
+    def frame(self) -> JoinedRows:
         reached = [min(self._core)]
         frame = self._relation(reached[0])
         for relation in reached:
@@ -105,14 +105,14 @@ class PartFrame:
                     reached.append(other)
         return frame
 
-    def _relation(self, relation: int) -> Frame:
+    def _relation(self, relation: int) -> JoinedRows:
         leaf, table = self._part.leaves[relation], self._table(relation)
         selection = (self._passings[0].beyond_keys if self._passings else self._query.filters)[
             relation
         ]
         passing = table.rows.passing(selection.boxes)
         rows = np.flatnonzero(passing & selection.weights.passing if selection.weights else passing)
-        frame = Frame({leaf: rows}, *np.ones((3, len(rows))))
+        frame = JoinedRows({leaf: rows}, *np.ones((3, len(rows))))
         chances, counts = frame.chances, frame.counts
         for shared in self._keys_of(relation):
             ids, members = self._key_ids(frame, relation, shared), self._core & shared.keys.keys()
@@ -123,29 +123,29 @@ class PartFrame:
             for amounts, messages in zip((chances, counts), self._passings, strict=True):
                 amounts *= messages.gather(shared, members).by_key(link)[ids]
         kept, weight = chances > 0, table.rows.weight
-        frame = Frame({leaf: rows[kept]}, chances[kept], counts[kept] * weight, frame.draws[kept])
+        frame = JoinedRows(
+            {leaf: rows[kept]}, chances[kept], counts[kept] * weight, frame.draws[kept]
+        )
         if leaf in self._whole:
             return replace(frame, scale=weight)
         return self._condensed(replace(frame, drawn_share=1 / weight), relation)
 
-    def _condensed(self, frame: Frame, relation: int) -> Frame:
+    def _condensed(self, frame: JoinedRows, relation: int) -> JoinedRows:
         """Merge the rows that agree in all that matters."""
-        leaf, table, keys = (
-            self._part.leaves[relation],
-            self._table(relation),
-            self._keys_of(relation),
-        )
-        places = sorted(place for own, place in self._columns if own is leaf)
+        leaf = self._part.leaves[relation]
+        table = self._table(relation)
+        keys = self._keys_of(relation)
+        places = sorted(place for owner, place in self._columns if owner is leaf)
         joining = [shared for shared in keys if len(self._core & shared.keys.keys()) > 1]
         # Rows with the same keys pass or fail the other tables together.
         stages = [(keys, True)] if (frame.chances < 1).any() else []
-        for own, as_one in [*stages, (joining, False)]:
+        for merged_on, as_one in [*stages, (joining, False)]:
             codes = [table.column(place, True).values.codes[frame.rows[leaf]] for place in places]
-            codes += [self._key_ids(frame, relation, shared) for shared in own]
+            codes += [self._key_ids(frame, relation, shared) for shared in merged_on]
             frame, _ = frame.merged(combined(codes, len(frame.counts)), as_one)
         return frame
 
-    def _key_ids(self, frame: Frame, relation: int, shared: SharedKey) -> np.ndarray:
+    def _key_ids(self, frame: JoinedRows, relation: int, shared: SharedKey) -> np.ndarray:
         model = self._part.keys_model
         ids = self._table(relation).rows.key_ids(
             model.hidden_columns[shared.keys[relation]], model.links[shared.link]
@@ -167,7 +167,7 @@ def modelled_keys(value: Expression, parts: Mapping[Leaf, Part]) -> list[tuple[L
 
 
 def bind_to_frame(
-    value: Expression, frame: Frame, parts: Mapping[Leaf, Part]
+    value: Expression, frame: JoinedRows, parts: Mapping[Leaf, Part]
 ) -> tuple[list[SyntheticColumn], Expression]:
     """Return the columns of a frame that a value reads, and the value in terms of them."""
     found: list[tuple[Leaf, int]] = []
