@@ -83,17 +83,17 @@ def _first_run(call: Call, query: str) -> Any:
 
 
 def _templates(call: Call) -> Any:
-    return call.session.library.shelf(call.lagging(math.inf).caller).templates
+    return call.session.library.model_list(call.lagging(math.inf).caller).templates
 
 
 def _planned_afresh(call: Call, query: str) -> Any:
     """Plan as if no query of this outline had come before, and leave nothing behind."""
-    shelf = call.session.library.shelf(call.lagging(math.inf).caller)
-    kept, shelf.templates = shelf.templates, BoundedCache(2**30)
+    model_list = call.session.library.model_list(call.lagging(math.inf).caller)
+    kept, model_list.templates = model_list.templates, BoundedCache(2**30)
     try:
         return _first_run(call, query)
     finally:
-        shelf.templates = kept
+        model_list.templates = kept
 
 
 def _ideal(call: Call, query: str) -> Callable[[], Any]:

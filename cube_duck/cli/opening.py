@@ -35,24 +35,12 @@ def opened(
     is_new = not is_memory and not Path(database).exists()
     if is_new and mode != "create":
         raise CubeError(f"There is no database {database!r}. Create it with `cube-duck load`.")
-    not_a_database = CubeError(f"{database} is a data file, not a database. Name DB first.")
-    try:
-        # An absolute path, so that DuckDB cannot take it for the address of a service.
-        path = database if is_memory else str(Path(database).absolute())
-        connection = duckdb.connect(path, read_only=mode == "read" and not is_memory)
-    except duckdb.Error as error:
-        if "set lock" in str(error):
-            raise CubeError(
-                f"{database} is locked by another process. Close that first."
-            ) from error
-        if "in-memory database" in str(error):
-            raise not_a_database from error
-        raise CubeError(f"Cannot open {database}: {first_line(error)}") from error
+    connection = _connect(database, read_only=mode == "read")
     try:
         with connection:
             connection.execute("SET enable_progress_bar = false").fetchall()
             if not is_memory and not _is_stored(connection):
-                raise not_a_database
+                raise _not_a_database(database)
             with interruptible(connection):
                 handle = cube_duck.register if functions else without_sql_functions
                 yield Opened(connection, handle(connection))
@@ -68,6 +56,25 @@ def sql_text(argument: str | None) -> str:
         # Under an ASCII locale, Python has kept the other bytes as surrogates.
         return str(argument).encode(errors="surrogateescape").decode()
     return sys.stdin.read().removeprefix("\ufeff")
+
+
+def _connect(database: str, read_only: bool) -> duckdb.DuckDBPyConnection:
+    if database == ":memory:":
+        return duckdb.connect(database)
+    try:
+        # An absolute path, so that DuckDB cannot take it for the address of a service.
+        return duckdb.connect(str(Path(database).absolute()), read_only=read_only)
+    except duckdb.Error as error:
+        if "set lock" in str(error):
+            message = f"{database} is locked by another process. Close that first."
+            raise CubeError(message) from error
+        if "in-memory database" in str(error):
+            raise _not_a_database(database) from error
+        raise CubeError(f"Cannot open {database}: {first_line(error)}") from error
+
+
+def _not_a_database(database: str) -> CubeError:
+    return CubeError(f"{database} is a data file, not a database. Name DB first.")
 
 
 def _is_stored(connection: duckdb.DuckDBPyConnection) -> bool:

@@ -101,13 +101,13 @@ def print_side_by_side(
 
 def print_statement(connection: Connection, statement: Any, style: str) -> None:
     """Run a statement, and print its rows as DuckDB renders them."""
+    is_query = isinstance(statement, str) or statement.type.name == "SELECT"
     try:
         relation = connection.sql(statement)
     except (duckdb.BinderException, duckdb.CatalogException):
-        if isinstance(statement, str) or statement.type.name == "SELECT":
+        if is_query:
             connection.execute(statement)  # fails alike, and names the place
         raise
-    is_query = isinstance(statement, str) or statement.type.name == "SELECT"
     if relation is None or (not is_query and relation.columns in (["Count"], ["Success"])):
         return None
     names = relation.columns
@@ -116,6 +116,11 @@ def print_statement(connection: Connection, statement: Any, style: str) -> None:
         if style == "table":
             return click.echo("\n".join(plan for _, plan in plans))
         return _print(names, [[Cell(text, "text") for text in row] for row in plans], style)
+    return _print(names, _cells(relation, style), style)
+
+
+def _cells(relation: duckdb.DuckDBPyRelation, style: str) -> list[list[Cell]]:
+    """Fetch a relation's values as DuckDB's own text for them, each with its kind."""
     kinds = [
         next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(str(declared))), "")
         for declared in relation.types
@@ -124,8 +129,7 @@ def print_statement(connection: Connection, statement: Any, style: str) -> None:
         f"CAST({'to_json' * (kind == 'nested' and style == 'json')}(#{number}) AS VARCHAR)"
         for number, kind in enumerate(kinds, start=1)
     ]
-    rows = relation.project(", ".join(texts)).fetchall()
-    return _print(names, [list(map(Cell, row, kinds)) for row in rows], style)
+    return [list(map(Cell, row, kinds)) for row in relation.project(", ".join(texts)).fetchall()]
 
 
 def _cell(value: Any, style: str) -> Cell:
@@ -145,19 +149,7 @@ def _print(
     is_marked: Callable[[int], bool] = lambda _: False,
 ) -> None:
     if style == "json":
-        keys = [
-            name if name not in names[:n] else f"{name}_{n + 1}" for n, name in enumerate(names)
-        ]
-        keys = [json.dumps(key, ensure_ascii=False) for key in keys]
-        records = (
-            ",".join(
-                f"\n    {key}: {_json_value(cell)}" for key, cell in zip(keys, row, strict=True)
-            )
-            for row in rows
-        )
-        click.echo(
-            "[" + ",".join(f"\n  {{{record}\n  }}" for record in records) + "\n" * bool(rows) + "]"
-        )
+        click.echo(_json_text(names, rows))
     elif style == "csv":
         context = click.get_current_context(silent=True)
         guards = not (context and context.meta.get("no_apostrophe"))
@@ -181,6 +173,16 @@ def _csv_value(cell: Cell, guards: bool) -> str:
     ):
         text = "'" + text  # or a spreadsheet would run it
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _json_text(names: Sequence[str], rows: Sequence[Sequence[Cell]]) -> str:
+    unique = [name if name not in names[:n] else f"{name}_{n + 1}" for n, name in enumerate(names)]
+    keys = [json.dumps(name, ensure_ascii=False) for name in unique]
+    records = (
+        ",".join(f"\n    {key}: {_json_value(cell)}" for key, cell in zip(keys, row, strict=True))
+        for row in rows
+    )
+    return "[" + ",".join(f"\n  {{{record}\n  }}" for record in records) + "\n" * bool(rows) + "]"
 
 
 def _json_value(cell: Cell) -> str:

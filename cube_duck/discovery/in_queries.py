@@ -60,17 +60,20 @@ class Usage:
     def _read(self, term: Term) -> list[FoundJoin]:
         for leaf in filter(lambda leaf: leaf.table, term.leaves):
             self.columns[leaf.name] |= set()
-        self._use(guess.condition for guess in term.guesses + term.earlier_guesses)
+        self._use(guess.condition for guess in term.all_guesses)
         self._use(restriction.condition for restriction in term.restrictions)
         self._use(item for _, item in term.identity if not isinstance(item, Leaf))
         found = [join for match in term.matches for join in self._read(match.term)]
-        for every in term.edges, *(match.edges for match in term.matches):
-            self._use(key.value for edge in every for key in edge)
-            edges = [edge for edge in every if edge.left.leaf.table and edge.right.leaf.table]
-            for key in (key for edge in edges for key in edge):
-                self.columns[key.leaf.name].add(_name(key.value))
-            found += _joins_of(edges)
+        for edges in term.edges, *(match.edges for match in term.matches):
+            found += self._read_edges(edges)
         return found
+
+    def _read_edges(self, edges: Sequence[Edge]) -> list[FoundJoin]:
+        self._use(key.value for edge in edges for key in edge)
+        edges = [edge for edge in edges if edge.left.leaf.table and edge.right.leaf.table]
+        for key in (key for edge in edges for key in edge):
+            self.columns[key.leaf.name].add(_name(key.value))
+        return _joins_of(edges)
 
     def _use(self, values: Iterable[Expression]) -> None:
         for value in values:

@@ -29,14 +29,14 @@ def names_of_key(table: str, words: Sequence[str]) -> dict[str, bool]:
     >>> names_of_key("dim_categories", ["id"])["categoryid"]
     True
     """
-    stem = "".join(words)
-    entity = [word for word in _words(table) if word not in _TABLE_AFFIXES] or [""]
-    things = {"".join([*entity[:-1], form]) for form in _singulars(entity[-1])}
+    stem, things = "".join(words), _things(table)
     bare = _without_key_word(stem)
-    is_own = bare in things or (len(bare) > 2 and any(thing.startswith(bare) for thing in things))
-    names = {} if stem in KEY_WORDS else {stem: is_own}
-    names |= {thing + stem: True for thing in things if not is_own}
-    if is_own or stem in KEY_WORDS:
+    names_table = bare in things or (
+        len(bare) > 2 and any(thing.startswith(bare) for thing in things)
+    )
+    names = {} if stem in KEY_WORDS else {stem: names_table}
+    names |= {thing + stem: True for thing in things if not names_table}
+    if names_table or stem in KEY_WORDS:
         names |= {thing + word: True for thing in things for word in ("", *KEY_WORDS)}
     return names
 
@@ -58,6 +58,12 @@ def sounds_like_a_key(words: Sequence[str]) -> bool:
         or (words[-1] in KEY_WORDS and len(words) > 1)
         or stem[3:].endswith("id")
     )
+
+
+def _things(table: str) -> set[str]:
+    """Return what one row of a table may be called."""
+    entity = [word for word in _words(table) if word not in _TABLE_AFFIXES] or [""]
+    return {"".join([*entity[:-1], form]) for form in _singulars(entity[-1])}
 
 
 def _words(name: str) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,8 @@ from cube_duck.database.types import ColumnType, Family
 from cube_duck.discovery.naming import words_of
 from cube_duck.sources.tables import TableScan
 
+CONTAINED = 0.9  # of a column's values in a key, where nothing else speaks for a join
+MOST_RIVALS = 16  # a name or value that more keys have tells nothing
 _SAMPLED_VALUES = 256
 _NEARLY_ALL = 0.99  # of the rows; a key may have a few duplicates by mistake
 _MAY_BE_ALL = 0.75  # for a count from such a sample, which is good to a sixteenth
@@ -55,53 +57,51 @@ def is_collated(connection: Connection, scan: TableScan, name: str) -> bool:
 
 def profile_table(connection: Connection, table: TableName, scan: TableScan) -> list[Profile]:
     """Profile a table, in two scans and one more for each column that may be unique."""
-    kinds = {
-        name: kind
-        for name, declared in scan.types.items()
-        if name not in scan.computed and (kind := key_kind(declared))
-    }
-    hashes = {name: _hash_sql(quote(name), kind) for name, kind in kinds.items()}
+    stored = (name for name in scan.types if name not in scan.computed)
+    kinds = {name: kind for name in stored if (kind := key_kind(scan.types[name]))}
+    words, profiles = words_of(scan.column_names), []
+    for name, least, bounds in _sketches(connection, scan, kinds):
+        if least:
+            hash_sql = _hash_sql(quote(name), kinds[name])
+            distinct = _distinct_values(connection, scan, hash_sql, least)
+            is_key = distinct >= _NEARLY_ALL * scan.row_count
+            summary = np.array(least, np.uint64), distinct, is_key, bounds
+            profiles.append(Profile(table, name, words[name], kinds[name], hash_sql, *summary))
+    return profiles
+
+
+def _sketches(
+    connection: Connection, scan: TableScan, kinds: Mapping[str, str]
+) -> Iterator[tuple[str, list[int] | None, tuple[int, int] | None]]:
+    """Yield each column's name, the least hashes of its values, and its bounds."""
+    hashes = [_hash_sql(quote(name), kind) for name, kind in kinds.items()]
     numbers = [_number_sql(quote(name), kind) for name, kind in kinds.items()]
     rough = [
-        f"approx_count_distinct({hashes[name]}), min({number}), max({number}), "
-        f"count({number}) = count({quote(name)})"
-        for name, number in zip(kinds, numbers, strict=True)
+        f"approx_count_distinct({hashed}), "
+        f"if(count({number}) = count({quote(name)}), [min({number}), max({number})], NULL)"
+        for name, hashed, number in zip(kinds, hashes, numbers, strict=True)
     ]
     row = _measure(connection, scan, rough)
-    ranges = [
-        (low, high) if is_all else None
-        for low, high, is_all in zip(row[1::4], row[2::4], row[3::4], strict=True)
-    ]
     # Hashes that are too large to be among the least are kept out of the DISTINCT.
-    limits = [min(int(_HASHES * _SPARE * _SAMPLED_VALUES / max(n, 1)), 2**64 - 1) for n in row[::4]]
+    limits = [min(int(_HASHES * _SPARE * _SAMPLED_VALUES / max(n, 1)), 2**64 - 1) for n in row[::2]]
     samples = [
-        f"min(DISTINCT {sql}, {_SAMPLED_VALUES}) FILTER ({sql} <= {limit}::UBIGINT)"
-        for sql, limit in zip(hashes.values(), limits, strict=True)
+        f"min(DISTINCT {hashed}, {_SAMPLED_VALUES}) FILTER ({hashed} <= {limit}::UBIGINT)"
+        for hashed, limit in zip(hashes, limits, strict=True)
     ]
-    words, profiles = words_of(scan.column_names), []
-    for name, least, bounds in zip(kinds, _measure(connection, scan, samples), ranges, strict=True):
-        if not least:
-            continue
-        is_whole = len(least) < _SAMPLED_VALUES
-        distinct = len(least) if is_whole else (len(least) - 1) * _HASHES / max(least)
-        if not is_whole and distinct > _MAY_BE_ALL * scan.row_count:
-            distinct = scalar(connection, f"SELECT count(DISTINCT {hashes[name]}) FROM {scan.sql}")
-        is_key = distinct >= _NEARLY_ALL * scan.row_count
-        sample = np.array(least, np.uint64)
-        profiles.append(
-            Profile(
-                table,
-                name,
-                words[name],
-                kinds[name],
-                hashes[name],
-                sample,
-                distinct,
-                is_key,
-                bounds,
-            )
-        )
-    return profiles
+    bounds = [ends and (ends[0], ends[1]) for ends in row[1::2]]
+    return zip(kinds, _measure(connection, scan, samples), bounds, strict=True)
+
+
+def _distinct_values(
+    connection: Connection, scan: TableScan, hash_sql: str, least: Sequence[int]
+) -> float:
+    """Estimate a column's distinct values from its least hashes. One near a key's is counted."""
+    if len(least) < _SAMPLED_VALUES:
+        return len(least)
+    distinct = (len(least) - 1) * _HASHES / max(least)
+    if distinct <= _MAY_BE_ALL * scan.row_count:
+        return distinct
+    return scalar(connection, f"SELECT count(DISTINCT {hash_sql}) FROM {scan.sql}")
 
 
 def is_unique(connection: Connection, scan: TableScan, names: Sequence[str]) -> bool:

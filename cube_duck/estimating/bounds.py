@@ -68,7 +68,7 @@ def _of_term(rules: Rules, term: Term) -> Bounds:
     """Leave out whatever only drops rows and is not certain: it lowers the lower bound to 0."""
     if (weighted := rules.statistics.constants.replace_leaf(term)) is not None:
         return _sum([_product([Bounds(n, n), _of_term(rules, rest)]) for n, rest in weighted])
-    guesses = term.guesses + term.earlier_guesses
+    guesses = term.all_guesses
     if any(not step.ratio for guess in guesses for step in guess.condition.find(RowFactor)):
         return _NOTHING_KNOWN
     resolved = Resolver(rules.statistics, strict=False).resolve(term._replace(matches=()))
@@ -92,8 +92,7 @@ def _may_be_collated(rules: Rules, part: Part) -> bool:
 
 
 def _trivial(part: Part) -> Bounds:
-    sources = part.candidate.loaded.description.sources
-    return Bounds(0, math.prod(float(sources[table].row_count) for table in part.tables))
+    return Bounds(0, math.prod(map(float, part.row_counts)))
 
 
 def _sum(terms: list[Bounds]) -> Bounds:

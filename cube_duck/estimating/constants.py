@@ -15,7 +15,7 @@ from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import CubeError
 from cube_duck.filters.evaluation import explained_errors
 from cube_duck.plan.nodes import Node
-from cube_duck.plan.terms import Leaf, Restriction, Term, columns_in
+from cube_duck.plan.terms import Leaf, LeafValue, Restriction, Term, columns_in
 from cube_duck.session.state import Call
 from cube_duck.sql.expressions import NULL, Expression, Literal, among, cast, listed
 from cube_duck.sql.lexer import tokenize
@@ -54,31 +54,29 @@ class Constants:
         leaf = next((leaf for leaf in term.leaves if leaf.node.generators is not None), None)
         if leaf is None or _is_needed(leaf, term) or self.count(leaf.node) is None:
             return None
-        edges = [
-            edge if edge.left.leaf is leaf else edge[::-1]
-            for edge in term.edges
-            if leaf in (edge.left.leaf, edge.right.leaf)
-        ]
-        if len({other.leaf for _, other in edges}) > 1:
+        keys, partners = _keys_and_partners(leaf, term)
+        if len({partner.leaf for partner in partners}) > 1:
             return None
-        rest = term._replace(
-            leaves=tuple(each for each in term.leaves if each is not leaf),
-            restrictions=tuple(
-                restriction for restriction in term.restrictions if restriction.leaf is not leaf
-            ),
-            edges=tuple(
-                edge for edge in term.edges if leaf not in (edge.left.leaf, edge.right.leaf)
-            ),
-        )
-        names = ", ".join(f"c{number}" for number in range(len(leaf.node.names)))
-        filters = [
-            restriction.condition.operand_sql()
-            for restriction in term.restrictions
-            if restriction.leaf is leaf
+        if (by_count := self._keys_by_count(leaf, term.conditions_on(leaf), keys)) is None:
+            return None
+        rest = term.without(leaf)
+        if not partners:
+            return [(count, rest) for count in by_count]
+        tested = _as_row([partner.value for partner in partners])
+        return [
+            (count, rest.plus(Restriction(partners[0].leaf, among(tested, values))))
+            for count, values in sorted(by_count.items())
         ]
-        filters += [f"{key.value.operand_sql()} IS NOT NULL" for key, _ in edges]
+
+    def _keys_by_count(
+        self, leaf: Leaf, conditions: Sequence[Expression], keys: Sequence[Expression]
+    ) -> dict[int, list[Expression]] | None:
+        """Return the keys of a list's passing rows, by how many times each occurs."""
+        names = ", ".join(f"c{number}" for number in range(len(leaf.node.names)))
+        filters = [condition.operand_sql() for condition in conditions]
+        filters += [f"{key.operand_sql()} IS NOT NULL" for key in keys]
         counted = self._literals(
-            f"SELECT {''.join(key.value.sql() + ', ' for key, _ in edges)} count(*) "
+            f"SELECT {''.join(key.sql() + ', ' for key in keys)} count(*) "
             f"FROM ({leaf.node.sql}) AS {quote(leaf.alias)}({names}) "
             f"WHERE {' AND '.join(filters) or 'true'} GROUP BY ALL LIMIT {MOST_LISTED_ROWS + 1}"
         )
@@ -87,13 +85,7 @@ class Constants:
         by_count: dict[int, list[Expression]] = defaultdict(list)
         for *values, count in counted:
             by_count[int(count.sql().split("'")[1])].append(_as_row(values))
-        if not edges:
-            return [(count, rest) for count in by_count]
-        other, tested = edges[0][1].leaf, _as_row([key.value for _, key in edges])
-        return [
-            (n, rest.plus(Restriction(other, among(tested, keys))))
-            for n, keys in sorted(by_count.items())
-        ]
+        return by_count
 
     def _literals(self, query: str) -> list[list[Expression]] | None:
         types = self._run(f"SELECT column_type FROM (DESCRIBE {query})")
@@ -119,9 +111,15 @@ class Constants:
         return None
 
 
+def _keys_and_partners(leaf: Leaf, term: Term) -> tuple[list[Expression], list[LeafValue]]:
+    """Return the leaf's side of each of its edges, and the other side."""
+    edges = [e if e.left.leaf is leaf else e[::-1] for e in term.edges if leaf in e.leaves]
+    return [key.value for key, _ in edges], [partner for _, partner in edges]
+
+
 def _is_needed(leaf: Leaf, term: Term) -> bool:
     """Tell whether more than the term's own filters and edges reads a leaf."""
-    values = [guess.condition for guess in term.guesses + term.earlier_guesses]
+    values = [guess.condition for guess in term.all_guesses]
     is_read = any(column.leaf is leaf for value in values for column in columns_in(value))
     return (
         term.is_grouped

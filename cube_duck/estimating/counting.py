@@ -32,10 +32,10 @@ class TermCounter:
             return math.fsum(weight * self.rows(rest) for weight, rest in weighted)
         resolved = self.resolve(term)
         sizes = [*map(self.part_rows, resolved.parts), *map(self.bare_rows, resolved.bare)]
-        return math.prod(sorted(sizes)) * self.share(resolved, term.guesses + term.earlier_guesses)
+        return math.prod(sorted(sizes)) * self.share(resolved, term.all_guesses)
 
     def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> ResolvedTerm:
-        for guess in term.guesses + term.earlier_guesses:
+        for guess in term.all_guesses:
             self._resolver.note(guess.error)
         return self._resolver.resolve(term, wanted)
 
@@ -74,7 +74,7 @@ class TermCounter:
         query = JoinQuery(part.tables, part.selections, shared_keys)
         chances = MessagePassing(part.keys_model, query, exists=True).gather(root).without_null()
         share = min(self.rows(rest), 1)
-        if share < 1 and (rest.guesses or rest.earlier_guesses):
+        if share < 1 and (rest.all_guesses):
             rows = MessagePassing(part.keys_model, query).gather(root).rows
             return chances._replace(rows=any_passing(chances.rows, rows, share))
         return chances._replace(rows=chances.rows * share)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from cube_duck.errors import CubeError
 from cube_duck.estimating.bags import Bag
 from cube_duck.estimating.counting import Guesses, TermCounter, any_passing
 from cube_duck.estimating.joined_rows import JoinedRows, RowJoiner, bind_to_frame, modelled_keys
-from cube_duck.estimating.parts import Part
+from cube_duck.estimating.parts import Part, equal_values
 from cube_duck.estimating.resolving import FILTER_REFUSALS, ResolvedTerm, Resolver
 from cube_duck.filters.collations import has_lookalikes
 from cube_duck.filters.columns import Modelled
@@ -65,42 +65,28 @@ class Grouper:
 
     def _groups(self, term: Term, labels: Sequence[Expression]) -> tuple[Bag, np.ndarray]:
         """Return the rows by the term's identity and labels, and their codes by labels."""
-        identity = dict(term.identity if term.is_grouped else ())
-        whole = [item for item in identity.values() if isinstance(item, Leaf)]
-        items = {slot: _moved(item, whole, term) for slot, item in identity.items()} | dict(
-            enumerate(labels)
-        )
-        values = [item for item in items.values() if isinstance(item, Expression)]
-        resolved = self._counter.resolve(
-            term, [LeafValue(c.leaf, c) for value in values for c in columns_in(value)]
-        )
+        items, whole = _keys_of(term, labels)
+        resolved = self._counter.resolve(term, _columns_of(items.values()))
         parts = {leaf: part for part in resolved.parts for leaf in part.leaves}
         known, is_open = self._known(items, parts)
         if self._rows_left < 0 and self._resolver.guessed:
             raise TooMuchWork
         frame, scale, others = self._frame(resolved, list(known.values()), whole)
         self._rows_left -= max(len(frame.counts), _synthetic_rows(resolved))
-
-        found = {slot: self._codes(item, frame, parts) for slot, item in known.items()}
-        codes = {slot: hashed for slot, hashed in found.items() if hashed is not None}
-        size = len(frame.counts)
-        every = sum(
-            (mixed(hashed + self._salt(slot)) for slot, hashed in codes.items()),
-            np.zeros(size, np.uint64),
-        )
-        labelled = combined([codes[n] for n in range(len(labels)) if n in codes], size)
+        codes = {
+            slot: found
+            for slot, item in known.items()
+            if (found := self._codes(item, frame, parts)) is not None
+        }
+        every = np.zeros(len(frame.counts), np.uint64)
+        for slot, found in codes.items():
+            every += mixed(found + self._salt(slot))
+        labelled = combined([codes[n] for n in range(len(labels)) if n in codes], len(every))
         frame, firsts = frame.merged(every)
-
         early, late = _before_and_after_grouping(term, resolved)
-        drawn = frame.scale * _unseen_values(frame)
         share = self._counter.share(replace(resolved, guesses=[]), early)
-        counts = frame.counts * others / drawn
-        chances, counts = any_passing(frame.chances * min(others, 1), counts, share), counts * share
-        if (is_open or len(codes) < len(found)) and chances.sum():
-            # Halfway, in ratio, from the groups of the known keys to all rows.
-            spread = math.sqrt(max(counts.sum() / chances.sum(), 1))
-            scale, counts = scale * spread, counts / spread
-        bag = Bag(every[firsts], chances, counts, np.full(len(firsts), scale * drawn))
+        bag = _bag_of(frame, every[firsts], scale, others, share)
+        bag = _split_further(bag) if is_open or len(codes) < len(known) else bag
         return bag.times(self._guesses.share(late, resolved.parts)), labelled[firsts]
 
     def _frame(
@@ -111,10 +97,7 @@ class Grouper:
         The leaves that are left out give two factors: one for the groups, and one for their rows.
         """
         values = [item for item in items if isinstance(item, Expression)]
-        needed = {
-            *(item for item in items if isinstance(item, Leaf)),
-            *(c.leaf for value in values for c in columns_in(value)),
-        }
+        needed = {leaf for item in items for leaf in _leaves_of(item)}
         frame, scale, others = JoinedRows.of_one_row(), 1.0, 1.0
         for part in resolved.parts:
             if needed.isdisjoint(part.leaves):
@@ -135,9 +118,7 @@ class Grouper:
         known, is_open = dict[Hashable, GroupKey](), False
         for slot, item in items.items():
             unknowns = [] if isinstance(item, Leaf) else item.find(Unknown)
-            leaves = (
-                [item] if isinstance(item, Leaf) else [column.leaf for column in columns_in(item)]
-            )
+            leaves = _leaves_of(item)
             try:
                 if unknowns:
                     raise unknowns[0].error
@@ -189,6 +170,47 @@ class Grouper:
         return np.uint64(self._slots.setdefault(slot, len(self._slots) + 1) << 32)
 
 
+def _keys_of(
+    term: Term, labels: Sequence[Expression]
+) -> tuple[dict[Hashable, GroupKey], list[Leaf]]:
+    """Return what tells a term's groups apart, and the leaves whose every row is a group."""
+    identity = dict(term.identity if term.is_grouped else ())
+    whole = [item for item in identity.values() if isinstance(item, Leaf)]
+    keys = {slot: _moved(item, whole, term) for slot, item in identity.items()}
+    return keys | dict(enumerate(labels)), whole
+
+
+def _columns_of(keys: Iterable[GroupKey]) -> list[LeafValue]:
+    values = (key for key in keys if isinstance(key, Expression))
+    return [LeafValue(column.leaf, column) for value in values for column in columns_in(value)]
+
+
+def _leaves_of(key: GroupKey) -> list[Leaf]:
+    return [key] if isinstance(key, Leaf) else [column.leaf for column in columns_in(key)]
+
+
+def _bag_of(
+    groups: JoinedRows, codes: np.ndarray, scale: float, others: float, share: float
+) -> Bag:
+    """Scale synthetic groups up to the real ones.
+
+    The tables that were left out multiply the groups by `scale`, and their rows by `others`.
+    Then a `share` of the rows passes the guessed conditions.
+    """
+    per_group = groups.scale * _unseen_values(groups)
+    counts = groups.counts * others / per_group
+    chances = any_passing(groups.chances * min(others, 1), counts, share)
+    return Bag(codes, chances, counts * share, np.full(len(codes), scale * per_group))
+
+
+def _split_further(bag: Bag) -> Bag:
+    """Guess what unknown keys make of some groups: halfway, in ratio, to a group for each row."""
+    if not bag.chances.sum():
+        return bag
+    spread = math.sqrt(max(bag.counts.sum() / bag.chances.sum(), 1))
+    return bag._replace(counts=bag.counts / spread, scales=bag.scales * spread)
+
+
 def _before_and_after_grouping(
     term: Term, resolved: ResolvedTerm
 ) -> tuple[list[Guess], list[Guess]]:
@@ -204,28 +226,18 @@ def _before_and_after_grouping(
 
 
 def _synthetic_rows(resolved: ResolvedTerm) -> int:
-    sizes = (
-        part.candidate.loaded.description.sources[n].row_count
-        for part in resolved.parts
-        for n in part.tables
-    )
-    return min(max(sizes, default=0), MOST_ROWS) // 4  # to filter them costs less than to group
+    largest = max((rows for part in resolved.parts for rows in part.row_counts), default=0)
+    return min(largest, MOST_ROWS) // 4  # to filter them costs less than to group
 
 
 def _moved(item: GroupKey, whole: Sequence[Leaf], term: Term) -> GroupKey:
     """Replace a key by an equal column of a leaf whose rows are distinct anyway."""
-    if isinstance(item, LeafColumn):
-        equal = next(
-            (
-                members
-                for members in equivalence_classes(term.edges)
-                if LeafValue(item.leaf, item) in members
-            ),
-            set(),
-        )
-        for leaf in whole:
-            if found := [key.value for key in equal if key.leaf is leaf]:
-                return min(found, key=lambda value: value.sql())
+    if not isinstance(item, LeafColumn):
+        return item
+    equal = equal_values(LeafValue(item.leaf, item), equivalence_classes(term.edges))
+    for leaf in whole if len(equal) > 1 else ():
+        if found := [key.value for key in equal if key.leaf is leaf]:
+            return min(found, key=lambda value: value.sql())
     return item
 
 

@@ -75,12 +75,9 @@ class Guesser:
     def distinct(self, equalities: Sequence[Sequence[Expression]]) -> float:
         """Return among how many values some equalities choose. Each is given as its sides."""
         each = [self._choices(sides) for sides in equalities]
-        leaves = {
-            column.leaf for sides in equalities for side in sides for column in columns_in(side)
-        }
-        return max(
-            min(math.prod(each), max(min(map(self._leaf_rows, leaves), default=math.inf), *each)), 1
-        )
+        columns = (column for sides in equalities for side in sides for column in columns_in(side))
+        fewest_rows = min(map(self._leaf_rows, {c.leaf for c in columns}), default=math.inf)
+        return max(min(math.prod(each), fewest_rows), *each, 1)
 
     def _share(self, condition: Expression, parts: Sequence[Part]) -> float:
         for measure in self._by_model, self._by_joined_rows, self._by_group_sizes:
@@ -93,19 +90,23 @@ class Guesser:
                 return max(1 - self._share(operands[0], parts), 0)
             case "is true":
                 return self._share(operands[0], parts)
-            case "and" if all(operand.operator == "=" for operand in operands):
-                return 1 / self.distinct([operand.operands for operand in operands])
-            case "and":
+            case "and" if any(operand.operator != "=" for operand in operands):
                 return math.prod(self._share(operand, parts) for operand in operands)
             case "or":
                 return 1 - math.prod(1 - self._share(operand, parts) for operand in operands)
+        return self._by_operator(condition)
+
+    def _by_operator(self, test: Expression) -> float:
+        match test.operator:
+            case "and":  # of equalities, which may be those of one composite key
+                return 1 / self.distinct([equality.operands for equality in test.operands])
             case "=" | "is":
-                return 1 / self.distinct([operands])
+                return 1 / self.distinct([test.operands])
             case "in":
-                return min((len(operands) - 1) / self.distinct([operands[:1]]), 1)
+                return min((len(test.operands) - 1) / self.distinct([test.operands[:1]]), 1)
             case "is null":
                 return NULL_SHARE
-        return self._resizing(condition) if isinstance(condition, RowFactor) else OPEN_SHARE
+        return self._resizing(test) if isinstance(test, RowFactor) else OPEN_SHARE
 
     def _resizing(self, step: RowFactor) -> float:
         part, whole = map(self._estimator.rows, step.ratio) if step.ratio else (1, 1)
@@ -162,30 +163,36 @@ class Guesser:
         )
 
     def _choices(self, sides: Sequence[Expression]) -> float:
+        """Return among how many values an equality of these sides chooses."""
+        for guess in self._choices_of_subquery, self._choices_of_extreme:
+            if (choices := guess(sides)) is not None:
+                return choices
+        keys = [LeafValue(column.leaf, column) for side in sides for column in columns_in(side)]
+        if marginals := list(filter(None, map(self._statistics.marginal, keys))):
+            return max(marginal.distinct_values for marginal in marginals)
+        opaque = [value for side in sides for value in side.find(OpaqueValue)]
+        bare = {value.leaf for value in keys} | {value.leaf for value in opaque}
+        # Joined to another without a model, the smaller table is taken to hold the key.
+        return min(map(self._leaf_rows, bare)) if len(bare) > 1 else 1 / EQUAL_SHARE
+
+    def _choices_of_subquery(self, sides: Sequence[Expression]) -> float | None:
         for subquery in (side for side in sides if isinstance(side, Subquery)):
             if subquery.refs:  # it follows from the row, mostly as the extreme of a few like it
                 return 1 / OPEN_SHARE
             for side in sides:
                 if isinstance(side, Aggregate) and side.block.keys:  # one group has that value
                     return self._estimator.rows(groups_of(side.block, side.block.keys))
+        return None
+
+    def _choices_of_extreme(self, sides: Sequence[Expression]) -> float | None:
+        """Return the mean size of a group, since about one of its rows has its min or max."""
         for aggregate in (aggregate for side in sides for aggregate in side.find(Aggregate)):
             call, block = aggregate.call, aggregate.block
             if call and call.operator in ("min", "max") and block.keys and not self._is_quick:
-                # About one row of each group has its extreme.
-                rows, groups = map(
-                    self._estimator.rows,
-                    ((grouping := groups_of(block, block.keys)).input, grouping),
-                )
+                grouping = groups_of(block, block.keys)
+                rows, groups = self._estimator.rows(grouping.input), self._estimator.rows(grouping)
                 return rows / groups if groups else 1
-        keys = [LeafValue(column.leaf, column) for side in sides for column in columns_in(side)]
-        marginals = list(map(self._statistics.marginal, keys))
-        if counts := [marginal.distinct_values for marginal in marginals if marginal]:
-            return max(counts)
-        bare = [key.leaf for key in keys] + [
-            value.leaf for side in sides for value in side.find(OpaqueValue)
-        ]
-        # Joined to another without a model, the smaller table is taken to hold the key.
-        return min(map(self._leaf_rows, bare)) if len(set(bare)) > 1 else 1 / EQUAL_SHARE
+        return None
 
     def _leaf_rows(self, leaf: Leaf) -> float:
         if self._statistics.has_model(leaf):
@@ -198,11 +205,7 @@ def _ranks(partitions: Bag) -> tuple[np.ndarray, np.ndarray]:
     """Return some row numbers, and for how many rows each stands."""
     sizes, order = partitions.sizes(), np.argsort(partitions.sizes())
     most = int(sizes.max(initial=0))
-    ranks = np.unique(
-        np.append(
-            np.arange(1, min(most, _MOST_RANKS) + 1),
-            np.linspace(1, most, min(most, _MOST_RANKS)).astype(int),
-        )
-    )
+    tried = min(most, _MOST_RANKS)
+    ranks = np.union1d(np.arange(1, tried + 1), np.linspace(1, most, tried).astype(int))
     at_least = np.append((partitions.chances * partitions.scales)[order][::-1].cumsum()[::-1], 0)
     return ranks, at_least[sizes[order].searchsorted(ranks)] * np.diff(ranks, prepend=0)

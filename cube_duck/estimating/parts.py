@@ -53,6 +53,11 @@ class Part:
         return JoinQuery(self.tables, self.selections, self.shared_keys)
 
     @property
+    def row_counts(self) -> list[int]:
+        """Return the rows that each relation's table had when it was trained on."""
+        return [self.candidate.loaded.description.sources[n].row_count for n in self.tables]
+
+    @property
     def keys_model(self) -> KeysModel:
         model = self.candidate.loaded.model
         assert isinstance(model, KeysModel)
@@ -63,43 +68,49 @@ class PartBuilder:
     def __init__(self, statistics: Statistics) -> None:
         self._statistics = statistics
 
-    def arrange(self, candidate: Candidate, term: Term) -> Part:
+    def build(self, candidate: Candidate, term: Term) -> Part:
         """Return a connected term as a part, whose filters are yet to be read."""
         # The model's order, not the query's, so that the order of writing changes no bit.
         leaves = sorted(term.leaves, key=lambda leaf: (candidate.table_of(leaf), leaf.alias))
         tables, classes = list(map(candidate.table_of, leaves)), equivalence_classes(term.edges)
         try:
-            keys = [
-                {(leaves.index(k.leaf), candidate.place_of(k)): k for k in members}
-                for members in classes
-            ]
-            equalities = sorted(pair for key in keys for pair in pairwise(sorted(key)))
-            part = Part(candidate, leaves, tables, candidate.loaded.shared_keys(tables, equalities))
+            shared_keys = self._shared_keys(candidate, leaves, classes)
         except UnknownColumn:
             raise self._untrained(candidate, term.edges) from None
-        except UntrainedEdge as error:
-            by_place = {place: key for equal_keys in keys for place, key in equal_keys.items()}
-            raise self._untrained(
-                candidate, [Edge(by_place[a], by_place[b]) for a, b in error.pairs]
-            ) from None
+        part = Part(candidate, leaves, tables, shared_keys)
         part.attached = [self._attach(part, classes, match) for match in term.matches]
         joined = {key for shared in part.shared_keys for key in shared.keys.values()}
         for key in joined | {attached.key for attached in part.attached}:
             self._require_binary(candidate, key)
         return part
 
+    def _shared_keys(
+        self, candidate: Candidate, leaves: list[Leaf], classes: Sequence[set[LeafValue]]
+    ) -> list[SharedKey]:
+        """Find the model's keys for some classes of equal values."""
+        places = {
+            key: (leaves.index(key.leaf), candidate.place_of(key)) for key in set().union(*classes)
+        }
+        equalities = sorted(
+            pair for equal in classes for pair in pairwise(sorted({places[key] for key in equal}))
+        )
+        try:
+            return candidate.loaded.shared_keys(list(map(candidate.table_of, leaves)), equalities)
+        except UntrainedEdge as error:
+            keys = {place: key for key, place in places.items()}
+            edges = [Edge(keys[a], keys[b]) for a, b in error.pairs]
+            raise self._untrained(candidate, edges) from None
+
     def _attach(self, part: Part, classes: Sequence[set[LeafValue]], match: Match) -> SemiJoin:
         candidate = part.candidate
         candidate.loaded.synthetic.require_possible()
         linked, rest = linked_and_rest(match)
-        inner = self.arrange(candidate, linked)
+        inner = self.build(candidate, linked)
         equal = [*classes, *equivalence_classes(match.term.edges)]
 
         def on(leaf: Leaf, key: LeafValue) -> LeafValue | None:
-            same = next((members for members in equal if key in members), {key})
-            return min(
-                (k for k in same if k.leaf is leaf), key=lambda k: k.value.sql(), default=None
-            )
+            found = (other for other in equal_values(key, equal) if other.leaf is leaf)
+            return min(found, key=lambda other: other.value.sql(), default=None)
 
         refusal = spanning()
         for (a, outer_leaf), (b, inner_leaf) in product(
@@ -144,6 +155,10 @@ class PartBuilder:
         )
 
 
+def equal_values(key: LeafValue, classes: Sequence[set[LeafValue]]) -> set[LeafValue]:
+    return next((members for members in classes if key in members), {key})
+
+
 def connected(leaves: Sequence[Leaf], edges: Sequence[Edge]) -> list[list[Leaf]]:
     pairs = [(edge.left.leaf, edge.right.leaf) for edge in edges]
     parts = equivalence_classes([*((leaf, leaf) for leaf in leaves), *pairs])
@@ -154,10 +169,8 @@ def within(term: Term, leaves: Sequence[Leaf]) -> Term:
     """Return some leaves as a term, with what concerns them alone."""
     return Term(
         tuple(leaves),
-        tuple(restriction for restriction in term.restrictions if restriction.leaf in leaves),
-        tuple(
-            edge for edge in term.edges if edge.left.leaf in leaves and edge.right.leaf in leaves
-        ),
+        tuple(test for test in term.restrictions if test.leaf in leaves),
+        tuple(edge for edge in term.edges if edge.leaves.issubset(leaves)),
         tuple(m for m in term.matches if m.edges and all(e.left.leaf in leaves for e in m.edges)),
     )
 
@@ -172,9 +185,7 @@ def linked_and_rest(match: Match) -> tuple[Term, Term]:
     others = tuple(leaf for leaf in term.leaves if leaf not in leaves)
     edges = tuple(edge for edge in term.edges if edge.left.leaf in others)
     matches = tuple(m for m in term.matches if not any(m is match for match in linked.matches))
-    return linked, Term(
-        others, term.restrictions, edges, matches, term.guesses + term.earlier_guesses
-    )
+    return linked, Term(others, term.restrictions, edges, matches, term.all_guesses)
 
 
 def spanning() -> UnsupportedSQL:

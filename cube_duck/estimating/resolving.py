@@ -41,7 +41,7 @@ class Resolver:
 
     def __init__(self, statistics: Statistics, strict: bool) -> None:
         self.statistics = statistics
-        self.arranger = PartBuilder(statistics)
+        self._builder = PartBuilder(statistics)
         self.guessed: dict[str, CubeError] = {}  # by message
         self.parts: list[Part] = []  # all that it has made
         self._strict = strict
@@ -84,7 +84,7 @@ class Resolver:
         refusals = []
         for candidate in self.statistics.candidates(leaves, chain(filters, wanted), edges):
             try:
-                return self.arranger.arrange(candidate, term)
+                return self._builder.build(candidate, term)
             except UnsupportedSQL as refusal:
                 refusals.append(refusal)
         raise refusals[0]
@@ -93,11 +93,7 @@ class Resolver:
         candidate, read = part.candidate, self.statistics.selection
         self.parts.append(part)
         for leaf in part.leaves:
-            conditions = [
-                restriction.condition
-                for restriction in term.restrictions
-                if restriction.leaf is leaf
-            ]
+            conditions = term.conditions_on(leaf)
             try:
                 part.selections.append(read(candidate, leaf, conditions))
                 continue

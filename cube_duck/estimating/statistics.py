@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+import duckdb
+from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, fold, quote_text
@@ -14,7 +17,6 @@ from cube_duck.errors import CubeError, UnknownModel
 from cube_duck.estimating.analysis import Analysis
 from cube_duck.estimating.constants import Constants
 from cube_duck.filters.columns import ColumnIndex, column_text, unmodelled
-from cube_duck.filters.evaluation import explained_errors
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.table import Selection
 from cube_duck.plan.nodes import Node, Table, known_types
@@ -22,6 +24,8 @@ from cube_duck.plan.terms import Edge, Leaf, LeafValue, unqualified
 from cube_duck.session.loaded import LoadedModel
 from cube_duck.sql.expressions import TRUE, Expression
 from cube_duck.storage.store import Entry
+
+T = TypeVar("T")
 
 UNKNOWN_ROWS = 10.0  # where DuckDB has no estimate either
 _PREFERENCE = {None: 0, "keys": 1, "global": 2}  # by strategy; None is a single table's model
@@ -145,34 +149,24 @@ class Statistics:
         if any(name in entry.tables for entry in self._library.entries(self._caller)):
             return False
         self.has_asked_duckdb = True
-        if table.is_readable and self.analysis.catalog.view_sql(table.name) is None:
-            with (
-                suppress(CubeError),
-                self._caller.reader(query) as connection,
-                explained_errors(query),
-            ):
-                return not scalar(connection, query)
-        return False
+        is_stored = table.is_readable and self.analysis.catalog.view_sql(table.name) is None
+        return is_stored and self._fetch(query, scalar, rows=True) == 0
 
     def _describe(self, query: str) -> list[str] | None:
-        with (
-            suppress(CubeError),
-            self._caller.reader(query, rows=False) as connection,
-            explained_errors(query),
-        ):
-            return [kind for _, kind, *_ in connection.execute(f"DESCRIBE {query}").fetchall()]
-        return None
+        return self._fetch(query, _column_types)
 
     def _planned_rows(self, query: str) -> float:
         """Return DuckDB's estimate, for a table without a model, a table function or the like."""
-        rows = None
-        with (
-            suppress(CubeError),
-            self._caller.reader(query, rows=False) as connection,
-            explained_errors(query),
-        ):
-            rows = planned_rows(connection, query) if query else None
+        rows = self._fetch(query, planned_rows) if query else None
         return UNKNOWN_ROWS if rows is None else float(rows)
+
+    def _fetch(
+        self, query: str, read: Callable[[Connection, str], T], rows: bool = False
+    ) -> T | None:
+        """Ask DuckDB about a query. None means that it cannot say."""
+        with suppress(CubeError, duckdb.Error), self._caller.reader(query, rows=rows) as connection:
+            return read(connection, query)
+        return None
 
     def _no_model(self, leaves: Sequence[Leaf], edges: Sequence[Edge]) -> UnknownModel:
         chosen = self.analysis.model
@@ -189,6 +183,10 @@ class Statistics:
             f"{subject} the join of {', '.join(names)}. "
             f"Train one with cube_train_join('name', [{self.joins_to_train(edges)}])."
         )
+
+
+def _column_types(connection: Connection, query: str) -> list[str]:
+    return [kind for _, kind, *_ in connection.execute(f"DESCRIBE {query}").fetchall()]
 
 
 def _rank(entry: Entry, wanted: Collection[LeafValue]) -> tuple[int, int, float]:

@@ -1,9 +1,8 @@
 """Estimate a whole query quickly, by reusing the analysis of an earlier one like it.
 
 A query's *outline* is its text with `true` for each run of filters in its first WHERE clause that
-compare columns with literals. The outline is analysed once, into a *template*.
-Later queries with that outline
-only have those filters read, by their shapes.
+compare columns with literals. The outline is analysed once, into a *template*. Later queries with
+that outline only have those filters read, by their shapes.
 """
 
 from __future__ import annotations
@@ -14,7 +13,8 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Generic, NamedTuple, TypeVar
 
-from cube_duck.database.names import FILES, fold
+from cube_duck.database.catalog import Catalog
+from cube_duck.database.names import fold
 from cube_duck.errors import CubeError, UnknownColumn
 from cube_duck.estimating.analysis import Analysis, analyse
 from cube_duck.estimating.parts import Part
@@ -26,7 +26,7 @@ from cube_duck.filters.shapes import HOLE, Shapes, split_conjuncts
 from cube_duck.model.joins.schema import JoinQuery
 from cube_duck.model.region import Box, Region
 from cube_duck.model.table import Selection
-from cube_duck.plan.nodes import ANY_NAME, Block, relations_in, top_block
+from cube_duck.plan.nodes import ANY_NAME, Block, Relation, relations_in, top_block
 from cube_duck.plan.terms import Bindings, LeafColumn, LeafValue
 from cube_duck.session.state import Call
 from cube_duck.sql.expressions import Expression, Name
@@ -158,7 +158,7 @@ def remembered(
 
     That is kept for as long as the catalog and the models stay the same.
     """
-    sql, templates = outline.text, call.session.library.shelf(call.caller).templates
+    sql, templates = outline.text, call.session.library.model_list(call.caller).templates
     key = make, model, sql, outline.starts
     catalog = call.catalog()
     if template := templates.get(key):
@@ -166,33 +166,24 @@ def remembered(
         if template.catalog_version == catalog.version:
             return template.value
     value: T | str
-    relations = []
+    tables: list[Relation] = []
     try:
         analysis = analyse(call, sql, None, model)
-        relations = [
-            relation
-            for block in analysis.query.blocks
-            for relation in block.relations
-            if relation.table
-        ]
+        tables = [item for block in analysis.query.blocks for item in block.relations if item.table]
         catalog, value = analysis.catalog, make(analysis, outline)
     except CubeError as error:
         value = str(error)
-    names = [
-        relation.syntax.name
-        for relation in relations
-        if relation.table and relation.table.name.database != FILES
-    ]
-    # USE, or another working folder, can change what these mean.
-    is_relative = any(
-        relation.table
-        and relation.table.name.database == FILES
-        and _RELATIVE_PATH.match(relation.text)
-        for relation in relations
-    )
-    if not is_relative and not any(catalog.is_shared(name[-1]) for name in names):
+    if all(_keeps_its_meaning(table, catalog) for table in tables):
+        names = [table.syntax.name for table in tables if not table.is_files]
         templates.put(key, _Template(value, names, catalog.version), _WEIGHT + 4 * len(sql))
     return value
+
+
+def _keeps_its_meaning(table: Relation, catalog: Catalog) -> bool:
+    """Tell whether a name means the same table after USE, or from another working folder."""
+    if table.is_files:
+        return not _RELATIVE_PATH.match(table.text)
+    return not catalog.is_shared(table.syntax.name[-1])
 
 
 def block_of(analysis: Analysis, outline: Outline) -> Block | None:

@@ -60,22 +60,22 @@ class Comparison(Expression):
     def region(self, positions: Sequence[Position | None], truth: bool) -> Region:
         """Return the values for which it is `truth`, by its constants' positions."""
         first = positions[0]
+        if first and truth and len(positions) == 1:  # by far the commonest, so it comes first
+            return _compared(self.test, *first)
         if self.test == "is":  # never NULL
             equal = regions.between(*first) if first else regions.NULL
             return equal if truth else regions.complement(equal)
-        # `possible` is where the test is true or unknown; a NULL constant rules nothing out.
-        if self.test == "between":
-            last = positions[1]
-            possible = regions.between(first[0] if first else BOTTOM, last[1] if last else TOP)
-            certain = possible if first and last else regions.NOTHING
-        elif first and len(positions) == 1:
-            possible = certain = _compared(self.test, *first)
-        else:
-            certain = regions.union(
-                regions.between(*position) for position in positions if position
-            )
-            possible = certain if all(positions) else regions.NOT_NULL
+        certain, possible = self._true_and_not_false(positions)
         return certain if truth else regions.complement(regions.union([possible, regions.NULL]))
+
+    def _true_and_not_false(self, positions: Sequence[Position | None]) -> tuple[Region, Region]:
+        """Return the values for which it is true, and those for which it may be unknown too."""
+        first, last = positions[0], positions[-1]
+        if self.test == "between":  # a NULL constant rules nothing out
+            possible = regions.between(first[0] if first else BOTTOM, last[1] if last else TOP)
+            return possible if first and last else regions.NOTHING, possible
+        certain = regions.union(_compared(self.test, *found) for found in filter(None, positions))
+        return certain, certain if all(positions) else regions.NOT_NULL
 
     @property
     def is_textual(self) -> bool:
@@ -104,26 +104,28 @@ def _is_constant(expression: Expression) -> bool:
 
 
 def _readers(comparison: Comparison) -> list[Reader] | None:
-    column, test, kind = comparison.column, comparison.test, column_type(comparison.column.type)
+    column, kind = comparison.column, column_type(comparison.column.type)
     literals = [constant for constant in comparison.constants if isinstance(constant, Literal)]
-    values = [literal for literal in literals if literal != NULL]
-    if len(literals) < len(comparison.constants) or (values and column.collation):
-        return None
-    # In BETWEEN and IN, one literal's type can change how the others compare.
-    if len(values) > 1 and (len({literal.cast for literal in values}) > 1 or kind.sql == "FLOAT"):
+    if len(literals) < len(comparison.constants) or not _compare_alone(column, literals):
         return None
     readers = [literal_reader(kind, literal.cast) for literal in literals]
-    if test == "like":
+    if comparison.test == "like":
         is_plain = kind.family is Family.TEXT and not literals[0].cast
         return [partial(_unless_collated, read_prefix, column, True)] if is_plain else None
     if not comparison.is_textual:
         return readers
-    is_range = test not in ("=", "in", "is")  # which a default collation may order otherwise
-    return (
-        None
-        if is_range
-        else [partial(_unless_collated, reader, column, False) for reader in readers]
-    )
+    if comparison.test not in ("=", "in", "is"):  # a default collation may order texts otherwise
+        return None
+    return [partial(_unless_collated, reader, column, False) for reader in readers]
+
+
+def _compare_alone(column: Column, literals: Sequence[Literal]) -> bool:
+    """Tell whether each literal can be placed without regard to a collation, or to the others."""
+    casts = [literal.cast for literal in literals if literal != NULL]
+    if casts and column.collation:
+        return False
+    # In BETWEEN and IN, one literal's type can change how the others compare.
+    return len(casts) <= 1 or (len(set(casts)) == 1 and column.type != "FLOAT")
 
 
 def _unless_collated(read: Reader, column: Column, is_prefix: bool, text: str) -> Position | None:

@@ -52,9 +52,7 @@ class Evaluator:
     def __init__(self, caller: Caller, memory: EvaluationCache) -> None:
         self._asked = caller
         self._memory = memory
-        self.has_been_used = (
-            False  # if so, the result may depend on settings, variables or the clock
-        )
+        self.has_been_used = False  # if so, a result may depend on settings or the clock
 
     @property
     def _caller(self) -> Caller:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
-from cube_duck.database.types import Family, column_type
+from cube_duck.database.types import ColumnType, Family, column_type
 from cube_duck.errors import CubeError, InvalidSQL, LimitExceeded, UnsupportedSQL
 from cube_duck.filters import boxes
 from cube_duck.filters.columns import ColumnIndex, modelled_in
@@ -87,9 +87,7 @@ class LeafReader:
     """A leaf reader turns one condition into boxes, and notes whether they are exact."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.is_exact = (
-            True  # unless an expression had to be judged on a sample of a column's values
-        )
+        self.is_exact = True  # unless an expression was judged on a sample of a column's values
         self._evaluator = evaluator
 
     def boxes(self, condition: Expression) -> list[Box] | None:
@@ -135,21 +133,24 @@ class LeafReader:
     ) -> list[Position] | None:
         kind = column_type(comparison.column.type)
         strings = [value.sql() for value in values if _is_bare_string(value)]
-        if comparison.test == "like":
-            prefix = read_prefix(strings[0]) if strings and kind.family is Family.TEXT else None
-            return [prefix] if prefix else None
-        if not values or (strings and len(strings) < len(values)):
+        if not values or 0 < len(strings) < len(values):
             return None
-        if strings and comparison.is_textual:
-            found = [place for place in map(literal_reader(kind, ""), strings) if place]
-            return found if len(found) == len(values) else None
+        if comparison.test == "like" or (strings and comparison.is_textual):
+            return _text_positions(comparison.test, kind, strings)
         texts = [f"CAST({text} AS {kind.sql})" for text in strings]  # they take the column's type
         try:
-            return self._evaluator.positions(
-                kind, texts or [value.sql() for value in values], comparison.original
-            )
+            constants = texts or [value.sql() for value in values]
+            return self._evaluator.positions(kind, constants, comparison.original)
         except InvalidSQL:
             return None  # the whole test may still be valid, or else gives the better message
+
+
+def _text_positions(test: str, kind: ColumnType, strings: Sequence[str]) -> list[Position] | None:
+    if test == "like" and kind.family is not Family.TEXT:
+        return None
+    read = read_prefix if test == "like" else literal_reader(kind, "")
+    found = list(filter(None, map(read, strings)))
+    return found if 0 < len(found) == len(strings) else None
 
 
 def _is_bare_string(constant: Expression) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -58,7 +58,7 @@ def analyze(call: Call, names: Any, queries: Any, recipe: Recipe) -> list[Analyz
     if (names := options.names("tables", names)) is not None:
         tables = list(dict.fromkeys(map(catalog.readable, names)))
     else:
-        tables = sorted(usage.columns) if usage else surveying.own_tables(call, catalog)
+        tables = sorted(usage.columns) if usage else surveying.all_tables(call, catalog)
     # A SQL function starts over after each question, so all are asked before anything is stored.
     entries = call.session.library.entries(call.caller)
     every = [*tables, *(table for entry in entries for table in _tables_of(entry) if table.schema)]
@@ -146,31 +146,45 @@ class _Analyzer:
         if theirs := [entry for entry in covering if not _is_ours(entry)]:
             change = next(filter(None, self._changes(theirs[0]).values()), None)
             return self.row(theirs[0], "left alone", tables, note=change)
-        ours = covering or [
-            entry
-            for entry in entries
-            if _is_ours(entry)
-            and entry.name not in self._serving
-            and bool(entry.described().recipe.joins) == bool(need.joins)
-            and {t for t in _tables_of(entry) if self.catalog.find(t)} <= set(tables)
-            and not set(tables).isdisjoint(_tables_of(entry))
-        ]
-        old = ours[0] if ours else None
-        recipe = self._recipe(need, old if covering else None)
-        changes = self._changes(old) if old else {}
-        is_too_large = bool(old and _is_too_large(old, recipe.max_bytes))
-        if old and covering and not any(changes.values()) and not is_too_large:
+        if covering:
+            return self._refresh(need, covering[0], is_covering=True)
+        if old := next((entry for entry in entries if self._can_grow_into(entry, need)), None):
+            return self._refresh(need, old, is_covering=False)
+        name = self._new_name(need)
+        fitted = self._train(name, tables, self._recipe(need, None), None, [])
+        return self._trained(name, "trained", tables, fitted, [])
+
+    def _can_grow_into(self, entry: Entry, need: NeededModel) -> bool:
+        """Tell whether one of our models is of the needed kind, and has only needed tables."""
+        if not _is_ours(entry) or entry.name in self._serving:
+            return False
+        tables = {table for table in _tables_of(entry) if self.catalog.find(table)}
+        is_alike = bool(entry.described().recipe.joins) == bool(need.joins)
+        return is_alike and bool(tables) and tables <= need.scans.keys()
+
+    def _refresh(self, need: NeededModel, old: Entry, is_covering: bool) -> AnalyzeRow:
+        tables, changes = list(need.scans), self._changes(old)
+        recipe = self._recipe(need, old if is_covering else None)
+        is_too_large = _is_too_large(old, recipe.max_bytes)
+        if is_covering and not any(changes.values()) and not is_too_large:
             self._serving[old.name] = set(_tables_of(old))
             return self.row(old, "unchanged", tables)
-        name = old.name if old else self._new_name(need)
         unchanged = [table for table, change in changes.items() if not change and not is_too_large]
-        fitted = self._train(name, tables, recipe, old, unchanged)
+        fitted = self._train(old.name, tables, recipe, old, unchanged)
+        return self._trained(old.name, "refreshed", tables, fitted, changes.values())
+
+    def _trained(
+        self,
+        name: str,
+        action: str,
+        tables: Sequence[TableName],
+        fitted: Sequence[TableName],
+        changes: Iterable[str | None],
+    ) -> AnalyzeRow:
         new = next(entry for entry in self._entries() if entry.name == name)
         self._serving[name] = set(_tables_of(new))
-        notes = [*filter(None, changes.values()), *new.described().report.notes]
-        return self.row(
-            new, "refreshed" if old else "trained", tables, fitted, " ".join(notes) or None
-        )
+        notes = [*filter(None, changes), *new.described().report.notes]
+        return self.row(new, action, tables, fitted, " ".join(notes) or None)
 
     def _train(
         self,

@@ -19,7 +19,7 @@ from cube_duck.model.table import Column
 from cube_duck.plan.binder import bind
 from cube_duck.plan.expansion import Expander, NoFacts
 from cube_duck.plan.nodes import Table, top_block
-from cube_duck.plan.terms import unqualified
+from cube_duck.plan.terms import Term, unqualified
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
 from cube_duck.sources.tables import TableScan, resolve_columns
@@ -76,19 +76,22 @@ class ExampleReader:
         return examples, [note] if causes else []
 
     def _filter(self, sql: str, reader: FilterReader) -> list[Box]:
-        evaluator = self.call.evaluator
+        if not (terms := self._terms(sql)):  # its filter is never true
+            return []
+        conditions = [unqualified(test.condition) for test in terms[0].restrictions]
+        return list(reader.read(conditions, self.call.evaluator).boxes)
+
+    def _terms(self, sql: str) -> list[Term]:
         block = top_block(bind(read_select(sql), self)[0].root)
-        expander = Expander(NoFacts(evaluator.is_true))
-        terms = expander.block(block, {}) if block and len(block.relations) == 1 else None
-        for guess in (guess for term in terms or () for guess in term.guesses):
+        refusal = UnsupportedSQL("A workload query reads one table, without subqueries.")
+        if not block or len(block.relations) != 1:
+            raise refusal
+        terms = Expander(NoFacts(self.call.evaluator.is_true)).block(block, {})
+        for guess in (guess for term in terms for guess in term.guesses):
             raise guess.error
-        if terms is None or len(terms) > 1 or not all(t.is_plain and not t.edges for t in terms):
-            raise UnsupportedSQL("A workload query reads one table, without subqueries.")
-        conditions = (
-            [unqualified(restriction.condition) for restriction in term.restrictions]
-            for term in terms
-        )
-        return [box for condition in conditions for box in reader.read(condition, evaluator).boxes]
+        if len(terms) > 1 or not all(term.is_plain and not term.edges for term in terms):
+            raise refusal
+        return terms
 
     def table(self, parts: Sequence[str], view: TableName | None) -> Table:
         is_frame = not self.name.schema and fold(parts[-1]) == fold(self.name.name)

@@ -10,10 +10,11 @@ import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import TableName
+from cube_duck.database.types import ColumnType
 from cube_duck.errors import CubeError, InvalidOption
 from cube_duck.lifecycle.self_test import SelfTest, query_styles
 from cube_duck.model.counts import number_tuples
-from cube_duck.model.description import Recipe
+from cube_duck.model.description import Recipe, Source
 from cube_duck.model.table import TableModel
 from cube_duck.scanning.cluster import ClusterScanner
 from cube_duck.scanning.reader import TableReader
@@ -150,23 +151,16 @@ class TableFitter:
     def _appended(self, earlier: LoadedModel, old: TableModel) -> TableModel | None:
         """Count the new files alone, if they are all that has changed."""
         [source], scan = earlier.description.sources, self.scan
-        then = Lake.from_json(source.lake)
-        is_usable = then and then.tests and all(_is_plain(sql) for sql, *_ in then.tests)
-        files = then.appended(self._lake) if then and is_usable and self._lake else []
-        rows = sum(sum(file.group_rows) for file in files)
-        types = {name: scan.types[name] for name in source.modelled if name in scan.types}
-        is_alike = (scan.column_names, tuple(kind.sql for kind in types.values())) == (
-            source.column_names,
-            source.types,
-        )
-        if not (then and rows and is_alike) or old.axes:
+        then, types = Lake.from_json(source.lake), _types_as_recorded(scan, source)
+        if not (then and types and self._lake) or old.axes or not _has_plain_tests(then):
+            return None
+        files = then.appended(self._lake)
+        if not (rows := sum(sum(file.group_rows) for file in files)):
             return None
         predicates, counts, self._filtered = zip(*then.tests, strict=True)
         new = replace(scan, row_count=rows, files=files, types=types)
-        share = self._sample_rows / scan.row_count
-        self._read(
-            new, max(share * rows, min(self._sample_rows, 1_000)), lambda *_: predicates, old
-        )
+        sampled = max(self._sample_rows / scan.row_count * rows, min(self._sample_rows, 1_000))
+        self._read(new, sampled, lambda *_: predicates, old)
         if self._reader.scan.types != types:
             return None
         model = count_appended(old, self._reader, self._budget, self.run)
@@ -187,6 +181,17 @@ def _lake(connection: Connection, table: TableName, is_remote: bool) -> Lake | N
             f"{table.name!r} is neither. Leave out the cluster."
         )
     return lake
+
+
+def _types_as_recorded(scan: TableScan, source: Source) -> dict[str, ColumnType] | None:
+    """Return the types of a model's columns, unless the source's columns have changed."""
+    types = {name: scan.types[name] for name in source.modelled if name in scan.types}
+    is_alike = tuple(kind.sql for kind in types.values()) == source.types
+    return types if is_alike and scan.column_names == source.column_names else None
+
+
+def _has_plain_tests(lake: Lake) -> bool:
+    return bool(lake.tests) and all(_is_plain(sql) for sql, *_ in lake.tests)
 
 
 def _is_plain(predicate: str) -> bool:

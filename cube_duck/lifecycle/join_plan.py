@@ -51,14 +51,7 @@ class JoinRequest:
         }
 
     def plan(self, connection: Connection) -> JoinPlan:
-        wanted = [self._wanted(text) for text in self._recipe.columns or ()]
-        keys = [column for edge in self._edges for pair in edge for column in pair]
-        scans = []
-        for table in self.tables:
-            required = [name for owner, name in keys if owner == table]
-            chosen = [name for owner, name in wanted if owner == table]
-            columns = required + chosen if wanted else None
-            scans.append(plan_scan(connection, table.sql, table.name, columns, required))
+        scans = [self._scan(connection, table) for table in self.tables]
 
         def place(table: TableName, name: str) -> tuple[int, int]:
             number = self.tables.index(table)
@@ -71,6 +64,14 @@ class JoinRequest:
         ordered: list[Sequence[Equality]] = [*sorted(facing)]
         is_global = self._recipe.strategy == "global"
         return JoinPlan(self.tables, scans, merge_composites(ordered) if is_global else ordered)
+
+    def _scan(self, connection: Connection, table: TableName) -> TableScan:
+        ends = (end for edge in self._edges for pair in edge for end in pair)
+        keys, columns = [name for owner, name in ends if owner == table], None
+        if self._recipe.columns:
+            wanted = map(self._wanted, self._recipe.columns)
+            columns = keys + [name for owner, name in wanted if owner == table]
+        return plan_scan(connection, table.sql, table.name, columns, keys)
 
     def _edge(self, text: str) -> list[tuple[TableColumn, TableColumn]]:
         pairs: list[tuple[TableColumn, TableColumn]] = []

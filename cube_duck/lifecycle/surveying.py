@@ -14,7 +14,7 @@ from cube_duck.database.names import TEMPORARY, TableName
 from cube_duck.discovery.found import FoundJoin, declared
 from cube_duck.discovery.in_data import joins_in_data
 from cube_duck.discovery.in_queries import Usage
-from cube_duck.discovery.profiles import is_collated, profile_table
+from cube_duck.discovery.profiles import Profile, is_collated, profile_table
 from cube_duck.errors import CubeError, first_line
 from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.session.background import Job
@@ -44,7 +44,7 @@ class Survey:
     failures: dict[TableName, str] = field(default_factory=dict)
 
 
-def own_tables(call: Call, catalog: Catalog) -> list[TableName]:
+def all_tables(call: Call, catalog: Catalog) -> list[TableName]:
     """Return the current database's tables, with the views that read files."""
     database = catalog.search_path.database
     tables = [
@@ -75,16 +75,28 @@ def survey(job: Job, tables: Sequence[TableName], usage: Usage | None) -> Survey
             scans.pop(table, None)
     with job.reader(*scans) as connection:
         job.report("finding joins")
-        joins = declared(connection, scans)
-        joins += usage.joins if usage else joins_in_data(connection, scans, profiles, joins)
-        joins = list({join.identity: join for join in reversed(joins)}.values())[::-1]
-        joins = [join for join in joins if _can_be_trained(connection, scans, join)]
+        joins = _joins(connection, scans, profiles, usage)
     pairs = [(table, table) for table in scans] + [(join.child, join.parent) for join in joins]
     for members in equivalence_classes(pairs):
         within = [join for join in joins if join.child in members]
         result.needs.append(NeededModel({table: scans[table] for table in sorted(members)}, within))
     result.needs.sort(key=lambda need: need.work)  # so that an interruption finds the most done
     return result
+
+
+def _joins(
+    connection: Connection,
+    scans: Mapping[TableName, TableScan],
+    profiles: Sequence[Profile],
+    usage: Usage | None,
+) -> list[FoundJoin]:
+    """Return the declared joins and then the others, each once."""
+    joins = declared(connection, scans)
+    joins += usage.joins if usage else joins_in_data(connection, scans, profiles, joins)
+    distinct: dict[object, FoundJoin] = {}
+    for join in joins:
+        distinct.setdefault(join.identity, join)
+    return [join for join in distinct.values() if _can_be_trained(connection, scans, join)]
 
 
 def _can_be_trained(

@@ -58,8 +58,8 @@ def train(call: Call, source: Any, name: str | None, recipe: Recipe, cluster: An
     catalog = call.catalog()
     if isinstance(source, str):
         table = catalog.readable(source)
-        own_name = source if table.database == FILES else table.short(catalog.search_path)
-        name = options.model_name(own_name if name is None else name)
+        default_name = source if table.database == FILES else table.short(catalog.search_path)
+        name = options.model_name(default_name if name is None else name)
     elif name is None:
         raise InvalidOption(
             f"source must name a table or view, not {type(source).__name__}. "

@@ -100,14 +100,11 @@ class TypeFinder:
                 return []
         for rivals in candidates:
             fitting = [reading for types in rivals if (reading := self._narrowest(types))]
-            if [reading.convention for reading in fitting] == [
-                ","
-            ] and self._settings.decimal == ".":
+            conventions = [reading.convention for reading in fitting]
+            if conventions == [","] and self._settings.decimal == ".":
                 continue
-            if (
-                len(fitting) == 2
-                and self._example(f"{fitting[0].value} <> {fitting[1].value}") is None
-            ):
+            values = " <> ".join(reading.value for reading in fitting)
+            if len(fitting) == 2 and self._example(values) is None:
                 fitting = [Reading(fitting[0].type, fitting[0].value)]
             if fitting:
                 self._shown.update(reading.convention for reading in fitting if len(fitting) == 1)
@@ -128,9 +125,8 @@ class TypeFinder:
             name for name, readings in found.items() if any(r.convention == "." for r in readings)
         ]
         has_point = any(self._has(name, "^[^,\x02]*[.][^,]*$") for name in points if commas)
-        for name in (
-            commas if has_point and {*delimiters} == {","} and not self._settings.decimal else ()
-        ):
+        are_lists = has_point and {*delimiters} == {","} and not self._settings.decimal
+        for name in commas if are_lists else ():
             found[name] = []
             self._shown.discard(",")
             self._note(f"{name}: kept as text; --decimal ',' reads its commas as decimal")
@@ -143,18 +139,7 @@ class TypeFinder:
         return next((r for r in types if self._example(f"({r.value}) IS NULL") is None), None)
 
     def _choose(self, name: str, readings: list[Reading], delimiters: Collection[str]) -> Reading:
-        conventions = {reading.convention for reading in readings}
-        chosen = conventions & {self._settings.decimal, self._settings.date_order}
-        shown = conventions & self._shown
-        if not chosen and "." in conventions:
-            # Another column's mark counts only if it changes nothing, or the delimiter agrees.
-            is_plain = not self._has(name, ",")
-            if shown == {","} and ";" in delimiters:
-                chosen = {","}
-            elif "," not in shown and (is_plain or (shown and {*delimiters} == {","})):
-                chosen = {"."} if shown or ";" not in delimiters else set()
-        else:
-            chosen = chosen or shown
+        chosen = self._likely(name, {reading.convention for reading in readings}, delimiters)
         if len(readings) > 1 and len(chosen) != 1:
             example = scalar(
                 self._connection,
@@ -172,6 +157,19 @@ class TypeFinder:
         ):
             self._note(f"{name}: read with {_CONVENTIONS[reading.convention][1]}")
         return reading
+
+    def _likely(self, name: str, conventions: set[str], delimiters: Collection[str]) -> set[str]:
+        """Return the conventions that the settings, or else the other columns, speak for."""
+        chosen = conventions & {self._settings.decimal, self._settings.date_order}
+        shown = conventions & self._shown
+        if chosen or "." not in conventions:
+            return chosen or shown
+        # Another column's mark counts only if it changes nothing, or the delimiter agrees.
+        if "," in shown:
+            return {","} if shown == {","} and ";" in delimiters else set()
+        if shown:
+            return {"."} if {*delimiters} == {","} or not self._has(name, ",") else set()
+        return {"."} if ";" not in delimiters and not self._has(name, ",") else set()
 
     def _note_missing(self, name: str) -> None:
         marks = self._connection.execute(

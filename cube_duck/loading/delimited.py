@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, product
 from pathlib import Path
@@ -52,11 +53,7 @@ def stage_delimited(
         note(f"skipped {empty:,} empty row(s)")
     if short and len(named) > 1:
         note(f"{short:,} row(s) end early; their missing fields are NULL")
-    idle = [n for n, name in enumerate(layout.names) if not name and not used[n]]
-    if not any(layout.names) and idle != [len(named) - 1]:  # else each line ends in a delimiter
-        idle = []
-    if idle:
-        note(f"left out column {', '.join(str(n + 1) for n in idle)}, without a name or any value")
+    idle = _idle_columns(layout.names, used, note)
     columns = [
         f"{'ltrim' * layout.is_padded}({field}) AS {quote(name)}"
         for number, (field, name) in enumerate(zip(named, unique_names(layout.names), strict=True))
@@ -153,3 +150,13 @@ def _is_remark(line: str, dialect: Dialect, width: int) -> bool:
 
 def _any_filled(fields: list[str]) -> str:
     return f"regexp_matches(concat({', '.join(fields)}), '[^\\s\\xa0]')"
+
+
+def _idle_columns(names: Sequence[str], used: Sequence[bool | None], note: Note) -> list[int]:
+    """Return the columns to leave out, since they have neither a name nor a value."""
+    idle = [n for n, name in enumerate(names) if not name and not used[n]]
+    if not any(names) and idle != [len(names) - 1]:  # else each line ends in a delimiter
+        return []
+    if idle:
+        note(f"left out column {', '.join(str(n + 1) for n in idle)}, without a name or any value")
+    return idle

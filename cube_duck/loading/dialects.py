@@ -43,11 +43,7 @@ def find_dialect(path: Path, lines: Sequence[str], skip: int, settings: ReadSett
     quote = sniffed.quote if settings.quote is None and is_quoted else settings.quote
     quote = '"' if quote is None else quote
     escape = sniffed.escape if quote == sniffed.quote else quote
-    # It also takes the # of "item #5" for a comment.
-    has_remarks = sniffed.comment and not any(
-        _REMARK_AFTER_TEXT.search(line) for line in lines if not line.startswith("#")
-    )
-    has_remarks = has_remarks and any("#" in line[1:] and line[0] != "#" for line in lines)
+    has_remarks = sniffed.comment and _has_remarks(lines)
     return Dialect(
         sniffed.delimiter,
         quote,
@@ -118,3 +114,9 @@ def _more_regular(lines: Sequence[str], skip: int, sniffed: Dialect) -> str | No
         _NUMBER_WITH_COMMA.fullmatch(cell) for cells in rows[best] for cell in cells
     )
     return best if len(rows[best]) > len(rows[sniffed.delimiter]) or splits_numbers else None
+
+
+def _has_remarks(lines: Sequence[str]) -> bool:
+    """Tell whether a # after a row starts a remark. The sniffer takes "item #5" for one too."""
+    rows = [line for line in lines if not line.startswith("#")]
+    return any("#" in row for row in rows) and not any(map(_REMARK_AFTER_TEXT.search, rows))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count, islice, pairwise
 from pathlib import Path
@@ -30,20 +30,9 @@ class SheetLayout:
 def find_layout(path: Path, settings: ReadSettings, note: Note) -> SheetLayout:
     with path.open(encoding="utf-8") as file:
         lines = list(islice(file, (settings.skip or 0) + _HEAD_LINES))
-    declared = _DECLARED_DELIMITER.fullmatch(lines[0]) if lines else None
-    first = bool(declared) if settings.skip is None else settings.skip
-    if declared and not settings.delimiter:
-        settings = replace(settings, delimiter=declared[1])
-    dialect = find_dialect(path, lines, first, settings)
+    first, dialect = _start_and_dialect(path, lines, settings)
     records, delimiter = read_records(lines, first, dialect), dialect.delimiter
-    filled = [record for record in records if any(record[1])]
-    if not filled:
-        raise LoadError("it holds no rows.")
-    remarks = [r for r in filled if lines[r[0]].startswith("#") and settings.comment is None]
-    width = usual_width([record for record in filled if record not in remarks] or filled)
-    filled = [
-        r for r in filled if r not in remarks or (len(r[1]) == width and r[1][0] != "#")
-    ] or filled
+    filled, width = _table_records(records, lines, drops_remarks=settings.comment is None)
     start = 0 if settings.skip is not None else _after_titles(filled, width)
     (above, cells), below = filled[start], [cells for _, cells in filled[start + 1 :]]
     for number in range(first, above):
@@ -69,6 +58,32 @@ def unique_names(names: Sequence[str]) -> list[str]:
     return list(unique.values())
 
 
+def _start_and_dialect(
+    path: Path, lines: Sequence[str], settings: ReadSettings
+) -> tuple[int, Dialect]:
+    """Find the dialect, which a first line such as `sep=;` can declare, and the lines to skip."""
+    declared = _DECLARED_DELIMITER.fullmatch(lines[0]) if lines else None
+    first = bool(declared) if settings.skip is None else settings.skip
+    if declared and not settings.delimiter:
+        settings = replace(settings, delimiter=declared[1])
+    return first, find_dialect(path, lines, first, settings)
+
+
+def _table_records(
+    records: Sequence[Record], lines: Sequence[str], drops_remarks: bool
+) -> tuple[list[Record], int]:
+    """Return the records that are neither empty nor remarks, and their usual width."""
+    if not (filled := [record for record in records if any(record[1])]):
+        raise LoadError("it holds no rows.")
+
+    def is_remark(record: Record) -> bool:
+        return drops_remarks and lines[record[0]].startswith("#")
+
+    width = usual_width([record for record in filled if not is_remark(record)] or filled)
+    kept = [r for r in filled if not is_remark(r) or (len(r[1]) == width and r[1][0] != "#")]
+    return kept or filled, width
+
+
 def _after_titles(records: Sequence[Record], width: int) -> int:
     """Find where the titles end.
 
@@ -88,36 +103,55 @@ def _is_header(cells: Sequence[str], below: Sequence[Sequence[str]], follows_tit
 
     Names above numbers make a header, and numbers like those below them make a row of data.
     """
-
-    def is_usual(pattern: re.Pattern[str], place: int) -> bool:
-        column = [row[place] for row in below if place < len(row) and row[place]]
-        return sum(bool(pattern.fullmatch(cell)) for cell in column) > len(column) / 2
-
     data = {place: cell for place, cell in enumerate(cells) if _DATUM.fullmatch(cell)}
-    above_numbers = [
-        cell
-        for place, cell in enumerate(cells)
-        if len(cell) > 2 * cell.isupper()  # not a missing value's NA
-        and any(character.isalpha() for character in cell)
-        and place not in data
-        and is_usual(_DATUM, place)
-    ]
-    names = [cell for cell in above_numbers if not cell[0].isdigit()]
-    are_periods = all(_PERIOD.fullmatch(c) and not is_usual(_PERIOD, p) for p, c in data.items())
+    words = _words_above_numbers(cells, below)
+    names = [word for word in words if not word[0].isdigit()]
     if not data:
-        recurs = any(row != cells and _shares(cells, row) for row in below)
-        if names or not above_numbers or (all(cells[1:]) and not recurs):
+        if names or not words or _is_like_no_row(cells, below):
             return True
-    elif names and (len(names) >= len(data) or are_periods or _count_up(list(data.values()))):
+    elif names and (len(names) >= len(data) or _are_labels(data, below)):
         return True
-    elif not (above_numbers or follows_title) and (
-        not are_periods or len(data) == sum(map(bool, cells))
-    ):
+    elif not (words or follows_title or _are_periods_beside_text(cells, data, below)):
         return False
     raise LoadError(
         f"{excerpt(', '.join(cells))} could be a header or a row of data. "
         "Pass --header or --no-header, with --skip or --delimiter if need be."
     )
+
+
+def _is_usual(pattern: re.Pattern[str], place: int, rows: Sequence[Sequence[str]]) -> bool:
+    column = [row[place] for row in rows if place < len(row) and row[place]]
+    return sum(bool(pattern.fullmatch(cell)) for cell in column) > len(column) / 2
+
+
+def _words_above_numbers(cells: Sequence[str], below: Sequence[Sequence[str]]) -> list[str]:
+    return [
+        cell
+        for place, cell in enumerate(cells)
+        if len(cell) > 2 * cell.isupper()  # not a missing value's NA
+        and any(character.isalpha() for character in cell)
+        and not _DATUM.fullmatch(cell)
+        and _is_usual(_DATUM, place, below)
+    ]
+
+
+def _is_like_no_row(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    return all(cells[1:]) and not any(row != cells and _shares(cells, row) for row in below)
+
+
+def _are_periods(data: Mapping[int, str], below: Sequence[Sequence[str]]) -> bool:
+    """Tell whether some cells are years or dates, in columns that hold something else."""
+    return all(_PERIOD.fullmatch(c) and not _is_usual(_PERIOD, n, below) for n, c in data.items())
+
+
+def _are_labels(data: Mapping[int, str], below: Sequence[Sequence[str]]) -> bool:
+    return _are_periods(data, below) or _count_up(list(data.values()))
+
+
+def _are_periods_beside_text(
+    cells: Sequence[str], data: Mapping[int, str], below: Sequence[Sequence[str]]
+) -> bool:
+    return _are_periods(data, below) and len(data) < sum(map(bool, cells))
 
 
 def _shares(cells: Sequence[str], row: Sequence[str]) -> bool:

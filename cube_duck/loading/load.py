@@ -39,10 +39,7 @@ def load(
 
     Each file becomes a table named after it, unless `table` names one for them all.
     """
-    declared = declared_datasets()
-    datasets = [declared[s] for s in sources if s in declared and not Path(s).is_file()]
-    if origin is not None and len(datasets) != 1:
-        raise LoadError("--from goes with the name of one data set.")
+    datasets = _named_datasets(sources, origin)
     with tempfile.TemporaryDirectory() as scratch, connection.cursor() as cursor:
         loader = _Loader(cursor, Path(scratch), replace, note)
         named = {dataset.name for dataset in datasets}
@@ -55,6 +52,14 @@ def load(
                 return rows + loader.files(files, table, settings or ReadSettings())
         except duckdb.Error as error:
             raise LoadError(f"Could not load {', '.join(sources)}: {first_line(error)}") from error
+
+
+def _named_datasets(sources: Sequence[str], origin: str | None) -> list[Dataset]:
+    declared = declared_datasets()
+    datasets = [declared[s] for s in sources if s in declared and not Path(s).is_file()]
+    if origin is not None and len(datasets) != 1:
+        raise LoadError("--from goes with the name of one data set.")
+    return datasets
 
 
 @dataclass(frozen=True)
@@ -95,13 +100,16 @@ class _Loader:
             if "Cannot download" not in str(error):  # then the files so far are worth keeping
                 dataset.forget_downloads(origin)
             raise
+        self._describe(dataset, rows)
+        return rows
+
+    def _describe(self, dataset: Dataset, rows: Sequence[LoadRow]) -> None:
         for row, (name, declared) in zip(rows, dataset.tables.items(), strict=True):
             if row["rows"] != declared.rows:
                 self.note(f"{name} has {row['rows']:,} rows; the original has {declared.rows:,}.")
         self.note(f"Credit: {dataset.credit}")
         if dataset.joins:
             self.note("For train-join: " + " ".join(f"--join '{join}'" for join in dataset.joins))
-        return rows
 
     def _require_free(self, names: Sequence[str]) -> None:
         taken = self.cursor.execute(

@@ -19,15 +19,7 @@ class StructureReport(NamedTuple):
 def describe_structure(
     model: TableModel | KeysModel | GlobalModel, table_names: Sequence[str]
 ) -> StructureReport:
-    if isinstance(model, TableModel):
-        named = [(model, [column.name for column in model.columns])]
-    else:
-        pairs = zip(table_names, model.table_columns, strict=True)
-        names = [[f"{table}.{column.name}" for column in columns] for table, columns in pairs]
-        if isinstance(model, KeysModel):
-            named = list(zip(model.tables, names, strict=True))
-        else:
-            named = [(model.joined, [name for of_table in names for name in of_table])]
+    named = _named_tables(model, table_names)
     groups = [
         tuple(labels[column] for column in sorted(group.columns) if column < len(labels))
         for table, labels in named
@@ -38,3 +30,16 @@ def describe_structure(
         tuple(group for group in groups if len(group) > 1),
         tuple(labels[column] for table, labels in named for column in table.network_columns),
     )
+
+
+def _named_tables(
+    model: TableModel | KeysModel | GlobalModel, table_names: Sequence[str]
+) -> list[tuple[TableModel, list[str]]]:
+    """Return each mixture of a model, with the names of its columns."""
+    if isinstance(model, TableModel):
+        return [(model, [column.name for column in model.columns])]
+    pairs = zip(table_names, model.table_columns, strict=True)
+    names = [[f"{table}.{column.name}" for column in columns] for table, columns in pairs]
+    if isinstance(model, KeysModel):
+        return list(zip(model.tables, names, strict=True))
+    return [(model.joined, [name for of_table in names for name in of_table])]

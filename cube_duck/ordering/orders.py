@@ -39,15 +39,15 @@ class RegionOrder:
     def __init__(
         self,
         caller: Caller,
-        estimates: RegionEstimator,
+        estimator: RegionEstimator,
         sizes: Sizes,
         filters: Sequence[Condition],
         inner: Mapping[JoinRegion, RegionOrder],
     ) -> None:
-        self.region = estimates.region
+        self.region = estimator.region
         self.sizes = sizes
         self._caller = caller
-        self._estimates = estimates
+        self._estimator = estimator
         self._filters = filters
         self._inner = inner
 
@@ -81,7 +81,7 @@ class RegionOrder:
         """Return after which sub-join to do an outer, semi or anti join: where rows are fewest."""
         read = self.region.units_read(*attachment.join.conditions)
         right = self._inner[attachment.right]
-        may_multiply = attachment.join.kind == "left" and not right._estimates.is_unique_on(
+        may_multiply = attachment.join.kind == "left" and not right._estimator.is_unique_on(
             attachment.join
         )
         subsets = [joined for joined in map(members, subtrees(self.plan)) if read <= joined]
@@ -90,36 +90,24 @@ class RegionOrder:
     @cached_property
     def early_subqueries(self) -> dict[Condition, int]:
         """Return the unit of each EXISTS or IN that reads just one, and is cheaper there."""
-        block, found = self.region.block, {}
-        aliases = {fold(item.alias) for item in block.syntax.items if item.alias}
+        region = self.region
         # An arrow binds more loosely than AND, and a sample or an outer join must come first.
-        if "->" in block.text or not self._estimates.is_top:
+        if "->" in region.block.text or not self._estimator.is_top:
             return {}
-        for condition in self.region.conditions:
-            test = condition.expression
-            test = test.operands[0] if test.operator == "not" else test
-            is_plain = test.operator in ("exists", "in query") and len(test.find(Unknown)) == 1
-            [relation, *others] = condition.relations
-            if (
-                is_plain
-                and condition in block.where
-                and not others
-                and relation in self.region.units
-            ):
-                unit = self.region.unit_of[relation]
-                uses_alias = aliases and (
-                    aliases & {*tokenize(condition.text).words} or '"' in condition.text
-                )
-                if not uses_alias and self.sizes.rows(frozenset([unit])) < self.rows:
-                    found[condition] = unit
-        return found
+        return {
+            condition: unit
+            for condition in region.conditions
+            if _is_movable_subquery(condition, region)
+            for unit in [region.unit_of[condition.relations[0]]]
+            if self.sizes.rows(frozenset([unit])) < self.rows
+        }
 
     def seconds(self, plan: Plan) -> float:
         return plan_seconds(plan, self.sizes)
 
     @property
     def scan_seconds(self) -> float:
-        return scan_seconds(self._estimates.table_rows)
+        return scan_seconds(self._estimator.table_rows)
 
     @property
     def gain_seconds(self) -> float:
@@ -141,14 +129,9 @@ class RegionOrder:
     def _late_seconds(self) -> float:
         """Predict the cost of the outer block's subqueries, which DuckDB can move into this."""
         block = self.region.block
-        around = [
-            test
-            for test in (block.parent.conditions if block.parent else ())
-            if test.expression.find(Subquery)
-        ]
-        tests = sum(
-            block in blocks_of(relation.node) for test in around for relation in test.relations
-        )
+        around = block.parent.conditions if block.parent else ()
+        read = (r for test in around if test.expression.find(Subquery) for r in test.relations)
+        tests = sum(block in blocks_of(relation.node) for relation in read)
         return matching_seconds(tests * self.rows)
 
     @cached_property
@@ -167,7 +150,7 @@ class RegionOrder:
             if region.units_read(c) <= subset and not c.expression.find(Subquery)
         ]
         conditions += (
-            self._filters if subset == self.sizes.units else self._estimates.equalities(subset)
+            self._filters if subset == self.sizes.units else self._estimator.equalities(subset)
         )
         source = reduce(
             lambda left, right: Join("inner", left, right),
@@ -190,6 +173,18 @@ class RegionOrder:
         # All that can be said without its plan is how large a mistake DuckDB could make.
         below = (rows for subset, rows in self.sizes.known.items() if subset < self.sizes.units)
         return ours + hashing_seconds(max(below))
+
+
+def _is_movable_subquery(condition: Condition, region: JoinRegion) -> bool:
+    """Tell whether a condition is an EXISTS or IN in WHERE that reads one table, and no alias."""
+    test, [relation, *others] = condition.expression, condition.relations
+    test = test.operands[0] if test.operator == "not" else test
+    if test.operator not in ("exists", "in query") or len(test.find(Unknown)) != 1:
+        return False
+    if others or relation not in region.units or condition not in region.block.where:
+        return False
+    aliases = {fold(item.alias) for item in region.block.syntax.items if item.alias}
+    return not aliases or not (aliases & {*tokenize(condition.text).words} or '"' in condition.text)
 
 
 def _readings(tree: Any, units: Sequence[FromTree], taken: Subset) -> Iterator[Plan]:

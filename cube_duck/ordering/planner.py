@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from cube_duck.database.bind_only import description_in
 from cube_duck.database.connection import scalar
-from cube_duck.database.names import FILES, TableName, quote_text
+from cube_duck.database.names import TableName, quote_text
 from cube_duck.errors import CubeError, UnsupportedSQL
 from cube_duck.estimating import templates
 from cube_duck.estimating.analysis import Analysis, analyse, analyse_script, require_readable
@@ -24,7 +24,7 @@ from cube_duck.ordering.safety import require_safe
 from cube_duck.ordering.screening import has_joins
 from cube_duck.ordering.sizes import RegionEstimator, Sizes
 from cube_duck.ordering.trees import components
-from cube_duck.plan.nodes import Block, BoundQuery, Condition, Opaque, Scan, blocks_of
+from cube_duck.plan.nodes import Block, BoundQuery, Condition, Join, Opaque, Scan, blocks_of
 from cube_duck.session import options
 from cube_duck.session.drift import stale_message
 from cube_duck.session.state import Call
@@ -49,7 +49,7 @@ class _PreparedQuery:
 
     query: BoundQuery
     tops: Mapping[Block, JoinRegion]
-    estimates: Sequence[RegionEstimator]  # each after those of the regions inside it
+    estimators: Sequence[RegionEstimator]  # each after those of the regions inside it
     views: Mapping[TableName, str | None]  # their definitions, or None if one cannot be inlined
     doubt: str | None  # why running it as written could be slower, whatever the estimates say
     subquery_rows: float  # that are hashed, since the sides of their joins stay as they are
@@ -71,22 +71,20 @@ class QueryOrder:
         self.orders: dict[JoinRegion, RegionOrder] = {}
         self._call, self._sql, self._parameters = call, sql, parameters
         self._prepared, self._outline = prepared, outline
-        for estimates in prepared.estimates:
-            region = estimates.region
+        for estimator in prepared.estimators:
+            region = estimator.region
             is_filtered = prepared.filtered and region is prepared.filtered[0]
-            joined = queries if is_filtered else [part.query for part in estimates.parts]
+            joined = queries if is_filtered else [part.query for part in estimator.parts]
             cut = [Condition(Verbatim(f"({text})"), text) for text in outline.runs if is_filtered]
             joins = {
                 join: max(self.orders[s].rows for s in sides)
                 for join, sides in region.sides.items()
             }
-            sizes = Sizes(estimates, call.caller, joined, joins)
-            self.orders[region] = RegionOrder(call.caller, estimates, sizes, cut, self.orders)
+            sizes = Sizes(estimator, call.caller, joined, joins)
+            self.orders[region] = RegionOrder(call.caller, estimator, sizes, cut, self.orders)
 
     def require_current(self) -> None:
-        for part in (
-            part for region_estimates in self._prepared.estimates for part in region_estimates.parts
-        ):
+        for part in (part for each in self._prepared.estimators for part in each.parts):
             for table in part.tables:
                 if reason := part.candidate.loaded.drifts[table].excess(self._call.caller):
                     raise UnsupportedSQL(stale_message(part.candidate.entry.name, reason))
@@ -96,9 +94,8 @@ class QueryOrder:
         if self._prepared.doubt:
             raise UnsupportedSQL(self._prepared.doubt)
         orders = self.orders.values()
-        gain = sum(order.gain_seconds for order in orders) - hashing_seconds(
-            self._prepared.subquery_rows
-        )
+        gain = sum(order.gain_seconds for order in orders)
+        gain -= hashing_seconds(self._prepared.subquery_rows)
         theirs = gain + sum(order.seconds(order.plan) + order.scan_seconds for order in orders)
         if gain < max(LEAST_GAIN_SECONDS, LEAST_GAIN_SHARE * theirs):
             raise UnsupportedSQL("No order is predicted to be clearly faster than DuckDB's.")
@@ -151,13 +148,10 @@ def choose_order(
         return QueryOrder(call, sql, None, _prepare(analyse(call, sql), whole), whole)
     outline = templates.outline_of(sql)
     found = templates.remembered(call, outline, None, _prepare) if outline.runs else None
-    queries = (
-        found.filtered[1].queries(outline)
-        if isinstance(found, _PreparedQuery) and found.filtered
-        else None
-    )
-    if isinstance(found, _PreparedQuery) and queries is not None:
-        return QueryOrder(call.lagging(), sql, None, found, outline, queries)
+    if isinstance(found, _PreparedQuery) and found.filtered:
+        queries = found.filtered[1].queries(outline)
+        if queries is not None:
+            return QueryOrder(call.lagging(), sql, None, found, outline, queries)
     if isinstance(found := templates.remembered(call, whole, None, _prepare), str):
         raise UnsupportedSQL(found)
     return QueryOrder(call.lagging(), sql, None, found, whole)
@@ -165,70 +159,78 @@ def choose_order(
 
 @within_stack
 def _prepare(analysis: Analysis, outline: Outline) -> _PreparedQuery:
-    query = analysis.query
-    blocks = [block for block in [*query.view_blocks, *query.blocks] if block.source]
-    for table in filter(None, (relation.table for block in blocks for relation in block.relations)):
-        require_readable(table)
-    tops = {
-        block: region_of(block, block.source) for block in blocks if block.source and block.joins
-    }
-    if not tops:
-        raise UnsupportedSQL("The query has no join to reorder.")
+    query, tops = analysis.query, _outermost_regions(analysis.query)
     require_safe(analysis)
     rules = Rules(Statistics(analysis), strict=False, is_quick=True)
-    estimates = [
+    estimators = [
         RegionEstimator(rules, region, region is top)
         for top in tops.values()
         for region in top.with_inner_regions()
     ]
-    if not any(region_estimates.parts for region_estimates in estimates):
-        raise next(
-            iter(rules.resolver.guessed.values()), UnsupportedSQL("No model covers its joins.")
-        )
-    filtered = None
-    cut_from = tops.get(block) if (block := templates.block_of(analysis, outline)) else None
-    # The sizes of the other regions would lack those filters, so they must have no order to choose.
-    if all(
-        len(region_estimates.region.units) == 1 or region_estimates.region is cut_from
-        for region_estimates in estimates
-    ):
-        for top in (
-            region_estimates
-            for region_estimates in estimates
-            if region_estimates.region is cut_from
-        ):
-            filtered = top.region, FilterBinding(top.region.block, top.values, top.parts)
-    nested = [
-        b
-        for b in blocks
-        if b.parent and not any(b in blocks_of(r.node) for r in b.parent.relations)
-    ]
-    subquery_rows = sum(
-        rules.rows(relation.node) for block in nested for relation in block.relations
-    )
-    views = {view: _inlinable(analysis, view) for view in query.views}
+    if not any(estimator.parts for estimator in estimators):
+        causes = [*rules.resolver.guessed.values(), UnsupportedSQL("No model covers its joins.")]
+        raise causes[0]
+    block = templates.block_of(analysis, outline)
     return _PreparedQuery(
-        query, tops, estimates, views, _doubt(analysis, estimates), subquery_rows, filtered
+        query,
+        tops,
+        estimators,
+        views={view: _inlinable(analysis, view) for view in query.views},
+        doubt=_hidden_joins(analysis) or _unsized_joins(estimators),
+        subquery_rows=_subquery_rows(query, rules),
+        filtered=_binding(estimators, tops[block]) if block in tops else None,
     )
 
 
-def _doubt(analysis: Analysis, estimates: Sequence[RegionEstimator]) -> str | None:
-    """Say why running as written could be slower.
+def _outermost_regions(query: BoundQuery) -> dict[Block, JoinRegion]:
+    blocks = query.all_blocks
+    for table in filter(None, (relation.table for block in blocks for relation in block.relations)):
+        require_readable(table)
+    tops = {b: region_of(b, b.source) for b in blocks if isinstance(b.source, Join)}
+    if not tops:
+        raise UnsupportedSQL("The query has no join to reorder.")
+    return tops
 
-    When one join runs as written, all do: also those that we cannot see or size.
+
+def _binding(
+    estimators: Sequence[RegionEstimator], region: JoinRegion
+) -> tuple[JoinRegion, FilterBinding] | None:
+    """Prepare to read the filters that were cut out of a region.
+
+    The sizes of the other regions would lack those filters, so they must have no order to choose.
     """
-    for block in *analysis.query.blocks, *analysis.query.view_blocks:
+    if any(len(other.region.units) > 1 for other in estimators if other.region is not region):
+        return None
+    [estimator] = (each for each in estimators if each.region is region)
+    return region, FilterBinding(region.block, estimator.values, estimator.parts)
+
+
+def _subquery_rows(query: BoundQuery, rules: Rules) -> float:
+    """Return the rows of the tables that the subqueries in expressions read."""
+    return sum(
+        rules.rows(relation.node)
+        for block in query.all_blocks
+        if block.parent and not any(block in blocks_of(r.node) for r in block.parent.relations)
+        for relation in block.relations
+    )
+
+
+def _hidden_joins(analysis: Analysis) -> str | None:
+    """Name a relation whose joins we cannot see. When one join runs as written, all do."""
+    for block in analysis.query.all_blocks:
         for relation in block.relations:
             node = relation.node
             view = isinstance(node, Scan) and analysis.catalog.view_sql(node.table.name)
             if (view and has_joins(view)) or (isinstance(node, Opaque) and node.generators is None):
                 return f"{relation.alias} may hold joins, whose order only DuckDB can choose."
-    if any(
-        len(components(range(len(region_estimates.region.units)), region_estimates.classes)) > 1
-        for region_estimates in estimates
-    ):
+    return None
+
+
+def _unsized_joins(estimators: Sequence[RegionEstimator]) -> str | None:
+    """Say why the estimates of some joins are too rough to order them by."""
+    if any(len(components(range(len(e.region.units)), e.classes)) > 1 for e in estimators):
         return "The query holds a cross product."
-    if any(region_estimates.is_guessed for region_estimates in estimates):
+    if any(estimator.is_guessed for estimator in estimators):
         return "No model covers one of the query's tables or joins. Train with cube_analyze."
     return None
 
@@ -236,19 +238,10 @@ def _doubt(analysis: Analysis, estimates: Sequence[RegionEstimator]) -> str | No
 def _inlinable(analysis: Analysis, view: TableName) -> str | None:
     """Return a view's definition, if its names would mean the same within the query."""
     query, catalog = analysis.query, analysis.catalog
-    ctes = " ".join(
-        {
-            cte
-            for block in [*query.blocks, *query.view_blocks]
-            if block.view != view
-            for cte in block.ctes
-        }
-    )
-    for relation in (
-        relation for b in query.view_blocks if b.view == view for relation in b.relations
-    ):
+    ctes = " ".join({cte for b in query.all_blocks if b.view != view for cte in b.ctes})
+    for relation in (item for b in query.view_blocks if b.view == view for item in b.relations):
         name = relation.syntax.name
-        if relation.table and relation.table.name.database != FILES:
+        if relation.table and not relation.is_files:
             is_hidden = re.search(rf"{re.escape(name[-1])}\W*(\(|as\b)", ctes, re.IGNORECASE)
             if is_hidden or catalog.find(name) != relation.table.name:
                 return None

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from cube_duck.ordering.trees import Subset
-from cube_duck.plan.nodes import Block, Condition, FromTree, Join, Relation, relations_in
+from cube_duck.plan.nodes import Block, Condition, FromTree, Join, Ref, Relation, relations_in
 
 
 class Attachment(NamedTuple):
@@ -52,6 +52,11 @@ class JoinRegion:
         return frozenset(
             self.unit_of[relation] for relation in relations if relation in self.unit_of
         )
+
+    def keys_in_on(self) -> list[Ref]:
+        """Return the columns of its units that any ON of the block sets equal to another."""
+        conditions = (condition for join in self.block.joins for condition in join.conditions)
+        return [ref for c in conditions for ref in c.edge or () if ref.relation in self.unit_of]
 
     def with_inner_regions(self) -> Iterator[JoinRegion]:
         """Yield the regions inside it, and then itself."""

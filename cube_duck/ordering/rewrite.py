@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
-from cube_duck.database.names import FILES, TableName, fold, plain_name
+from cube_duck.database.names import TableName, fold, plain_name
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.ordering.orders import RegionOrder
 from cube_duck.ordering.regions import JoinRegion
@@ -165,7 +165,7 @@ class Rewriter:
         for condition in early:
             self._edits.replace(_span(condition), "true")
         # A subquery has all of its table's columns, but not its schema's name, nor a file's path.
-        block, is_stored = order.region.block, unit.table and unit.table.name.database != FILES
+        block, is_stored = order.region.block, unit.table and not unit.is_files
         self.relies_on_names |= bool(
             block.unqualified or not is_stored or _LONG_NAME.search(block.text)
         )

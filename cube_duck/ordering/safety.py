@@ -11,7 +11,7 @@ from cube_duck.errors import UnsupportedSQL, excerpt
 from cube_duck.estimating.analysis import Analysis
 from cube_duck.plan.nodes import Block, Join, Ref, Unknown, relations_in
 from cube_duck.sql.cursor import word_set
-from cube_duck.sql.expressions import FunctionCall, Name, Unparsed, Window
+from cube_duck.sql.expressions import Expression, FunctionCall, Name, Unparsed, Window
 from cube_duck.sql.lexer import Script, tokenize
 from cube_duck.sql.queries import Nested, Star
 
@@ -52,30 +52,31 @@ def plain_stars(block: Block) -> list[Star]:
 
 
 def _obstacles(analysis: Analysis) -> Iterator[str]:
-    query, call = analysis.query, analysis.call
+    query = analysis.query
     yield from (f"{error}".rstrip(".") for error in analysis.misspelt)
     yield from _in_words(analysis.script, is_outermost=True)
     for text, _ in query.views.values():
         yield from _in_words(tokenize(text), is_outermost=False)
-    functions = set()
-    for block in *query.blocks, *query.view_blocks:
-        for node in block.seen:
-            if isinstance(node, Unparsed):
-                yield f"the syntax of {excerpt(node.text)} is not known"
-            elif isinstance(node, FunctionCall | Window):
-                functions.add(
-                    (node if isinstance(node, FunctionCall) else node.operands[0]).operator
-                )
+    for block in query.all_blocks:
+        unparsed = (node for node in block.seen if isinstance(node, Unparsed))
+        yield from (f"the syntax of {excerpt(node.text)} is not known" for node in unparsed)
         if block.joins:
             yield from _in_relations(block)
             yield from _in_stars(block)
             yield from (reason for join in block.joins for reason in _in_join(block, join))
+    yield from _in_functions(analysis)
+
+
+def _in_functions(analysis: Analysis) -> Iterator[str]:
+    call, seen = analysis.call, [node for b in analysis.query.all_blocks for node in b.seen]
+    functions = {node.operator for node in seen if isinstance(node, FunctionCall)}
+    functions |= {node.operands[0].operator for node in seen if isinstance(node, Window)}
     for name in sorted(functions):
         if name in _SEE_ROW_ORDER or name.startswith(_SEE_ROW_ORDER_PREFIXES):
             yield f"{name} can see the order of rows"
     if not call.session.memory.functions.are_built_in(call.caller, functions):
         yield "it calls a macro or UDF, which may see the order of rows"
-    call.evaluator.require_deterministic(functions, query.text)
+    call.evaluator.require_deterministic(functions, analysis.query.text)
 
 
 def _in_words(script: Script, is_outermost: bool) -> Iterator[str]:
@@ -124,9 +125,13 @@ def _in_join(block: Block, join: Join) -> Iterator[str]:
             yield f"ON {condition.text} has a subquery, or a name from outside its join"
         if "->" in condition.text and len(join.conditions) > 1:
             yield f"the arrow in ON {condition.text} binds more loosely than AND"
-        if condition.using and join.kind != "inner":
-            is_bare = any(fold(n.parts[0]) == fold(condition.using) for n, _ in block.unqualified)
-            if is_bare or join.kind in ("right", "full"):
-                yield f"the USING column {condition.using} of an outer join is not qualified"
-        if condition.using and not all(isinstance(c, Ref) for c in condition.expression.operands):
-            yield f"the USING column {condition.using} is that of several tables"
+        if condition.using:
+            yield from _in_using(block, join, condition.using, condition.expression)
+
+
+def _in_using(block: Block, join: Join, column: str, equality: Expression) -> Iterator[str]:
+    is_bare = any(fold(name.parts[0]) == fold(column) for name, _ in block.unqualified)
+    if join.kind in ("right", "full") or (is_bare and join.kind != "inner"):
+        yield f"the USING column {column} of an outer join is not qualified"
+    if not all(isinstance(side, Ref) for side in equality.operands):
+        yield f"the USING column {column} is that of several tables"

@@ -8,9 +8,10 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import combinations
 
+from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import FILES, TableName, fold
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.model.joins.schema import equivalence_classes
@@ -32,10 +33,7 @@ def require_promise(call: Call, sql: str) -> None:
     text, catalog = " ".join(fold(sql).replace('"', "").split()), call.catalog()
     words = set(_WORD.findall(text))
     named = _named_tables(call, text, words)
-    is_file_or_view = (
-        table.database == FILES or catalog.views_named([table.name]) for table in named
-    )
-    if any(is_file_or_view) or any(map(has_joins, catalog.views_named(words))):
+    if _lacks_statistics(catalog, named, words):
         return
     if not named and not catalog.views_named(words):
         raise UnsupportedSQL("No model covers the query's tables. Train some with cube_analyze.")
@@ -50,6 +48,13 @@ def require_promise(call: Call, sql: str) -> None:
         is_risky or _can_multiply(text, _repeating_keys(call, named))
     ):
         raise UnsupportedSQL("Estimating its joins would take longer than it is likely to save.")
+
+
+def _lacks_statistics(catalog: Catalog, named: Iterable[TableName], words: set[str]) -> bool:
+    """Tell whether the query reads modelled files or views, or any view with joins."""
+    if any(table.database == FILES or catalog.views_named([table.name]) for table in named):
+        return True
+    return any(map(has_joins, catalog.views_named(words)))
 
 
 def _named_tables(call: Call, text: str, words: set[str]) -> dict[TableName, tuple[Entry, int]]:
@@ -89,11 +94,7 @@ def _can_multiply(text: str, repeating: Mapping[str, str]) -> bool:
             {owner for owner, name in equal if name in repeating}
             for equal in equivalence_classes(pairs)
         )
-        if (
-            1
-            in Counter(
-                frozenset(pair) for owners in classes for pair in combinations(owners, 2)
-            ).values()
-        ):
+        shared = Counter(frozenset(pair) for owners in classes for pair in combinations(owners, 2))
+        if 1 in shared.values():
             return True
     return False

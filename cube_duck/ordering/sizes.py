@@ -46,53 +46,48 @@ class RegionEstimator:
     def __init__(self, rules: Rules, region: JoinRegion, is_top: bool) -> None:
         self.region = region
         self.is_top = is_top  # of its block
-        self.alone: dict[int, float] = {}  # the rows of units, or parts of them, without a model
         self.shares: list[tuple[Subset, float]] = []  # that the guesses on some units pass
         terms = {
             n: self._terms(rules, n) for n, u in enumerate(region.units) if isinstance(u, Relation)
         }
+        edges = [c for c in region.conditions if c.edge and len(region.units_read(c)) > 1]
+        self._join_units(rules, terms, edges)
+        self._describe_keys(rules, terms, edges)
+        self.table_rows = sum(sum(p.row_counts) for p in self.parts) + sum(self.alone.values())
+        self.skew, self.pieces = cache(self._skew), cache(self._pieces)
+        self.unfiltered = [cache(_unfiltered(part)) for part in self.parts]
+
+    def _join_units(
+        self, rules: Rules, terms: Mapping[int, list[Term]], edges: Sequence[Condition]
+    ) -> None:
+        """Find the models for the units that are inner joins of tables, and size the others."""
         joinable = {n: found[0] for n, found in terms.items() if _is_joinable(found)}
-        self.alone |= {n: rules.total(found) for n, found in terms.items() if n not in joinable}
         self.owners = {leaf: n for n, term in joinable.items() for leaf in term.leaves}
+        # The rows of the units, or parts of them, that no model covers.
+        self.alone = {n: rules.total(found) for n, found in terms.items() if n not in joinable}
         whole = reduce(Term.times, joinable.values(), Term())
         self.values = whole.values
-        edges = [
-            condition
-            for condition in region.conditions
-            if condition.edge and len(region.units_read(condition)) > 1
-        ]
-        inside = [edge for edge in edges if region.units_read(edge) <= joinable.keys()]
+        inside = [edge for edge in edges if self.region.units_read(edge) <= joinable.keys()]
         whole, *_ = rules.expander.restrictor.apply([whole], inside) or [whole]
         resolved = rules.resolver.resolve(whole)
         self.parts = resolved.parts
+        self.is_guessed = any(leaf.table for leaf in resolved.bare)
         for leaf in resolved.bare:
             unit = self.owners[leaf]
             self.alone[unit] = self.alone.get(unit, 1) * rules.counter.bare_rows(leaf)
         self._add_guesses(rules, [*whole.guesses, *resolved.guesses], joinable)
-        self._equal = [
-            sorted(refs, key=Ref.sql)
-            for refs in equivalence_classes(edge.edge for edge in edges if edge.edge)
-        ]
+
+    def _describe_keys(
+        self, rules: Rules, terms: Mapping[int, list[Term]], edges: Sequence[Condition]
+    ) -> None:
+        """Sort the join keys into classes of equal ones, each key with its statistics."""
+        classes = equivalence_classes(filter(None, (edge.edge for edge in edges)))
+        self._equal = [sorted(refs, key=Ref.sql) for refs in classes]
         self.keys = [[self._key(rules, ref, terms) for ref in refs] for refs in self._equal]
-        self.is_guessed = any(leaf.table for leaf in resolved.bare) or not all(
-            key.is_modelled for equal in self.keys for key in equal
-        )
-        sources = (
-            part.candidate.loaded.description.sources[n] for part in self.parts for n in part.tables
-        )
-        self.table_rows = sum(source.row_count for source in sources) + sum(self.alone.values())
-        self._unique = {
-            ref
-            for other in region.block.joins
-            for condition in other.conditions
-            for ref in condition.edge or ()
-            if ref.relation in region.unit_of
-            and len(region.units) == 1
-            and self._key(rules, ref, terms).is_unique
-        }
         self.classes = [frozenset(key.unit for key in equal) for equal in self.keys]
-        self.skew, self.pieces = cache(self._skew), cache(self._pieces)
-        self.unfiltered = [cache(_unfiltered(part)) for part in self.parts]
+        self.is_guessed |= not all(key.is_modelled for equal in self.keys for key in equal)
+        joined = self.region.keys_in_on() if len(self.region.units) == 1 else ()
+        self._unique = {ref for ref in joined if self._key(rules, ref, terms).is_unique}
 
     def is_unique_on(self, join: Join) -> bool:
         """Tell whether each row of a join's left side has at most one partner in this region."""
@@ -167,14 +162,8 @@ class RegionEstimator:
         )
         leaf = value.leaf if isinstance(value, LeafColumn) and value.leaf in self.owners else None
         if not marginal:
-            return KeyFacts(
-                unit,
-                leaf,
-                rows := max(rules.total(expanded), 1),
-                rows,
-                0,
-                not leaf or not leaf.table,
-            )
+            rows = max(rules.total(expanded), 1)
+            return KeyFacts(unit, leaf, rows, rows, 0, is_modelled=not leaf or not leaf.table)
         distinct = max(marginal.distinct_values, 1)
         return KeyFacts(unit, leaf, distinct, marginal.total_rows, marginal.commonest_share)
 
@@ -184,20 +173,20 @@ class Sizes:
 
     def __init__(
         self,
-        estimates: RegionEstimator,
+        estimator: RegionEstimator,
         caller: Caller,
         queries: Sequence[JoinQuery],
         joins: Mapping[Join, float],
     ) -> None:
         """`queries` has one for each part, and `joins` the rows of the units that are joins."""
-        region = estimates.region
-        self.classes, self.skew = estimates.classes, estimates.skew
+        region = estimator.region
+        self.classes, self.skew = estimator.classes, estimator.skew
         self.units = frozenset(range(len(region.units)))
         self.known: dict[Subset, float] = {}
-        self._estimates = estimates
-        self._alone = estimates.alone | {region.units.index(join): n for join, n in joins.items()}
+        self._estimator = estimator
+        self._alone = estimator.alone | {region.units.index(join): n for join, n in joins.items()}
         self._queries, self._growth = list[JoinQuery](), list[Sequence[float]]()
-        for part, query in zip(estimates.parts, queries, strict=True):
+        for part, query in zip(estimator.parts, queries, strict=True):
             drifts = (part.candidate.loaded.drifts[table] for table in part.tables)
             pairs = [
                 drift.adjusted(caller, s) for drift, s in zip(drifts, query.filters, strict=True)
@@ -206,28 +195,28 @@ class Sizes:
             self._growth.append([factor for _, factor in pairs])
         self._filtered = [
             part.candidate.loaded.subjoins(query)
-            for part, query in zip(estimates.parts, self._queries, strict=True)
+            for part, query in zip(estimator.parts, self._queries, strict=True)
         ]
 
     def rows(self, subset: Subset) -> float:
         if subset not in self.known:
-            shares = (share for units, share in self._estimates.shares if units <= subset)
+            shares = (share for units, share in self._estimator.shares if units <= subset)
             self.known[subset] = self._joined(subset, self._filtered) * math.prod(shares)
         return self.known[subset]
 
     def unfiltered_rows(self, subset: Subset) -> float:
-        return self._joined(subset, self._estimates.unfiltered)
+        return self._joined(subset, self._estimator.unfiltered)
 
     def most_rows(self, subset: Subset) -> float:
         """Return the rows if every model's upper bound were met, and no guess dropped any."""
         bounds = [
             lambda members, part=part, query=query: part_bounds(part, query.of(members)).high
-            for part, query in zip(self._estimates.parts, self._queries, strict=True)
+            for part, query in zip(self._estimator.parts, self._queries, strict=True)
         ]
         return self._joined(subset, bounds)
 
     def _joined(self, subset: Subset, sizers: Sequence[Callable[[Subset], float]]) -> float:
-        pieces, choices = self._estimates.pieces(subset)
+        pieces, choices = self._estimator.pieces(subset)
         rows = math.prod([size for unit, size in self._alone.items() if unit in subset]) / choices
         for part, piece in pieces:
             rows *= sizers[part](piece) * math.prod([self._growth[part][n] for n in piece])

@@ -234,24 +234,15 @@ class _Binder:
         return Join(syntax.kind, left, right, conditions, syntax.is_natural)
 
     def _relation(self, item: FromItem, scope: Scope, place: _Enclosure) -> Relation:
-        text, earlier, table = place.text[slice(*item.span)], len(scope.read), None
-        alias = item.name[-1] if item.name else "unnamed_subquery"
+        text, earlier = place.text[slice(*item.span)], len(scope.read)
         sql = standalone(place.withs, f"FROM {text}")
-        if (path := from_items.file_path(item)) and (table := self._names.files(path)):
+        alias, path = item.name[-1] if item.name else "unnamed_subquery", from_items.file_path(item)
+        if path and (table := self._names.files(path)):
             node: Node = Scan(list(table.types), table)
             is_named = item.arguments or set(path) & set("*?[")
             alias = alias if is_named else PurePath(path).name.split(".")[0]
-        elif item.query:
-            node = self._subquery(place, Nested(item.query, text), scope)
-        elif path or item.arguments or not item.name:
-            for nested in item.arguments.find(Nested) if item.arguments else ():
-                scope.bind(nested)
-            node = from_items.function(item, text, sql, path)
-        elif len(item.name) == 1 and fold(item.name[0]) in place.ctes:
-            node = place.ctes[fold(item.name[0])]
         else:
-            table = self._names.table(item.name, place.views[-1] if place.views else None)
-            node = self._table(table, place)
+            node, table = self._rows_of(item, scope, place, sql)
         if item.unparsed:
             node, table = from_items.with_suffix(node, item.unparsed, text, sql), None
         names = from_items.renamed(node.names, item.columns)
@@ -260,6 +251,22 @@ class _Binder:
         scope.relations.append(relation)
         scope.columns += columns_of(relation)
         return relation
+
+    def _rows_of(
+        self, item: FromItem, scope: Scope, place: _Enclosure, sql: str
+    ) -> tuple[Node, Table | None]:
+        """Bind a subquery, a table function, a CTE, or a table or view, which is returned too."""
+        text, path = place.text[slice(*item.span)], from_items.file_path(item)
+        if item.query:
+            return self._subquery(place, Nested(item.query, text), scope), None
+        if path or item.arguments or not item.name:
+            for nested in item.arguments.find(Nested) if item.arguments else ():
+                scope.bind(nested)
+            return from_items.function(item, text, sql, path), None
+        if len(item.name) == 1 and fold(item.name[0]) in place.ctes:
+            return place.ctes[fold(item.name[0])], None
+        table = self._names.table(item.name, place.views[-1] if place.views else None)
+        return self._table(table, place), table
 
     def _table(self, table: Table, place: _Enclosure) -> Node:
         scan = Scan(list(table.types), table, sql=f"FROM {table.name.sql}")

@@ -92,47 +92,52 @@ class Expander:
     def node(self, node: Node, outer: Bindings, alias: str = "") -> list[Term]:
         """Return a node's terms, with their outputs."""
         if node.generators is not None and (listed := self.constant_rows(node)) is not None:
-            if len(listed) > MOST_CONSTANT_TERMS:
-                return self._scan(node, [f"c{n}" for n in range(len(node.names))], outer, alias)
-            return [Term(identity=((object(), NULL),), values=outer, outputs=row) for row in listed]
+            return self._constant(node, listed, outer, alias)
         match node:
-            case Scan(table=table):
-                alias = alias or table.name.name
-                return (
-                    []
-                    if self._facts.is_empty(table)
-                    else self._scan(node, list(table.types), outer, alias)
-                )
-            case Opaque(error=error):
-                leaf = self._leaf(alias, node)
-                outputs = [OpaqueValue(error, leaf=leaf)] * len(node.names)
-                return [Term((leaf,), identity=((leaf, leaf),), values=outer, outputs=outputs)]
-            case Project(block=block, outputs=expressions):
-                return [
-                    term._replace(
-                        outputs=[self._output(expression, term) for expression in expressions]
-                    )
-                    for term in self.block(block, outer)
-                ]
-            case Grouping(input=Project(block=block, outputs=outputs), keys=keys) if not keys:
-                lost = Aggregate(cannot_know("an aggregate"), call=None, block=block)
-                known = [
-                    output.map_leaves(lambda n: lost if isinstance(n, Ref) else n)
-                    for output in outputs
-                ]
-                return [Term(identity=((object(), NULL),), values=outer, outputs=known)]
+            case Scan() | Opaque():
+                return self._stored(node, outer, alias)
+            case Project():
+                return self._projected(node, outer)
+            case Grouping(input=Project() as aggregated, keys=keys) if not keys:
+                return [_one_group(aggregated, outer)]
             case Grouping(input=rows, keys=keys):
                 return _grouped(self.node(rows, outer), keys)
             case Filter(input=rows, conditions=conditions):
                 return self.restrictor.apply(self.node(rows, outer, alias), conditions)
-            case SetOperation(kind="union"):
-                return bounded([*self._side(node, 0, outer), *self._side(node, 1, outer)])
-            case SetOperation(kind=kind, is_distinct=is_distinct, inputs=(left, _)):
-                terms, keys = self._side(node, 0, outer), range(len(node.names))
-                whole = Grouping(left.names, left, keys) if is_distinct else left
-                return _part_of(_grouped(terms, keys) if is_distinct else terms, node, whole, kind)
+            case SetOperation():
+                return self._set_operation(node, outer)
         assert isinstance(node, Limit)
         return _part_of(self.node(node.input, outer), node, node.input, "limit")
+
+    def _constant(
+        self, node: Node, rows: Sequence[Sequence[Expression]], outer: Bindings, alias: str
+    ) -> list[Term]:
+        if len(rows) > MOST_CONSTANT_TERMS:
+            return self._scan(node, [f"c{n}" for n in range(len(node.names))], outer, alias)
+        return [Term(identity=((object(), NULL),), values=outer, outputs=row) for row in rows]
+
+    def _stored(self, node: Scan | Opaque, outer: Bindings, alias: str) -> list[Term]:
+        if isinstance(node, Opaque):
+            leaf = self._leaf(alias, node)
+            outputs = [OpaqueValue(node.error, leaf=leaf)] * len(node.names)
+            return [Term((leaf,), identity=((leaf, leaf),), values=outer, outputs=outputs)]
+        if self._facts.is_empty(node.table):
+            return []
+        return self._scan(node, list(node.table.types), outer, alias or node.table.name.name)
+
+    def _projected(self, node: Project, outer: Bindings) -> list[Term]:
+        return [
+            term._replace(outputs=[self._output(output, term) for output in node.outputs])
+            for term in self.block(node.block, outer)
+        ]
+
+    def _set_operation(self, node: SetOperation, outer: Bindings) -> list[Term]:
+        terms, left, keys = self._side(node, 0, outer), node.inputs[0], range(len(node.names))
+        if node.kind == "union":
+            return bounded([*terms, *self._side(node, 1, outer)])
+        if node.is_distinct:
+            terms, left = _grouped(terms, keys), Grouping(left.names, left, keys)
+        return _part_of(terms, node, left, node.kind)
 
     def converted(
         self, outputs: Sequence[Expression], operation: SetOperation, side: int
@@ -193,14 +198,7 @@ class Expander:
     def _join(self, join: Join, outer: Bindings) -> list[Term]:
         lefts, kind, restrictor = self.source(join.left, outer), join.kind, self.restrictor
         if kind not in ("inner", "left", "right", "full", "semi", "anti"):
-            cause = RowFactor(cannot_know(f"a {kind.upper()} JOIN"))
-            unknown = {
-                relation: [Unknown(cause.error)] * len(relation.names)
-                for relation in relations_in(join.right)
-            }
-            return [
-                term.times(Term(values=unknown)).plus(Guess(cause.error, cause)) for term in lefts
-            ]
+            return _unknown_join(lefts, join)
         is_lateral = any(relation.is_lateral for relation in relations_in(join.right))
         rights = [] if is_lateral else self.source(join.right, outer)
 
@@ -237,6 +235,20 @@ class Expander:
         uses = self._aliases[folded]
         table = node.table if isinstance(node, Scan) else None
         return Leaf(alias if uses == 1 else f"{alias}#{uses}", table, node)
+
+
+def _one_group(rows: Project, outer: Bindings) -> Term:
+    """Return the one row of aggregates without GROUP BY, of which only the constants are known."""
+    lost = Aggregate(cannot_know("an aggregate"), call=None, block=rows.block)
+    known = [item.map_leaves(lambda n: lost if isinstance(n, Ref) else n) for item in rows.outputs]
+    return Term(identity=((object(), NULL),), values=outer, outputs=known)
+
+
+def _unknown_join(lefts: Sequence[Term], join: Join) -> list[Term]:
+    """Guess that a join such as ASOF keeps the rows of its left side."""
+    cause = RowFactor(cannot_know(f"a {join.kind.upper()} JOIN"))
+    unknown = {r: [Unknown(cause.error)] * len(r.names) for r in relations_in(join.right)}
+    return [term.times(Term(values=unknown)).plus(Guess(cause.error, cause)) for term in lefts]
 
 
 def _grouped(terms: Sequence[Term], keys: Sequence[int]) -> list[Term]:

@@ -91,13 +91,8 @@ def using(
     join: JoinClause, left: list[NamedValue], right: list[NamedValue], misspelt: list[UnknownColumn]
 ) -> tuple[list[Condition], list[NamedValue]]:
     """Return the conditions of USING or NATURAL, and the columns of the join."""
-    names = join.using
-    if join.is_natural:
-        known = {fold(name) for name, _ in left}
-        is_open = any(name == ANY_NAME for name, _ in left + right)
-        names = [ANY_NAME] if is_open else [name for name, _ in right if fold(name) in known]
     conditions = []
-    for name in names:
+    for name in _common_names(left, right) if join.is_natural else join.using:
         text, (lefts, rights) = f"USING ({name})", (_named(side, name) for side in (left, right))
         if len(lefts) != 1 or len(rights) != 1:
             error = UnknownColumn(f"{text} needs that column in just one table on each side.")
@@ -127,6 +122,13 @@ def renamed(names: Sequence[str], given: Sequence[str]) -> list[str]:
             unique = f"{name}_{(number := number + 1)}"
         chosen[folded] = unique
     return list(chosen.values())
+
+
+def _common_names(left: list[NamedValue], right: list[NamedValue]) -> list[str]:
+    if any(name == ANY_NAME for name, _ in left + right):
+        return [ANY_NAME]
+    known = {fold(name) for name, _ in left}
+    return [name for name, _ in right if fold(name) in known]
 
 
 def _named(columns: Sequence[NamedValue], name: str) -> list[NamedValue]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from cube_duck.database.names import TableName, fold, quote
+from cube_duck.database.names import FILES, TableName, fold, quote
 from cube_duck.errors import CubeError, UnsupportedSQL
 from cube_duck.sql.expressions import Expression, Name
 from cube_duck.sql.queries import FromItem, Query, Select, Span
@@ -126,6 +126,11 @@ class Relation:
     table: Table | None = None
     is_lateral: bool = False  # it reads the relations before it
 
+    @property
+    def is_files(self) -> bool:
+        """Tell whether it is a path or a glob that has a model."""
+        return self.table is not None and self.table.name.database == FILES
+
     @cached_property
     def places(self) -> dict[str, int]:
         """Return the place of each column, by its folded name."""
@@ -158,9 +163,8 @@ class Block:
     where: Sequence[Condition] = ()
     keys: Sequence[Expression] | None = None  # of all its groupings; None if it has none
     unqualified: list[tuple[Name, Expression]] = field(default_factory=list)  # with their columns
-    seen: list[Expression] = field(
-        default_factory=list
-    )  # its calls, windows, stars and the unparsed
+    # Its calls, windows, stars and unparsed syntax, which decide whether it can be reordered.
+    seen: list[Expression] = field(default_factory=list)
 
     @property
     def relations(self) -> list[Relation]:
@@ -246,9 +250,11 @@ class BoundQuery:
     root: Node
     blocks: Sequence[Block]  # those in its own text, each after the blocks inside it
     view_blocks: Sequence[Block]
-    views: Mapping[
-        TableName, tuple[str, Span]
-    ]  # that are seen through: the definition, and its query
+    views: Mapping[TableName, tuple[str, Span]]  # those seen through: definition, and its query
+
+    @property
+    def all_blocks(self) -> list[Block]:
+        return [*self.view_blocks, *self.blocks]
 
 
 def cannot_know(what: str) -> UnsupportedSQL:

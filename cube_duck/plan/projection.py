@@ -169,10 +169,8 @@ class _Projection:
                 Condition(c.expression.map_leaves(lambda n: lost if any(refs_in(n)) else n), c.text)
                 for c in having
             ]
-        elif any(row_tests := list(map(_as_row_test, having))):
-            # Two such tests may be passed by different rows.
-            first = next(place for place, test in enumerate(row_tests) if test)
-            having[first] = row_tests[first] or having[first]
+        else:
+            having = _with_row_test(having)
         return Filter(names, node, having) if having else node
 
     def _without(self, output: Expression, absent: Sequence[Expression]) -> Expression:
@@ -195,23 +193,25 @@ def _name_of(expression: Expression) -> str:
     return expression.parts[-1] if isinstance(expression, Name) else expression.sql()
 
 
+def _with_row_test(having: list[Condition]) -> list[Condition]:
+    """Turn one test of groups into one of rows. Two such may be passed by different rows."""
+    for place, condition in enumerate(having):
+        if test := _as_row_test(condition):
+            return [*having[:place], test, *having[place + 1 :]]
+    return having
+
+
 def _as_row_test(having: Condition) -> Condition | None:
     """Write a HAVING that asks whether any row of the group passes a test as that test."""
     test = having.expression
     is_null_test = test.operator == "not" and test.operands[0].operator == "is null"
     aggregate, *others = (test.operands[0] if is_null_test else test).operands or [test]
     call = aggregate.call if isinstance(aggregate, Aggregate) else None
-    if (
-        call is None
-        or call != _plain_call(call)
-        or not all(isinstance(other, Literal) for other in others)
-    ):
+    if call is None or call != _plain_call(call):
         return None
-    if not (
-        call.operator in _NULL_IF_ALL_ARE
-        if is_null_test
-        else test.operator in _TRUE_OF_SOME_ROW.get(call.operator, ())
-    ):
+    is_of_some_row = test.operator in _TRUE_OF_SOME_ROW.get(call.operator, ())
+    is_of_some_row |= is_null_test and call.operator in _NULL_IF_ALL_ARE
+    if not is_of_some_row or not all(isinstance(other, Literal) for other in others):
         return None
     of_row = test.map_leaves(lambda leaf: call.operands[0] if leaf is aggregate else leaf)
     return Condition(of_row, having.text, having.start)

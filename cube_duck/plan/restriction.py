@@ -111,7 +111,10 @@ class Restrictor:
             return self._combine(term, condition, wanted)
         if operator in ("exists", "in query"):
             return self._member(term, condition, wanted)
-        if operator == "=" and (edge := self._edge(*operands)):
+        return self._comparison(term, condition, wanted)
+
+    def _comparison(self, term: Term, condition: Expression, wanted: Outcome) -> list[Term]:
+        if condition.operator == "=" and (edge := self._edge(*condition.operands)):
             if edge in term.edges or edge[::-1] in term.edges:
                 return [term] if wanted.truth == wanted.holds else []
             if wanted == Outcome():
@@ -153,33 +156,42 @@ class Restrictor:
         *tested, subquery = condition.operands
         assert isinstance(subquery, Subquery)
         fields = row_fields(tested[0]) if tested else ()
+        if listed := self._as_list(fields, subquery.node):
+            return self._assume(term, listed, wanted)
         is_paired = len(fields) in (0, len(subquery.node.names))
-        if (
-            len(fields) == 1
-            and is_paired
-            and (rows := self._expansion.constant_rows(subquery.node))
-        ):
-            return self._assume(
-                term, among(fields[0], list(dict.fromkeys(row[0] for row in rows))), wanted
-            )
+        nulls_count = bool(fields) and not wanted.truth
         # Where NULLs count, only plain NOT IN on one column is simple enough.
-        if not is_paired or (fields and not wanted.truth and (len(fields) > 1 or not wanted.holds)):
+        if not is_paired or (nulls_count and (len(fields) > 1 or not wanted.holds)):
             return [term.plus(Guess(_cause(condition), wanted.of(condition)))]
-        terms = equal = self._expansion.node(subquery.node, term.values)
+        rows = self._expansion.node(subquery.node, term.values)
+        equal = self._equal_to(rows, fields)
+        if nulls_count:
+            return self._not_in(term, fields[0], rows, equal)
+        return (self.matched if wanted.truth == wanted.holds else self.unmatched)(term, equal)
+
+    def _as_list(self, fields: Sequence[Expression], subquery: Node) -> Expression | None:
+        """Write IN with a subquery of constants as IN with a list."""
+        if len(fields) == len(subquery.names) == 1:
+            rows = self._expansion.constant_rows(subquery)
+            return among(fields[0], list(dict.fromkeys(row[0] for row in rows))) if rows else None
+        return None
+
+    def _equal_to(self, rows: list[Term], fields: Sequence[Expression]) -> list[Term]:
         for place, field in enumerate(fields):
-            pairs = ((row, chain("=", [field, row.outputs[place]])) for row in equal)
-            equal = [found for row, pair in pairs for found in self._assume(row, pair, Outcome())]
-        if wanted.truth == wanted.holds:
-            return self.matched(term, equal)
-        if wanted.truth or not fields:
-            return self.unmatched(term, equal)
-        # NOT IN passes nothing if the subquery has a NULL, and a NULL only if it has no row.
-        nulls = [found for term in terms for found in self._null(term, term.outputs[0], True)]
+            tests = ((row, chain("=", [field, row.outputs[place]])) for row in rows)
+            rows = [found for row, test in tests for found in self._assume(row, test, Outcome())]
+        return rows
+
+    def _not_in(
+        self, term: Term, value: Expression, rows: list[Term], equal: list[Term]
+    ) -> list[Term]:
+        """Apply NOT IN. A NULL among the rows stops all, and a NULL passes only if none exist."""
+        nulls = [found for row in rows for found in self._null(row, row.outputs[0], True)]
         return [
             found
-            for truth, others in ((False, [*equal, *nulls]), (True, terms))
-            for rest in self._null(term, fields[0], truth)
-            for found in self.unmatched(rest, others)
+            for lacks_value, obstacles in ((False, [*equal, *nulls]), (True, rows))
+            for part in self._null(term, value, lacks_value)
+            for found in self.unmatched(part, obstacles)
         ]
 
     def _null(self, term: Term, value: Expression, truth: bool) -> list[Term]:
@@ -267,7 +279,7 @@ def _split(term: Term, subquery: Term, negated: bool) -> list[Term]:
         if leaf not in inside:
             terms.append(term.plus(Restriction(leaf, Outcome(holds=False).of(condition))))
             term = term.plus(Restriction(leaf, condition))
-    inner = [edge for edge in subquery.edges if {edge.left.leaf, edge.right.leaf} <= inside]
+    inner = [edge for edge in subquery.edges if edge.leaves <= inside]
     outward = [
         Edge(edge.right, edge.left) if edge.left.leaf in inside else edge
         for edge in subquery.edges

@@ -181,25 +181,26 @@ class Scope:
         # After grouping, only the keys are columns, and those were looked for first.
         if has_alias and self._clause and self.block.keys is not None:
             return self.item(place)
-        if len(columns) > 1:
-            options = " or ".join(
-                f"{r.relation.alias}.{r.name}" for e in columns for r in refs_in(e)
-            )
-            return self._misspelt(name, f"Column {name.parts[0]!r} is ambiguous. Write {options}.")
         if columns:
-            self.block.unqualified.append((name, columns[0]))
-            return columns[0]
-        if (
-            len(name.parts) == 1
-            and (wanted in _VIRTUAL_COLUMNS or self.named([wanted]))
-            and self.relations
-        ):
+            return self._only_column(name, columns)
+        return self._unlisted(name, wanted) or (self.item(place) if has_alias else None)
+
+    def _only_column(self, name: Name, columns: Sequence[Expression]) -> Expression:
+        if len(columns) > 1:
+            refs = (ref for column in columns for ref in refs_in(column))
+            options = " or ".join(f"{ref.relation.alias}.{ref.name}" for ref in refs)
+            return self._misspelt(name, f"Column {name.parts[0]!r} is ambiguous. Write {options}.")
+        self.block.unqualified.append((name, columns[0]))
+        return columns[0]
+
+    def _unlisted(self, name: Name, wanted: str) -> Expression | None:
+        """Resolve a name as a whole row, a virtual column, or one whose name is not known."""
+        is_bare = len(name.parts) == 1
+        if is_bare and self.relations and (wanted in _VIRTUAL_COLUMNS or self.named([wanted])):
             return Unknown(cannot_know(f"{str(name)!r}, which is no ordinary column"), name.sql())
-        if len(name.parts) == 1 or not self._outer:
-            for label, expression in self.columns:
-                if label == ANY_NAME and not name.may_be_schema:
-                    return expression
-        return self.item(place) if has_alias else None
+        if (is_bare or not self._outer) and not name.may_be_schema:
+            return next((value for label, value in self.columns if label == ANY_NAME), None)
+        return None
 
     def _fields(self, column: Expression, name: Name, fields: Sequence[str]) -> Expression:
         if isinstance(column, Ref) and column.name == ANY_NAME:

@@ -63,6 +63,10 @@ class Edge(NamedTuple):
     right: LeafValue
 
     @property
+    def leaves(self) -> set[Leaf]:
+        return {self.left.leaf, self.right.leaf}
+
+    @property
     def sql(self) -> str:
         return f"{self.left.value.operand_sql()} = {self.right.value.operand_sql()}"
 
@@ -101,8 +105,23 @@ class Term(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Tell whether it is nothing but tables, filters and edges."""
-        has_more = self.matches or self.guesses or self.earlier_guesses or self.is_grouped
+        has_more = self.matches or self.all_guesses or self.is_grouped
         return bool(self.leaves) and not has_more and all(leaf.table for leaf in self.leaves)
+
+    @property
+    def all_guesses(self) -> tuple[Guess, ...]:
+        return self.guesses + self.earlier_guesses
+
+    def conditions_on(self, leaf: Leaf) -> list[Expression]:
+        return [condition for owner, condition in self.restrictions if owner is leaf]
+
+    def without(self, leaf: Leaf) -> Term:
+        """Leave out a leaf, with its filters and edges."""
+        return self._replace(
+            leaves=tuple(other for other in self.leaves if other is not leaf),
+            restrictions=tuple(test for test in self.restrictions if test.leaf is not leaf),
+            edges=tuple(edge for edge in self.edges if leaf not in edge.leaves),
+        )
 
     def times(self, other: Term) -> Term:
         return Term(

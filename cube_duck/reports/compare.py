@@ -7,7 +7,7 @@ the user's own plan, joins and LIMIT change what a scan reports, and aliases do 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
@@ -22,7 +22,7 @@ from cube_duck.estimating.statistics import Statistics
 from cube_duck.filters.evaluation import explained_errors
 from cube_duck.model.bounds import Bounds
 from cube_duck.model.joins.schema import equivalence_classes
-from cube_duck.plan.nodes import Block, Condition, FromTree, Join, Opaque, blocks_of
+from cube_duck.plan.nodes import Block, Condition, FromTree, Join, Opaque, Relation, blocks_of
 from cube_duck.plan.writing import as_written, probe_sql
 from cube_duck.reports import subjects
 from cube_duck.session.staleness import warn_if_stale
@@ -68,21 +68,7 @@ class _Subject:
 
 def compare(analysis: Analysis) -> list[CompareRow]:
     analysis.require_known_columns()
-    rules = Rules(Statistics(analysis))
-    found: list[_Subject] = []
-    tops: dict[Block, _Subject] = {}
-    for block in filter(lambda block: block.source, analysis.query.blocks):
-        listed = [_subject(analysis, rules, subjects.alone(block, r)) for r in block.relations]
-        for relation, subject in zip(block.relations, listed, strict=True):
-            for inner in filter(None, map(tops.get, blocks_of(relation.node))):
-                inner.parent = inner.parent or subject
-        if len(listed) > 1:
-            listed.append(_subject(analysis, rules, block))
-        *others, tops[block] = listed
-        for subject in [*others, *(top for inner, top in tops.items() if inner.parent is block)]:
-            subject.parent = subject.parent or tops[block]
-        found += listed
-    if not found:
+    if not (found := _subjects(analysis)):
         raise UnsupportedSQL("The query has no FROM clause, so there is nothing to compare.")
     probes = [probe for subject in found for probe in subject.probes]
     analysis.call.caller.plans([*probes, *(f"DESCRIBE {probe}" for probe in probes)])
@@ -130,6 +116,27 @@ def worst_misestimate(rows: Sequence[CompareRow]) -> tuple[int | None, str]:
     )
 
 
+def _subjects(analysis: Analysis) -> list[_Subject]:
+    """Return each block's relations and then its join, each linked to the one that it feeds."""
+    rules, found = Rules(Statistics(analysis)), list[_Subject]()
+    tops: dict[Block, _Subject] = {}
+    for block in filter(lambda block: block.source, analysis.query.blocks):
+        listed = [_subject(analysis, rules, subjects.alone(block, r)) for r in block.relations]
+        for relation, subject in zip(block.relations, listed, strict=True):
+            _feed(map(tops.get, blocks_of(relation.node)), subject)
+        if len(listed) > 1:
+            listed.append(_subject(analysis, rules, block))
+        *others, tops[block] = listed
+        _feed([*others, *(top for inner, top in tops.items() if inner.parent is block)], listed[-1])
+        found += listed
+    return found
+
+
+def _feed(children: Iterable[_Subject | None], parent: _Subject) -> None:
+    for child in filter(None, children):
+        child.parent = child.parent or parent
+
+
 def _subject(analysis: Analysis, rules: Rules, block: Block) -> _Subject:
     subject = _Subject(block)
     filters = [c for c in block.conditions if not subjects.is_edge(block, c)]
@@ -137,22 +144,28 @@ def _subject(analysis: Analysis, rules: Rules, block: Block) -> _Subject:
         subject.note = str(obstacle)
         subject.unmodelled = [c for c in filters if not _can_run(analysis, block, c)]
     else:
-        refusals = {condition: subjects.refusal(rules, block, condition) for condition in filters}
-        if invalid := [error for error in refusals.values() if isinstance(error, InvalidSQL)]:
-            raise invalid[0]
-        subject.unmodelled = [condition for condition in filters if refusals[condition]]
+        subject.unmodelled = [c for c in filters if _is_refused(rules, block, c)]
     subject.block = subjects.keeping(block, set(block.conditions) - set(subject.unmodelled))
     if not obstacle:
-        fresh = Rules(rules.statistics)
-        try:
-            subject.cube_rows = fresh.block_rows(subject.block)
-            subject.entries = [candidate.entry for candidate in fresh.resolver.used]
-            subject.bounds = around(block_bounds(fresh, subject.block), subject.cube_rows)
-        except subjects.REFUSALS as error:
-            subject.note = str(error)
+        _estimate(subject, Rules(rules.statistics))
     if not any(isinstance(relation.node, Opaque) for relation in block.relations):
         subject.probes = list(map(probe_sql, _unconnected(subject.block)))
     return subject
+
+
+def _is_refused(rules: Rules, block: Block, condition: Condition) -> bool:
+    if isinstance(error := subjects.refusal(rules, block, condition), InvalidSQL):
+        raise error
+    return error is not None
+
+
+def _estimate(subject: _Subject, rules: Rules) -> None:
+    try:
+        subject.cube_rows = rules.block_rows(subject.block)
+        subject.entries = [candidate.entry for candidate in rules.resolver.used]
+        subject.bounds = around(block_bounds(rules, subject.block), subject.cube_rows)
+    except subjects.REFUSALS as error:
+        subject.note = str(error)
 
 
 def _can_run(analysis: Analysis, block: Block, condition: Condition) -> bool:
@@ -169,21 +182,18 @@ def _can_run(analysis: Analysis, block: Block, condition: Condition) -> bool:
 
 def _unconnected(block: Block) -> list[Block]:
     """Return the parts of a cross product, which are counted one by one."""
-    if any(join.kind != "inner" or join.is_natural for join in block.joins):
+    is_plain = all(join.kind == "inner" and not join.is_natural for join in block.joins)
+    if not is_plain or any(relation.is_lateral for relation in block.relations):
         return [block]
-    links = [c.relations for c in block.conditions if c.relations]
-    pairs = [(r, r) for r in block.relations] + [(link[0], r) for link in links for r in link]
-    parts = equivalence_classes(pairs)
-    if len(parts) == 1 or any(relation.is_lateral for relation in block.relations):
-        return [block]
-    return [
-        replace(
-            block,
-            source=_crossed([relation for relation in block.relations if relation in part]),
-            where=[c for c in block.conditions if part >= set(c.relations)],
-        )
-        for part in parts
-    ]
+    links = [[r] for r in block.relations] + [condition.relations for condition in block.conditions]
+    parts = equivalence_classes((link[0], relation) for link in links for relation in link)
+    return [block] if len(parts) == 1 else [_restricted_to(block, part) for part in parts]
+
+
+def _restricted_to(block: Block, relations: set[Relation]) -> Block:
+    source = _crossed([relation for relation in block.relations if relation in relations])
+    where = [condition for condition in block.conditions if relations >= set(condition.relations)]
+    return replace(block, source=source, where=where)
 
 
 def _crossed(relations: Sequence[FromTree]) -> FromTree:
@@ -204,17 +214,11 @@ def _is_harmless(analysis: Analysis, probe: str) -> bool:
 def _row(
     analysis: Analysis, subject: _Subject, every: list[_Subject], stale: dict[str, str]
 ) -> CompareRow:
-    block, planned, actual = subject.block, [], []
+    block = subject.block
     tables = [relation.table for relation in block.relations]
     for probed in filter(None, tables):
         require_readable(probed)
-    for probe in subject.probes if all(_is_harmless(analysis, p) for p in subject.probes) else ():
-        with analysis.call.caller.reader(probe) as connection, explained_errors(probe):
-            with usual_planning():
-                planned.append(planned_rows(connection, probe))
-            with usual_planning():
-                actual.append(actual_rows(connection, probe))
-    duckdb_rows, true_rows = _product(planned), _product(actual)
+    duckdb_rows, true_rows = _planned_and_true_rows(analysis, subject.probes)
     models = [entry.name for entry in subject.entries]
     table = tables[0] if len(tables) == 1 else None
     return CompareRow(
@@ -235,6 +239,19 @@ def _row(
         low=subject.bounds.low if subject.bounds else None,
         high=subject.bounds.high if subject.bounds else None,
     )
+
+
+def _planned_and_true_rows(
+    analysis: Analysis, probes: Sequence[str]
+) -> tuple[int | None, int | None]:
+    planned, actual = [], []
+    for probe in probes if all(_is_harmless(analysis, probe) for probe in probes) else ():
+        with analysis.call.caller.reader(probe) as connection, explained_errors(probe):
+            with usual_planning():
+                planned.append(planned_rows(connection, probe))
+            with usual_planning():
+                actual.append(actual_rows(connection, probe))
+    return _product(planned), _product(actual)
 
 
 def _label(source: FromTree | None) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypedDict, cast
 
 from cube_duck.database.types import ColumnType, column_type, find_type
@@ -16,7 +17,7 @@ from cube_duck.model import region as regions
 from cube_duck.model.marginal import NO_VALUES
 from cube_duck.model.region import Cut, Region
 from cube_duck.model.table import Column
-from cube_duck.plan.nodes import Block, Condition, Ref, Unknown, refs_in
+from cube_duck.plan.nodes import Block, Condition, Ref, Relation, Unknown, refs_in
 from cube_duck.plan.terms import LeafValue, columns_in
 from cube_duck.reports import subjects
 
@@ -82,9 +83,8 @@ def list_edges(analysis: Analysis) -> list[EdgeRow]:
 
 
 def _row(analysis: Analysis, rules: Rules, block: Block, condition: Condition) -> PredicateRow:
-    relations = subjects.own_relations(block, condition) or block.relations[:1]
-    subject = subjects.alone(block, relations[0]) if len(relations) == 1 else block
-    subject = subject if condition in subject.where else block
+    relations = subjects.relations_read(block, condition) or block.relations[:1]
+    subject = _subject(block, relations, condition)
     refusal = subjects.refusal(rules, subject, condition)
     refs = {ref for ref in refs_in(condition.expression) if ref.relation in relations}
     bounds = {}
@@ -104,6 +104,12 @@ def _row(analysis: Analysis, rules: Rules, block: Block, condition: Condition) -
         reason=refusal and str(refusal),
     )
     return cast(PredicateRow, row)
+
+
+def _subject(block: Block, relations: Sequence[Relation], condition: Condition) -> Block:
+    """Return the one relation that a condition filters, or else its whole block."""
+    alone = subjects.alone(block, relations[0])
+    return alone if len(relations) == 1 and condition in alone.where else block
 
 
 def _bounds_in_model(rules: Rules, subject: Block, condition: Condition) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from cube_duck.sql.expressions import COMPARISONS, Expression
 REFUSALS = UnsupportedSQL, UnknownModel, UnknownColumn, InvalidSQL
 
 
-def own_relations(block: Block, condition: Condition) -> list[Relation]:
+def relations_read(block: Block, condition: Condition) -> list[Relation]:
     """Return the block's relations that a condition reads, in their order."""
     read = condition.relations
     return [relation for relation in block.relations if relation in read]
@@ -21,7 +21,7 @@ def own_relations(block: Block, condition: Condition) -> list[Relation]:
 
 def is_edge(block: Block, condition: Condition) -> bool:
     return bool(condition.using and condition.relations) or (
-        bool(condition.edge) and len(own_relations(block, condition)) == 2
+        bool(condition.edge) and len(relations_read(block, condition)) == 2
     )
 
 
@@ -33,7 +33,7 @@ def alone(block: Block, relation: Relation) -> Block:
     filters = [
         condition
         for condition, targets, padded in _reach(block)
-        if (own_relations(block, condition) or block.relations[:1]) == [relation]
+        if (relations_read(block, condition) or block.relations[:1]) == [relation]
         and relation in targets
         and (relation not in padded or _rejects_nulls(condition.expression))
     ]

@@ -24,7 +24,7 @@ from cube_duck.support.lazy import pa
 
 
 class GroupPlan(NamedTuple):
-    ladder: Resolutions
+    grids: Resolutions
     step: int  # the finest that may be used
     most_entries: float
 
@@ -47,7 +47,7 @@ class RowCounter:
         if self.router:
             labels = self.router.route(pieces)
             groups = [
-                plan.ladder.tally(plan.step, pieces, labels, self.router.components)
+                plan.grids.tally(plan.step, pieces, labels, self.router.components)
                 for plan in self.groups
             ]
         return RowCounts(by_piece, missed, groups)
@@ -59,7 +59,7 @@ class RowCounter:
             for n, encoder in enumerate(self.encoders)
         ]
         groups = [
-            plan.ladder.added([part.groups[n] for part in parts], plan.most_entries)
+            plan.grids.added([part.groups[n] for part in parts], plan.most_entries)
             for n, plan in enumerate(self.groups)
         ]
         return RowCounts(by_piece, missed, groups)

@@ -100,9 +100,8 @@ class ColumnEncoder:
     def _missed(self, present: pa.Array, pieces: np.ndarray, numbers: np.ndarray) -> MissedValues:
         places = np.flatnonzero(pieces & 1 == 0)
         hashes = mixed(numbers[places])
-        if (
-            len(hashes) > _REPEATS * self.most_missed
-        ):  # then the few least mostly hold enough values
+        # Among many, the few least hashes mostly hold enough values, which saves sorting all.
+        if len(hashes) > _REPEATS * self.most_missed:
             bound = np.uint64(2**64 * _REPEATS * self.most_missed // len(hashes))
             if len(np.unique_counts(hashes[is_low := hashes < bound]).values) >= self.most_missed:
                 places, hashes = places[is_low], hashes[is_low]

@@ -64,22 +64,12 @@ class JoinReader:
         rows: Sequence[int],
         seed: int,
     ) -> None:
-        """`rows` is the size of each table's sample."""
+        """Read the keys and the samples. `rows` is the size of each table's sample."""
         self.connection = connection
-        self._keys = keys = schema.keys
         self.encoders: dict[int, KeyEncoder] = {}
-        key_rows, link_values = {}, []
-        for link, types in enumerate(schema.link_types):
-            counted = {
-                key: _count_keys(connection, schema, keys[key]) for key in self.keys_of(link)
-            }
-            encoder, ids, values = _number_keys([table[:-1] for table in counted.values()], types)
-            for (key, columns), own in zip(counted.items(), ids, strict=True):
-                self.encoders[key] = replace(encoder, sql=_exports(schema, keys[key]))
-                counts = columns[-1].to_numpy()[own != ABSENT]
-                key_rows[key] = np.bincount(own[own != ABSENT], counts, encoder.size).astype("i8")
-            link_values.append(values)
-
+        self._keys = keys = schema.keys
+        self._key_rows: dict[int, np.ndarray] = {}
+        values = tuple(self._read_link(schema, link) for link in range(len(schema.link_types)))
         self.tables, key_ids = [], {}
         for table, scan in enumerate(schema.scans):
             extras = [sql for key in self.keys_in(table) for sql in self.encoders[key].sql]
@@ -88,18 +78,27 @@ class JoinReader:
                 arrays = [reader.extras.pop(0).combine_chunks() for _ in keys[key].columns]
                 key_ids[key], _ = self.encoders[key].encode(arrays)
             self.tables.append(reader)
-
         numbers = range(len(keys))
         self.sample = JoinSample(
             tuple(reader.sample for reader in self.tables),
             keys,
             tuple(key_ids[key] for key in numbers),
-            tuple(key_rows[key] for key in numbers),
-            tuple(link_values),
-            tuple(
-                n for n in numbers if link_values[keys[n].link] and _is_filterable(schema, keys[n])
-            ),
+            tuple(self._key_rows[key] for key in numbers),
+            values,
+            tuple(n for n in numbers if values[keys[n].link] and _is_filterable(schema, keys[n])),
         )
+
+    def _read_link(self, schema: JoinSchema, link: int) -> Column | None:
+        """Number a link's keys and count their rows. Returns the keys, if they have one part."""
+        keys = self.keys_of(link)
+        counted = [_count_keys(self.connection, schema, self._keys[key]) for key in keys]
+        encoder, ids, values = _number_keys([c[:-1] for c in counted], schema.link_types[link])
+        for key, columns, numbers in zip(keys, counted, ids, strict=True):
+            self.encoders[key] = replace(encoder, sql=_exports(schema, self._keys[key]))
+            has_key = numbers != ABSENT
+            rows = np.bincount(numbers[has_key], columns[-1].to_numpy()[has_key], encoder.size)
+            self._key_rows[key] = rows.astype(np.int64)
+        return values
 
     def keys_of(self, link: int) -> list[int]:
         return [number for number, key in enumerate(self._keys) if key.link == link]

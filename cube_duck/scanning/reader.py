@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from cube_duck.model.table import Column
 from cube_duck.scanning import marginals
 from cube_duck.scanning.counting import CountingPass, RowCounter, RowCounts, changed_meanwhile
 from cube_duck.scanning.encoding import ColumnEncoder
-from cube_duck.scanning.sampling import SamplingPass
+from cube_duck.scanning.sampling import ColumnRange, SamplingPass
 from cube_duck.scanning.scanners import Scanner
 from cube_duck.sources.fingerprints import Fingerprint
 from cube_duck.sources.pieces import pieces_of
@@ -55,41 +55,22 @@ class TableReader:
         self._scanner = scanner
         self._pieces = pieces_of(scan)
         shares = rows / scan.row_count, TEST_ROWS / scan.row_count if make_tests else 0
-        drawing, names = SamplingPass(scan.types, extras, *shares, seed), list(scan.types)
-        drawn, test_rows, outlines = scanner.scan(drawing, self._pieces)
-        if not len(drawn):
+        sampling, names = SamplingPass(scan.types, extras, *shares, seed), list(scan.types)
+        sample, test_rows, ranges = scanner.scan(sampling, self._pieces)
+        if not len(sample):
             raise TrainingError(f"The sample of {scan.label!r} is empty. Raise sample_rows.")
-        if rows >= scan.row_count != len(drawn):
+        if rows >= scan.row_count != len(sample):
             raise changed_meanwhile()
-        longest = {name: outline.longest for name, outline in zip(names, outlines, strict=True)}
-        self.scan = scan = without_long_texts(scan, longest)
-        places = list(map(names.index, scan.types))
-        self.tests = make_tests(scan, test_rows.select(places)) if make_tests else []
-
-        arrays, most_kept = drawn.columns, marginals.kept_values(len(scan.types))
-        del drawn
-        decoded = []
-        for place, kind in zip(places, scan.types.values(), strict=True):
+        by_name = dict(zip(names, ranges, strict=True))
+        self.scan = without_long_texts(scan, {name: by_name[name].longest for name in names})
+        places = list(map(names.index, self.scan.types))
+        self.tests = make_tests(self.scan, test_rows.select(places)) if make_tests else []
+        arrays, decoded = sample.columns, []
+        del sample  # so that each column is freed once it is decoded
+        for place, kind in zip(places, self.scan.types.values(), strict=True):
             decoded.append(Values.decode(arrays[place], kind))
             arrays[place] = None
-        growth, columns, ranks = scan.row_count / len(decoded[0].codes), [], []
-        for place, values, (name, kind) in zip(places, decoded, scan.types.items(), strict=True):
-            extremes = outlines[place].extremes
-            is_free_text = kind.family is Family.TEXT and name not in scan.keys
-            is_by_length = (
-                name in by_length
-                if by_length is not None
-                else is_free_text and _is_smoother_by_length(values, decoded)
-            )
-            if is_by_length:
-                values, extremes = values.by_length(), outlines[place].extremes_by_length
-            marginal = marginals.of_sample(values, extremes, most_kept, growth)
-            marginal = replace(marginal, by_length=is_by_length)
-            is_collatable = kind.family is Family.TEXT and not scan.files
-            declared = collation(connection, scan.sql, name) if is_collatable else ""
-            columns.append(Column(name, kind.sql, declared, marginal))
-            ranks.append(values.ranks(marginal).astype(np.min_scalar_type(-marginal.total_rows)))
-        self.sample = TableSample(tuple(columns), tuple(ranks), scan.row_count)
+        self.sample = _as_ranks(connection, self.scan, decoded, by_name, by_length)
         self.extras = arrays[len(names) :]
         self.test_counts: list[int] = []
         self.fingerprint = Fingerprint("", 0)
@@ -132,6 +113,33 @@ def column_encoders(columns: Sequence[Column], growth: float | None) -> list[Col
         )
         for column in columns
     ]
+
+
+def _as_ranks(
+    connection: Connection,
+    scan: TableScan,
+    decoded: Sequence[Values],
+    ranges: Mapping[str, ColumnRange],
+    by_length: Collection[str] | None,
+) -> TableSample:
+    """Give each column of a sample its marginal, and each value its rank in that."""
+    growth, most_kept = scan.row_count / len(decoded[0].codes), marginals.kept_values(len(decoded))
+    columns, ranks = [], []
+    for values, (name, kind) in zip(decoded, scan.types.items(), strict=True):
+        is_text, extremes = kind.family is Family.TEXT, ranges[name].extremes
+        if by_length is None:
+            is_free_text = is_text and name not in scan.keys
+            is_by_length = is_free_text and _is_smoother_by_length(values, decoded)
+        else:
+            is_by_length = name in by_length
+        if is_by_length:
+            values, extremes = values.by_length(), ranges[name].extremes_by_length
+        marginal = marginals.of_sample(values, extremes, most_kept, growth)
+        marginal = replace(marginal, by_length=is_by_length)
+        declared = collation(connection, scan.sql, name) if is_text and not scan.files else ""
+        columns.append(Column(name, kind.sql, declared, marginal))
+        ranks.append(values.ranks(marginal).astype(np.min_scalar_type(-marginal.total_rows)))
+    return TableSample(tuple(columns), tuple(ranks), scan.row_count)
 
 
 def _is_smoother_by_length(texts: Values, columns: Sequence[Values]) -> bool:

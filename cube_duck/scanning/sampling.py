@@ -39,7 +39,7 @@ class ColumnRange(NamedTuple):
 class SampleSummary(NamedTuple):
     sample: pa.Table
     test_rows: pa.Table
-    outlines: Sequence[ColumnRange]
+    ranges: Sequence[ColumnRange]
 
 
 @dataclass(frozen=True)
@@ -57,14 +57,14 @@ class SamplingPass:
         seed = self.seed ^ piece.salt
         sample = draw_rows(connection, rows_sql, [*exports, *self.extras], self.share, seed)
         tests = draw_rows(connection, rows_sql, exports, self.test_share, seed ^ _TEST_SALT)
-        yield partial(SampleSummary, sample, tests, self._outlines(connection, rows_sql))
+        yield partial(SampleSummary, sample, tests, self._ranges(connection, rows_sql))
 
     def merge(self, parts: Sequence[SampleSummary]) -> SampleSummary:
-        samples, test_rows, outlines = zip(*parts, strict=True)
-        merged = [ColumnRange.merged(ranges) for ranges in zip(*outlines, strict=True)]
+        samples, test_rows, ranges = zip(*parts, strict=True)
+        merged = [ColumnRange.merged(column) for column in zip(*ranges, strict=True)]
         return SampleSummary(pa.concat_tables(samples), pa.concat_tables(test_rows), merged)
 
-    def _outlines(self, connection: Connection, rows_sql: str) -> list[ColumnRange]:
+    def _ranges(self, connection: Connection, rows_sql: str) -> list[ColumnRange]:
         measures = []
         for name, kind in self.types.items():
             value = kind.ordered_sql(quote(name))

@@ -87,9 +87,7 @@ class Drift:
             others, region = take_filter(selection.boxes, place)
             if new := self._new_rows(caller, size, place, region) * (others is not selection.boxes):
                 old = span_rows(self._columns[place].marginal.spans(region))
-                if (
-                    new > old
-                ):  # the model knows little of these rows, so take them for a fair sample
+                if new > old:  # the model knows little of them, so take them for a fair sample
                     return selection._replace(boxes=others), (old + new) / trained
                 factor = max(factor, 1 + new / old)
         return selection, factor

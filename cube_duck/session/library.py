@@ -34,23 +34,28 @@ class ModelList:
 
 class Library:
     def __init__(self) -> None:
-        self._shelf = LastReading[ModelList]()
+        self._listed = LastReading[ModelList]()
         self._loaded: dict[Entry, LoadedModel] = {}
         self._lock = threading.Lock()
 
-    def shelf(self, caller: Caller) -> ModelList:
-        return self._shelf.current(caller) or self._shelf.get(caller, partial(self._read, caller))
+    def model_list(self, caller: Caller) -> ModelList:
+        return self._listed.current(caller) or self._listed.get(caller, partial(self._read, caller))
 
     def entries(self, caller: Caller) -> list[Entry]:
-        return self.shelf(caller).entries
+        return self.model_list(caller).entries
 
     def get(self, caller: Caller, name: str) -> LoadedModel:
-        while not (loaded := self.shelf(caller).by_name.get(name)):
-            loaded, shelf = self.load(caller, entry := self.named(caller, name)), self.shelf(caller)
-            if loaded and _named(shelf.entries, name) != [entry]:  # USE could change the answer
+        while not (loaded := self.model_list(caller).by_name.get(name)):
+            loaded, model_list = (
+                self.load(caller, entry := self.named(caller, name)),
+                self.model_list(caller),
+            )
+            if loaded and _named(model_list.entries, name) != [
+                entry
+            ]:  # USE could change the answer
                 return loaded
             if loaded:
-                shelf.by_name.put(name, loaded)
+                model_list.by_name.put(name, loaded)
         return loaded
 
     def find(self, caller: Caller, name: str) -> Entry:
@@ -70,7 +75,7 @@ class Library:
             if loaded := self._loaded.get(entry):
                 return loaded
             if entry not in store.list_models(cursor):
-                self._shelf = LastReading[ModelList]()
+                self._listed = LastReading[ModelList]()
                 return None
             model = store.load(cursor, entry)
             try:
@@ -78,13 +83,13 @@ class Library:
             except (ValueError, CubeError) as error:
                 raise entry.damaged("its tables do not match its sources") from error
             if len(self._loaded) >= _LOADED_MODELS:
-                self._shelf = LastReading[ModelList]()  # whose templates hold on to models
+                self._listed = LastReading[ModelList]()  # whose templates hold on to models
             self._loaded = dict([*self._loaded.items(), (entry, loaded)][-_LOADED_MODELS:])
             return loaded
 
     def _read(self, caller: Caller) -> ModelList:
         with caller.cursor() as cursor:
-            entries, last = store.list_models(cursor), self._shelf.last
+            entries, last = store.list_models(cursor), self._listed.last
         self._loaded = {entry: loaded for entry, loaded in self._loaded.items() if entry in entries}
         return last if last and last.entries == entries else ModelList(entries)
 

@@ -134,42 +134,34 @@ def file_constants(
 ) -> dict[str, dict[str, str]]:
     """Ask DuckDB for the columns that come from each file's path, as SQL for their texts."""
     first = lake.files[0].path
-    stored = {
-        *map(
-            fold,
-            describe(
-                connection, f"read_parquet({exact_paths([first])}, hive_partitioning = false)"
-            ),
-        )
-    }
+    plain = f"read_parquet({exact_paths([first])}, hive_partitioning = false)"
+    stored = set(map(fold, describe(connection, plain)))
     keys = {fold(unquote(key)) for key in _PARTITION.findall(first)}
-    names = [name for name in declared if fold(name) in keys or fold(name) in _OF_FILE - stored]
-    if not names:
+    # Unless all files have the same partitions, DuckDB reads none of them.
+    layouts = {frozenset(_PARTITION.findall(file.path)) for file in lake.files}
+    keys -= set() if table.has_partitions and len(layouts) == 1 else stored
+    if not (names := [name for name in declared if fold(name) in keys | _OF_FILE - stored]):
         return {}
     source = table.sql[:-1] if table.database == FILES else f"read_parquet({as_list(lake.patterns)}"
-    values = (
-        quote(_PATH if fold(name) == "filename" and "filename" not in stored else name)
-        for name in names
-    )
-    rows = connection.execute(
-        f"SELECT DISTINCT {_PATH}, {', '.join(f'{value}::VARCHAR' for value in values)} "
-        f"FROM {source}, filename = '{_PATH}')"
-        + " WHERE file_row_number = 0"
-        * ("file_row_number" not in stored)
-    ).fetchall()
-    # Unless all files have the same partitions, DuckDB reads none of them.
-    is_partitioned = (
-        table.has_partitions
-        and len({frozenset(_PARTITION.findall(f.path)) for f in lake.files}) == 1
-    )
     return {
-        path: {
-            name: "NULL" if text is None else quote_text(text)
-            for name, text in zip(names, texts, strict=True)
-            if is_partitioned or fold(name) not in stored
-        }
-        for path, *texts in rows
+        path: dict(zip(names, map(_text_or_null, texts), strict=True))
+        for path, *texts in connection.execute(_constants_sql(source, names, stored)).fetchall()
     }
+
+
+def _constants_sql(unclosed_reader: str, names: Sequence[str], stored: Collection[str]) -> str:
+    """Write a query of each file's path, and of its values of some columns."""
+    values = (_PATH if fold(n) == "filename" and "filename" not in stored else n for n in names)
+    texts = ", ".join(f"{quote(value)}::VARCHAR" for value in values)
+    first_rows = "" if "file_row_number" in stored else "WHERE file_row_number = 0"
+    return (
+        f"SELECT DISTINCT {_PATH}, {texts} "
+        f"FROM {unclosed_reader}, filename = '{_PATH}') {first_rows}"
+    )
+
+
+def _text_or_null(text: str | None) -> str:
+    return "NULL" if text is None else quote_text(text)
 
 
 def hides_row_numbers(connection: Connection, lake: Lake) -> bool:

@@ -40,9 +40,8 @@ class TableScan:
     needed: tuple[str, ...]  # the columns that may not be left out
     keys: tuple[str, ...]  # the columns that joins are on
     files: Sequence[File] = ()  # if it is read as files
-    constants: Mapping[str, Mapping[str, str]] = field(
-        default_factory=dict
-    )  # by file, its partitions
+    # For each file, the columns that come from its path.
+    constants: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     hides_row_numbers: bool = False
 
     @property
@@ -67,63 +66,69 @@ def plan_scan(
     joined = resolve_columns(keys, list(stored), label)
     names = resolve_columns([*stored, *keys] if wanted is None else wanted, list(stored), label)
     if among is not None:
-        supported = [name for name in names if find_type(stored[name]) or _is_struct(stored[name])]
-        names = [name for name in supported if name in among] or supported[:1] or names
-        names += sorted(
-            name
-            for name in among
-            if name not in stored and _can_compute(connection, table_sql, name)
-        )
-    required = [
-        name
-        for name in (joined if wanted is None else names)
-        if not _is_struct(stored.get(name, ""))
-    ]
+        names = _narrowed(connection, table_sql, stored, names, among)
+    required = _without_structs(joined if wanted is None else names, stored)
     names = _with_fields(connection, table_sql, names, stored)
     added = computed.expressions(connection, [name for name in names if name not in stored])
-    table_sql, declared = (
-        computed.with_computed(connection, table_sql, added) if added else (table_sql, stored)
-    )
+    declared = stored
+    if added:
+        table_sql, declared = computed.with_computed(connection, table_sql, added)
     types = {name: kind for name in names if (kind := find_type(declared[name]))}
-    if len(types) > MAX_COLUMNS:
-        raise InvalidOption(
-            f"A model holds at most {MAX_COLUMNS} columns, and {label!r} has {len(types)}. "
-            "Choose some with the columns option."
-        )
+    _require_few_enough(len(types), label)
     unsupported = {n: f"its type {declared[n]} is not supported" for n in names if n not in types}
-    notes = [
-        f"{label}.{name} is learned in today's TimeZone setting, and is wrong in any other."
-        for name, expression in added.items()
-        if expression.operator != "."
-        and any(
-            "TIME ZONE" in declared[n] for n in [name, *(c.parts[0] for c in expression.find(Name))]
-        )
-    ]
-    scan = TableScan(
-        table_sql,
-        label,
-        0,
-        stored,
-        added,
-        types,
-        tuple(notes),
-        tuple(required),
-        tuple(joined),
-        lake.files if lake else (),
-    )
-    longest = {}
-    if lake:  # whose texts are measured in the first pass
-        row_count = lake.row_count
-    else:
-        texts = [name for name, kind in types.items() if kind.family is Family.TEXT]
-        measures = ", ".join(["count(*)", *(f"max(strlen({quote(name)}))" for name in texts)])
-        [(row_count, *lengths)] = connection.execute(
-            f"SELECT {measures} FROM {table_sql}"
-        ).fetchall()
-        longest = {name: length or 0 for name, length in zip(texts, lengths, strict=True)}
+    # The texts of files are measured in the first pass.
+    row_count, longest = (lake.row_count, {}) if lake else _measure(connection, table_sql, types)
     if not row_count:
         raise TrainingError(f"{label!r} is empty, so there is nothing to learn. Load rows first.")
-    return without_long_texts(_without(replace(scan, row_count=row_count), unsupported), longest)
+    notes = _time_zone_notes(label, added, declared)
+    scan = TableScan(
+        table_sql, label, row_count, stored, added, types, notes, required, tuple(joined)
+    )
+    return without_long_texts(_without(scan, unsupported), longest)
+
+
+def _narrowed(
+    connection: Connection,
+    table_sql: str,
+    stored: Mapping[str, str],
+    names: list[str],
+    among: Collection[str],
+) -> list[str]:
+    """Keep the columns and expressions among some that can be modelled, and at least one."""
+    supported = [name for name in names if find_type(stored[name]) or _is_struct(stored[name])]
+    kept = [name for name in supported if name in among] or supported[:1] or names
+    expressions = sorted(name for name in among if name not in stored)
+    return kept + [name for name in expressions if _can_compute(connection, table_sql, name)]
+
+
+def _require_few_enough(columns: int, label: str) -> None:
+    if columns > MAX_COLUMNS:
+        raise InvalidOption(
+            f"A model holds at most {MAX_COLUMNS} columns, and {label!r} has {columns}. "
+            "Choose some with the columns option."
+        )
+
+
+def _measure(
+    connection: Connection, table_sql: str, types: Mapping[str, ColumnType]
+) -> tuple[int, dict[str, int]]:
+    """Return a table's rows, and the bytes of each text column's longest value."""
+    texts = [name for name, kind in types.items() if kind.family is Family.TEXT]
+    measures = ", ".join(["count(*)", *(f"max(strlen({quote(name)}))" for name in texts)])
+    [(rows, *lengths)] = connection.execute(f"SELECT {measures} FROM {table_sql}").fetchall()
+    return rows, {name: length or 0 for name, length in zip(texts, lengths, strict=True)}
+
+
+def _time_zone_notes(
+    label: str, added: Mapping[str, Expression], declared: Mapping[str, str]
+) -> tuple[str, ...]:
+    notes = []
+    for name, expression in added.items():
+        involved = [name, *(column.parts[0] for column in expression.find(Name))]
+        if expression.operator != "." and any("TIME ZONE" in declared[n] for n in involved):
+            setting = "is learned in today's TimeZone setting, and is wrong in any other"
+            notes.append(f"{label}.{name} {setting}.")
+    return tuple(notes)
 
 
 def plan_source(
@@ -138,7 +143,8 @@ def plan_source(
     if not lake:
         return scan
     constants = file_constants(connection, table, lake, scan.declared)
-    return replace(scan, constants=constants, hides_row_numbers=hides_row_numbers(connection, lake))
+    is_hiding = hides_row_numbers(connection, lake)
+    return replace(scan, files=lake.files, constants=constants, hides_row_numbers=is_hiding)
 
 
 def without_long_texts(scan: TableScan, longest: Mapping[str, int]) -> TableScan:
@@ -167,6 +173,10 @@ def resolve_columns(wanted: Sequence[str], known: Sequence[str], label: str) -> 
 
 def _is_struct(kind: str) -> bool:
     return kind.startswith("STRUCT(") and kind.endswith(")")
+
+
+def _without_structs(names: Sequence[str], types: Mapping[str, str]) -> tuple[str, ...]:
+    return tuple(name for name in names if not _is_struct(types.get(name, "")))
 
 
 def _with_fields(

@@ -74,13 +74,7 @@ def tokenize(sql: str) -> Script:
     >>> tokenize("year>1e+16 -- a comment").words
     ['year', '>', '', '']
     """
-    if len(sql) > MAX_CHARACTERS:
-        raise LimitExceeded(
-            f"The text has {len(sql)} characters, over the limit of {MAX_CHARACTERS}. Split it."
-        )
-    if unreadable := _UNREADABLE.search(sql):
-        place = unreadable.start() + 1
-        raise InvalidSQL(f"Unreadable character {unreadable[0]!a} at position {place}", place)
+    _require_readable(sql)
     text, masked = _blank_comments(sql) if "--" in sql or "/*" in sql or "$" in sql else (sql, sql)
     script = _, kinds, words, starts, ends = Script(text, [], [], [], [])
     start = len(masked) - len(masked.lstrip())
@@ -149,3 +143,13 @@ def _comment_end(sql: str, start: int) -> int:
         if not depth:
             return edge.end()
     raise InvalidSQL.at(sql, start, "Unclosed comment")
+
+
+def _require_readable(sql: str) -> None:
+    if len(sql) > MAX_CHARACTERS:
+        raise LimitExceeded(
+            f"The text has {len(sql)} characters, over the limit of {MAX_CHARACTERS}. Split it."
+        )
+    if unreadable := _UNREADABLE.search(sql):
+        place = unreadable.start() + 1
+        raise InvalidSQL(f"Unreadable character {unreadable[0]!a} at position {place}", place)

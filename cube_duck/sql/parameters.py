@@ -79,11 +79,8 @@ def _replaced(script: Script, text_of: Callable[[str], str]) -> Script:
 
 def _literal(value: Any) -> str:
     if isinstance(value, np.generic):
-        value = (
-            value.astype("datetime64[us]").item()
-            if isinstance(value, np.datetime64)
-            else value.item()
-        )
+        is_instant = isinstance(value, np.datetime64)
+        value = (value.astype("datetime64[us]") if is_instant else value).item()
     match value:
         case None:
             return "NULL"
@@ -91,21 +88,10 @@ def _literal(value: Any) -> str:
             return "true" if value else "false"
         case str():
             return quote_text(value)
-        case float() | Decimal() if not math.isfinite(value):
-            return f"CAST('{float(value)}' AS DOUBLE)"
         case int() | float() | Decimal():
-            text = format(value, "f") if isinstance(value, Decimal) else repr(value)
-            text += "e0" if isinstance(value, float) and "e" not in text else ""  # not a DECIMAL
-            return f"({text})" if text[0] == "-" else text
-        case datetime.datetime():
-            return f"TIMESTAMP{'TZ' * bool(value.tzinfo)} '{value.isoformat(' ')}'"
-        case datetime.date():
-            return f"DATE '{value.isoformat()}'"
-        case datetime.time():
-            return f"TIME{'TZ' * bool(value.tzinfo)} '{value.isoformat()}'"
-        case datetime.timedelta():
-            clock = value.seconds * 10**6 + value.microseconds
-            return f"(INTERVAL '{value.days} days {clock} microseconds')"
+            return _number(value)
+        case datetime.date() | datetime.time() | datetime.timedelta():
+            return _temporal(value)
         case UUID():
             return f"CAST('{value}' AS UUID)"
         case list() | tuple():
@@ -113,3 +99,23 @@ def _literal(value: Any) -> str:
     raise InvalidOption(
         f"Cannot bind a {type(value).__name__}. Write it as a literal in the query."
     )
+
+
+def _number(value: int | float | Decimal) -> str:
+    if not isinstance(value, int) and not math.isfinite(value):
+        return f"CAST('{float(value)}' AS DOUBLE)"
+    text = format(value, "f") if isinstance(value, Decimal) else repr(value)
+    text += "e0" if isinstance(value, float) and "e" not in text else ""  # not a DECIMAL
+    return f"({text})" if text[0] == "-" else text
+
+
+def _temporal(value: datetime.date | datetime.time | datetime.timedelta) -> str:
+    match value:
+        case datetime.datetime():
+            return f"TIMESTAMP{'TZ' * bool(value.tzinfo)} '{value.isoformat(' ')}'"
+        case datetime.date():
+            return f"DATE '{value.isoformat()}'"
+        case datetime.time():
+            return f"TIME{'TZ' * bool(value.tzinfo)} '{value.isoformat()}'"
+    clock = value.seconds * 10**6 + value.microseconds
+    return f"(INTERVAL '{value.days} days {clock} microseconds')"

@@ -151,6 +151,9 @@ class _Parser(OperatorParser):
                 )
             self.accept("all")
             select.items = self._items_of(self._item)
+        return self._later_clauses(select)
+
+    def _later_clauses(self, select: Select) -> Select:
         if self.accept("where"):
             first, select.where = self.at, self._conditions(_CLAUSE_ENDS)
             select.where_span = self.span_from(first)

@@ -24,7 +24,7 @@ def write_keys_model(folder: Folder, model: KeysModel) -> None:
     _write_keys(folder, model.keys)
     for number, link in enumerate(model.links):
         _write_link(folder / "link" / number, link)
-    for number, held in enumerate(model.holdings):
+    for number, held in enumerate(model.present_keys):
         (folder / "key" / number).put_integers("held", np.packbits(held))
     for number, rows in enumerate(model.most_rows):
         (folder / "key" / number).put_integers("most_rows", rows)
@@ -38,20 +38,22 @@ def read_keys_model(folder: Folder, read_table: Callable[[Folder], TableModel]) 
         group = tables[table].groups[tables[table].group_of[hidden]]
         cells = len(group.edges[group.columns.index(hidden)]) - 1
         require(cells == links[link].class_count + 1, "classes of keys do not add up")
-    holdings = tuple(
+    present_keys = tuple(
         np.unpackbits(
             place.integers("held", None, below=256).astype(np.uint8), count=len(link.classes)
         )
         for place, key in zip(folder.numbered("key", "held"), model.keys, strict=False)
         for link in [links[key.link]]
     )
-    require(len(holdings) in (0, len(model.keys)), "holdings do not add up")
+    require(len(present_keys) in (0, len(model.keys)), "present keys do not add up")
     most_rows = tuple(
         place.integers("most_rows", 0 if links[key.link].is_plain else links[key.link].class_count)
         for place, key in zip(folder.numbered("key", "most_rows"), model.keys, strict=False)
     )
     require(len(most_rows) in (0, len(model.keys)), "rows of keys do not add up")
-    return replace(model, holdings=tuple(held > 0 for held in holdings), most_rows=most_rows)
+    return replace(
+        model, present_keys=tuple(held > 0 for held in present_keys), most_rows=most_rows
+    )
 
 
 def write_global_model(folder: Folder, model: GlobalModel) -> None:

@@ -32,7 +32,7 @@ class GroupCounts(NamedTuple):
     """These are every group's counts, under one tree of splits."""
 
     splits: Splits
-    ladders: Sequence[Resolutions]
+    resolutions: Sequence[Resolutions]
     counted: Sequence[GridCounts]
 
     def weights(self) -> np.ndarray:
@@ -41,7 +41,7 @@ class GroupCounts(NamedTuple):
     def groups(self, by_piece: Sequence[np.ndarray], first_hidden: int) -> tuple[Group, ...]:
         """Return the counts as a model's groups, given the rows in each piece of each column."""
         ranks, groups = [np.append(0, rows.cumsum()) for rows in by_piece], []
-        for (columns, steps, _), (step, counts) in zip(self.ladders, self.counted, strict=True):
+        for (columns, steps, _), (step, counts) in zip(self.resolutions, self.counted, strict=True):
             edges = [ranks[n][grid] for n, grid in zip(columns, steps[step], strict=True)]
             groups.append(group_on(columns, edges, counts, first_hidden))
         return tuple(groups)
@@ -61,19 +61,23 @@ def resolutions_of(group: Levels, variables: Sequence[Variable]) -> Resolutions:
 
 
 def shrunk(
-    tallies: GroupCounts, size_of: Callable[[Counts], float], most_bytes: float, run: TrainingRun
+    all_counts: GroupCounts, size_of: Callable[[Counts], float], most_bytes: float, run: TrainingRun
 ) -> GroupCounts:
     """Coarsen the largest group until all fit. Below their floors, undo splits first."""
-    splits, ladders, counted = tallies.splits, tallies.ladders, list(tallies.counted)
+    splits, resolutions, counted = (
+        all_counts.splits,
+        all_counts.resolutions,
+        list(all_counts.counted),
+    )
     sizes = [size_of(group.counts) for group in counted]
     while (size := sum(sizes) + stored_bytes(splits)) > most_bytes:
         run.step("fitting the bytes")
         lowest = [
-            ladder.floor if splits.components > 1 else len(ladder.steps) - 1 for ladder in ladders
+            grids.floor if splits.components > 1 else len(grids.steps) - 1 for grids in resolutions
         ]
         if finer := [n for n, group in enumerate(counted) if group.step < lowest[n]]:
             n = max(finer, key=sizes.__getitem__)
-            counted[n] = ladders[n].coarsened(counted[n], counted[n].step + 1)
+            counted[n] = resolutions[n].coarsened(counted[n], counted[n].step + 1)
             sizes[n] = size_of(counted[n].counts)
         elif splits.components > 1:
             # Counts shrink more slowly than the components do.
@@ -85,7 +89,7 @@ def shrunk(
             sizes = [size_of(group.counts) for group in counted]
         else:
             break
-    return GroupCounts(splits, ladders, counted)
+    return GroupCounts(splits, resolutions, counted)
 
 
 def within_bytes(columns: Sequence[Column], most_bytes: float) -> tuple[Column, ...]:

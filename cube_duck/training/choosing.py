@@ -40,7 +40,7 @@ def has_holes(
     pilot = [variable.take(slice(_PILOT_ROWS)) for variable in variables]
     test, components = _SampleTest(pilot, run), min(components, _PILOT_COMPONENTS)
     closed, left_open = (
-        test.error(learn_splits(pilot, groups, components, 1, closes, run).tallies(run))
+        test.error(learn_splits(pilot, groups, components, 1, closes, run).count(run))
         for closes in (True, False)
     )
     return left_open >= _CLEARLY_BETTER * closed
@@ -71,10 +71,10 @@ class _SampleTest:
                 program += item.column, 2, *spans[item]
         self._program = np.array(program, np.float64)
 
-    def error(self, tallies: GroupCounts) -> float:
+    def error(self, counts: GroupCounts) -> float:
         """Return the mean logarithm of the q-error, for counts of the sample."""
-        groups, found = tallies.groups(self._by_piece, len(self._by_piece)), np.empty(_QUERIES)
-        layout = lay_out(Mixture(tallies.weights()), groups, {}, len(self._by_piece))
+        groups, found = counts.groups(self._by_piece, len(self._by_piece)), np.empty(_QUERIES)
+        layout = lay_out(Mixture(counts.weights()), groups, {}, len(self._by_piece))
         kernel.estimate(layout, self._program, found)
         return float(np.log(q_errors(found, self._truths)).mean())
 

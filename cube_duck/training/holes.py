@@ -48,19 +48,9 @@ def close_holes(
     grids = _Grids(tree, variables, pairs, most_leaves, sampled_share)
     while len(tree) < most_leaves and grids.pairs and not run.is_late():
         run.step(f"closing holes, component {len(tree):,}")
-        charges, debts = grids.charges()
-        most_owed = debts.max(1)
-        cuts = {
-            leaf: grids.best_cut(leaf, charges, debts[leaf])
-            for leaf in np.argsort(-most_owed)[: max(4, len(tree) // 2)].tolist()
-            if most_owed[leaf] > _LEAST_GAIN
-        }
-        useful = [leaf for leaf, cut in cuts.items() if cut.gain > _LEAST_GAIN]
-        useful.sort(key=lambda leaf: -cuts[leaf].gain)
-        if not useful:
+        if not (splits := grids.best_splits(min(most_leaves - len(tree), max(1, len(tree) // 4)))):
             break
-        chosen = useful[: min(most_leaves - len(tree), max(1, len(tree) // 4))]
-        grids.split({leaf: cuts[leaf] for leaf in chosen})
+        grids.split(splits)
 
 
 class _Grids:
@@ -87,7 +77,19 @@ class _Grids:
         self.pairs = worst[:_MOST_PAIRS]
         self._truths = [self._cross(0, *pair) for pair in self.pairs]
 
-    def charges(self) -> tuple[list[np.ndarray], np.ndarray]:
+    def best_splits(self, count: int) -> dict[int, _HoleSplit]:
+        """Return up to so many splits that gain most, of the leaves that owe most."""
+        charges, debts = self._charges()
+        most_owed = debts.max(1)
+        splits = {
+            leaf: self._best_split(leaf, charges, debts[leaf])
+            for leaf in np.argsort(-most_owed)[: max(4, len(self._tree) // 2)].tolist()
+            if most_owed[leaf] > _LEAST_GAIN
+        }
+        best = sorted(splits, key=lambda leaf: -splits[leaf].gain)[:count]
+        return {leaf: splits[leaf] for leaf in best if splits[leaf].gain > _LEAST_GAIN}
+
+    def _charges(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Return, for each pair, the charge on a row in each cell; and what each leaf owes."""
         count = len(self._tree)
         charges, debts = [], np.zeros((count, len(self.pairs)))
@@ -99,7 +101,9 @@ class _Grids:
                 debts[:, place] = owed.sum(1) / np.diff(self._tree.runs)[:, 0]
         return charges, debts
 
-    def best_cut(self, leaf: int, charges: Sequence[np.ndarray], debts: np.ndarray) -> _HoleSplit:
+    def _best_split(
+        self, leaf: int, charges: Sequence[np.ndarray], debts: np.ndarray
+    ) -> _HoleSplit:
         """Try both columns of the two pairs on which a leaf owes most."""
         cuts: list[_HoleSplit] = []
         for place in np.argsort(-debts)[:2].tolist():

@@ -66,8 +66,8 @@ def count_appended(
     columns = [
         replace(column, marginal=old) for column, old in zip(model.columns, olds, strict=True)
     ]
-    ladders = [resolutions_of(group, variables) for group in _groups(model, variables)]
-    plans = [GroupPlan(ladder, 0, _MOST_ENTRIES_PER_BYTE * budget.bytes) for ladder in ladders]
+    resolutions = [resolutions_of(group, variables) for group in _groups(model, variables)]
+    plans = [GroupPlan(grids, 0, _MOST_ENTRIES_PER_BYTE * budget.bytes) for grids in resolutions]
     rows = reader.count(RowCounter(column_encoders(columns, 1), _router(model, olds), plans))
 
     counted = []
@@ -75,14 +75,14 @@ def count_appended(
         cells = [
             grid.searchsorted(_first_pieces(olds[column], edges)[of_tuples], "right") - 1
             for column, edges, of_tuples, grid in zip(
-                group.columns, group.edges, group.counts.tuples, plan.ladder.steps[0], strict=True
+                group.columns, group.edges, group.counts.tuples, plan.grids.steps[0], strict=True
             )
         ]
         old_counts = GridCounts(0, group.counts._replace(tuples=np.array(cells, np.int32)))
-        counted.append(plan.ladder.added([old_counts, new_counts], plan.most_entries))
+        counted.append(plan.grids.added([old_counts, new_counts], plan.most_entries))
     by_piece = [np.diff(old.boundaries) + new for old, new in zip(olds, rows.by_piece, strict=True)]
     whole = counted_columns(columns, rows, MARGINALS_SHARE * budget.bytes, olds)
-    return assemble(whole, by_piece, GroupCounts(model.splits, ladders, counted), budget, run)
+    return assemble(whole, by_piece, GroupCounts(model.splits, resolutions, counted), budget, run)
 
 
 def _groups(model: TableModel, variables: Sequence[Variable]) -> list[Levels]:

@@ -33,14 +33,14 @@ class Structure:
     labels: np.ndarray  # the component of each row of the sample
     order: np.ndarray | None = None  # each row's place in the sample, if they have been shuffled
 
-    def tallies(self, run: TrainingRun) -> GroupCounts:
+    def count(self, run: TrainingRun) -> GroupCounts:
         """Count the sample on the finest grids."""
         pieces = [variable.pieces for variable in self.variables]
-        ladders, counted = [resolutions_of(group, self.variables) for group in self.groups], []
-        for ladder in ladders:
+        resolutions, counted = [resolutions_of(group, self.variables) for group in self.groups], []
+        for grids in resolutions:
             run.step("counting the sample")
-            counted.append(ladder.tally(0, pieces, self.labels, self.splits.components))
-        return GroupCounts(self.splits, ladders, counted)
+            counted.append(grids.tally(0, pieces, self.labels, self.splits.components))
+        return GroupCounts(self.splits, resolutions, counted)
 
     def pruned(self, components: int) -> Structure:
         splits, merged = self.splits.pruned(components)

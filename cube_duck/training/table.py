@@ -101,21 +101,23 @@ def count_table(
 ) -> TableModel:
     """Count every row. The sample is counted first, which shows what grids will fit."""
     growth = reader.sample.row_count / reader.sample.size
-    tallies = count_sample(structure, growth, budget.bytes - sum(map(stored_bytes, columns)), run)
+    all_counts = count_sample(
+        structure, growth, budget.bytes - sum(map(stored_bytes, columns)), run
+    )
     if reader.sample.is_whole:
         reader.count_tests()
         by_piece = [variable.rows_by_piece() for variable in structure.variables]
-        return assemble(columns, by_piece, tallies, budget, run)
+        return assemble(columns, by_piece, all_counts, budget, run)
     plans = [
-        GroupPlan(ladder, step, _SLACK**2 * extrapolated(counts.rows, growth))
-        for ladder, (step, counts) in zip(tallies.ladders, tallies.counted, strict=True)
+        GroupPlan(grids, step, _SLACK**2 * extrapolated(counts.rows, growth))
+        for grids, (step, counts) in zip(all_counts.resolutions, all_counts.counted, strict=True)
     ]
-    router = structure.pruned(tallies.splits.components).router()
-    tallies = tallies._replace(counted=())
+    router = structure.pruned(all_counts.splits.components).router()
+    all_counts = all_counts._replace(counted=())
     run.step("counting every row")
     rows = reader.count(RowCounter([*column_encoders(columns, growth), *hidden], router, plans))
     columns = counted_columns(columns, rows, MARGINALS_SHARE * budget.bytes)
-    return assemble(columns, rows.by_piece, tallies._replace(counted=rows.groups), budget, run)
+    return assemble(columns, rows.by_piece, all_counts._replace(counted=rows.groups), budget, run)
 
 
 def count_sample(
@@ -126,7 +128,7 @@ def count_sample(
     def size_of(counts: Counts) -> float:
         return forecast_bytes(counts) * extrapolated(counts.rows, growth) / len(counts.rows)
 
-    return shrunk(structure.tallies(run), size_of, most_bytes * (_SLACK if growth > 1 else 1), run)
+    return shrunk(structure.count(run), size_of, most_bytes * (_SLACK if growth > 1 else 1), run)
 
 
 def counted_columns(
@@ -155,11 +157,13 @@ def counted_columns(
 def assemble(
     columns: tuple[Column, ...],
     by_piece: Sequence[np.ndarray],
-    tallies: GroupCounts,
+    all_counts: GroupCounts,
     budget: Budget,
     run: TrainingRun,
 ) -> TableModel:
     """Make a model of the counts of all rows. `by_piece` has those of the hidden columns too."""
-    tallies = shrunk(tallies, forecast_bytes, budget.bytes - sum(map(stored_bytes, columns)), run)
-    groups = tallies.groups(by_piece, len(columns))
-    return TableModel(columns, Mixture(tallies.weights()), groups, splits=tallies.splits)
+    all_counts = shrunk(
+        all_counts, forecast_bytes, budget.bytes - sum(map(stored_bytes, columns)), run
+    )
+    groups = all_counts.groups(by_piece, len(columns))
+    return TableModel(columns, Mixture(all_counts.weights()), groups, splits=all_counts.splits)

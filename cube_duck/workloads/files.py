@@ -62,20 +62,13 @@ def read_workload(path: Path) -> Workload:
     queries, counts = (columns.pop(names[name]) for name in _COLUMNS)
     if not queries:
         raise LoadError(f"The workload {path.name} holds no queries.")
-    counts = [f"{Decimal(count):f}" if _EXPONENT.fullmatch(count) else count for count in counts]
-    for number, (query, count) in enumerate(zip(queries, counts, strict=True), start=1):
-        if not query or not _WHOLE.fullmatch(count):
-            raise LoadError(
-                f"Row {number} of {path.name} needs a query and a whole true_count, "
-                f"but has {excerpt(query)} and {excerpt(count)}."
-            )
+    wholes = _true_counts(path, queries, counts)
     estimates = {
         name: numbers
         for name, texts in columns.items()
         if (numbers := _numbers(f"Column {name!r} of {path.name}", texts))
     }
     styles = columns[names["style"]] if "style" in names and names["style"] not in estimates else ()
-    wholes = [int(re.sub(r"[.,]0{1,2}$|\D", "", count)) for count in counts]
     return Workload(queries, wholes, estimates, styles)
 
 
@@ -103,6 +96,17 @@ def _read_columns(path: Path) -> dict[str, list[str]]:
         query, _ = stage_delimited(connection, copy, "workload", settings, lambda _: None)
         columns = connection.sql(query).to_arrow_table().to_pydict()
     return {name: [(text or "").strip() for text in texts] for name, texts in columns.items()}
+
+
+def _true_counts(path: Path, queries: Sequence[str], counts: Sequence[str]) -> list[int]:
+    counts = [f"{Decimal(count):f}" if _EXPONENT.fullmatch(count) else count for count in counts]
+    for number, (query, count) in enumerate(zip(queries, counts, strict=True), start=1):
+        if not query or not _WHOLE.fullmatch(count):
+            raise LoadError(
+                f"Row {number} of {path.name} needs a query and a whole true_count, "
+                f"but has {excerpt(query)} and {excerpt(count)}."
+            )
+    return [int(re.sub(r"[.,]0{1,2}$|\D", "", count)) for count in counts]
 
 
 def _numbers(label: str, texts: Sequence[str]) -> list[float] | None:

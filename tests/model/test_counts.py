@@ -26,14 +26,14 @@ def test_counts_add_up_to_the_same_however_the_rows_are_divided(most_entries):
         chance.integers(40, size=(2, 3000), dtype=np.int32),
         chance.integers(7, size=3000),
     )
-    ladder = Resolutions((0, 1), [[np.arange(0, 41, width)] * 2 for width in (1, 4, 20)], 0)
+    grids = Resolutions((0, 1), [[np.arange(0, 41, width)] * 2 for width in (1, 4, 20)], 0)
     width = 1 if most_entries > 3000 else 4
     expected = Counter(zip(*(pieces // width).tolist(), labels.tolist(), strict=True))
     for parts in 1, 2, 9:
         runs = np.array_split(np.arange(3000), parts)
-        each = [ladder.tally(0, pieces[:, rows], labels[rows], 7) for rows in runs]
-        nested = [ladder.added(each[:1], most_entries), *each[1:]]
-        assert as_counter(ladder.added(nested, most_entries).counts) == expected
+        each = [grids.tally(0, pieces[:, rows], labels[rows], 7) for rows in runs]
+        nested = [grids.added(each[:1], most_entries), *each[1:]]
+        assert as_counter(grids.added(nested, most_entries).counts) == expected
 
 
 def test_the_nodes_of_a_tree_lead_to_every_component():

@@ -80,7 +80,7 @@ class KeysModel:
     keys: tuple[JoinKey, ...]
     links: tuple[Link, ...]
     # For each key, which of its link's values its table has. Only a later training reads this.
-    holdings: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
+    present_keys: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
     # For each key, the most rows that its table has with one value of each class; empty for a link
     # whose classes have one value each. Models of older formats lack it, and give no bounds.
     most_rows: tuple[np.ndarray, ...] = field(default=(), kw_only=True)

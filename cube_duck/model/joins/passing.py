@@ -44,9 +44,9 @@ class MessagePassing:
         members = members or self._everything
         roots = [shared for shared in self._query.shared_keys if self._matters(shared, members)]
         if not roots:
-            return self._model.tables[self._query.tables[min(members)]].selected_rows(
-                self._query.filters[min(members)]
-            )
+            relation = min(members)
+            table = self._model.tables[self._query.tables[relation]]
+            return table.selected_rows(self._query.filters[relation])
         link = self._model.links[roots[0].link]
         *others, last = self._factors(roots[0], members, ())
         first = _product(others, self._model, roots[0]) if others else link.everything

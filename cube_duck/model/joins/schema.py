@@ -77,21 +77,9 @@ def find_shared_keys(
     if sum(map(len, variables)) < len({place for pair in equalities for place in pair}):
         raise cyclic()  # two columns of one relation are equal
 
-    candidates = []
-    for a, b in combinations(range(len(tables)), 2):
-        shared = sorted((v[a], v[b]) for v in variables if a in v and b in v)
-        if shared:
-            trained = trained_keys(keys, tables[a], tables[b], shared)
-            candidates.append((-len(shared), trained is None, a, b, shared, trained))
-
     # The query is acyclic if a heaviest spanning tree accounts for every equality.
-    part_of = list(range(len(tables)))
-    tree = []
-    for _, _, a, b, shared, trained in sorted(candidates, key=lambda candidate: candidate[:4]):
-        if part_of[a] != part_of[b]:
-            part_of = [part_of[a] if part == part_of[b] else part for part in part_of]
-            tree.append((a, b, shared, trained))
-    if sum(len(shared) for _, _, shared, _ in tree) < sum(len(v) - 1 for v in variables):
+    tree = _spanning_tree(keys, tables, variables)
+    if sum(len(edge.columns) for edge in tree) < sum(len(v) - 1 for v in variables):
         raise cyclic()
 
     pairs = []
@@ -101,6 +89,32 @@ def find_shared_keys(
         pairs.append(((a, trained[0]), (b, trained[1])))
     classes = [dict(sorted(members)) for members in equivalence_classes(pairs)]
     return [SharedKey(keys[min(members.values())].link, members) for members in classes]
+
+
+class _SharedColumns(NamedTuple):
+    """Two relations have some columns equal, which the model may have as a pair of keys."""
+
+    first: int
+    second: int
+    columns: list[tuple[int, int]]
+    keys: tuple[int, int] | None
+
+
+def _spanning_tree(
+    keys: Sequence[JoinKey], tables: Sequence[int], variables: Sequence[dict[int, int]]
+) -> list[_SharedColumns]:
+    """Connect the relations by Kruskal's method: those that share most first, if it is trained."""
+    edges, tree, part_of = [], [], list(range(len(tables)))
+    for a, b in combinations(range(len(tables)), 2):
+        if shared := sorted((v[a], v[b]) for v in variables if a in v and b in v):
+            trained = trained_keys(keys, tables[a], tables[b], shared)
+            edges.append(_SharedColumns(a, b, shared, trained))
+    for edge in sorted(edges, key=lambda edge: (-len(edge.columns), edge.keys is None)):
+        kept, merged = part_of[edge.first], part_of[edge.second]
+        if kept != merged:
+            part_of = [kept if part == merged else part for part in part_of]
+            tree.append(edge)
+    return tree
 
 
 def take_filter(boxes: Sequence[Box], column: int) -> tuple[Sequence[Box], Region]:
@@ -119,9 +133,8 @@ def trained_keys(
     )
     for left, right in product(lefts, rights):
         a, b = keys[left], keys[right]
-        if a.link == b.link and sorted(zip(a.columns, b.columns, strict=True)) == list(
-            column_pairs
-        ):
+        columns = sorted(zip(a.columns, b.columns, strict=False))
+        if a.link == b.link and columns == list(column_pairs):
             return left, right
     return None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,22 +40,35 @@ def read_table(folder: Folder) -> TableModel:
         for number, marginal in enumerate(marginals)
         if "edges" in (place := folder / "axis" / number)
     }
-    for number, tie in enumerate(ties):
-        [node, *others] = {axes[n].node for n in (*tie.columns, tie.axis)}
-        require(not others and len(tie.shares) == len(mixture.node_weights(node)), "a tie is torn")
-        ties[number] = calibrated_tie(tie, mixture.node_weights(node))
-    for number, axis in axes.items():
-        if is_exact and len(axis.edges) > 1:
-            weights = axis_weights(mixture.node_weights(axis.node), ties, number)
-            axes[number] = replace(axis, form=calibrate(axis.masses(), weights, axis.cell_rows))
+    ties = [calibrated_tie(tie, _tie_weights(tie, axes, mixture)) for tie in ties]
+    if is_exact:
+        axes = {n: _calibrated(axis, n, ties, mixture) for n, axis in axes.items()}
     groups = table_format.read_groups(folder, columns, axes, len(mixture.weights))
     if ties:
         return TiedTableModel(columns, mixture, (), axes, is_exact, ties=tuple(ties))
+    return _with_unseen_rows(folder, TableModel(columns, mixture, groups, axes, is_exact))
+
+
+def _tie_weights(tie: Tie, axes: Mapping[int, Axis], mixture: Mixture) -> np.ndarray:
+    [node, *others] = {axes[n].node for n in (*tie.columns, tie.axis)}
+    require(not others and len(tie.shares) == len(mixture.node_weights(node)), "a tie is torn")
+    return mixture.node_weights(node)
+
+
+def _calibrated(axis: Axis, number: int, ties: Sequence[Tie], mixture: Mixture) -> Axis:
+    if len(axis.edges) == 1:
+        return axis
+    weights = axis_weights(mixture.node_weights(axis.node), ties, number)
+    return replace(axis, form=calibrate(axis.masses(), weights, axis.cell_rows))
+
+
+def _with_unseen_rows(folder: Folder, model: TableModel) -> TableModel:
+    weights, is_exact = model.mixture.weights, model.exact_marginals
     pairs = [
-        scaled(group, mixture.weights, _smoothing(folder / "group" / number), is_exact)
-        for number, group in enumerate(groups)
+        scaled(group, weights, _smoothing(folder / "group" / number), is_exact)
+        for number, group in enumerate(model.groups)
     ]
-    parts = columns, mixture, tuple(group for group, _ in pairs), axes, is_exact
+    parts = model.columns, model.mixture, tuple(group for group, _ in pairs), model.axes, is_exact
     unseen = {number: rest for number, (_, rest) in enumerate(pairs) if rest}
     return SampledTableModel(*parts, unseen=unseen) if unseen else TableModel(*parts)
 

@@ -95,14 +95,14 @@ class SampledTableModel(PythonTableModel):
     ) -> np.ndarray:
         shares = super().shares_in({c: ranks for c, ranks in spans.items() if c in self.axes})
         for number in range(len(self.groups)):
-            own_spans, own_weights, entries = self._within(number, spans, weights, kept)
-            if number == without or not (own_spans or own_weights or entries):
+            group_spans, group_weights, entries = self._within(number, spans, weights, kept)
+            if number == without or not (group_spans or group_weights or entries):
                 continue
             weighted = RowWeights(np.ones(len(shares)), entries, np.zeros(0))
-            seen = super().shares_in(own_spans, own_weights, weighted)
+            seen = super().shares_in(group_spans, group_weights, weighted)
             if unseen := self.unseen.get(number):
                 means = entries[number].by_component if entries else 1
-                seen += unseen.shares * (unseen.passing(own_spans, own_weights) * means - seen)
+                seen += unseen.shares * (unseen.passing(group_spans, group_weights) * means - seen)
             shares *= seen
         return shares * kept.by_component if kept else shares
 

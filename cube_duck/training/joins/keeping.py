@@ -28,34 +28,32 @@ def keep_tables(model: KeysModel, places: Mapping[int, int], sample: JoinSample)
 
     `places` has each unchanged table's place in the model, by its place in the sample.
     """
-    kept, old_links = KeptTables(), dict[int, int]()
-    for table, place in places.items() if model.holdings and model.most_rows else ():
-        new = [n for n, key in enumerate(sample.keys) if key.table == table]
-        old = [n for n, key in enumerate(model.keys) if key.table == place]
-        names = [
-            [c.name for c in side.columns] for side in (sample.tables[table], model.tables[place])
-        ]
-        is_alike = (
-            len(new) == len(old)
-            and names[0] == names[1]
-            and all(
-                sample.keys[a].columns == model.keys[b].columns
-                and old_links.get(sample.keys[a].link, model.keys[b].link) == model.keys[b].link
-                and np.count_nonzero(sample.key_rows[a]) == model.holdings[b].sum()
-                for a, b in zip(new, old, strict=False)
-            )
-        )
-        links = {(sample.keys[a].link, model.keys[b].link) for a, b in zip(new, old, strict=False)}
-        if not is_alike or len(links) > len(dict(links)):
+    kept, old_links = KeptTables(), set[tuple[int, int]]()
+    for table, place in places.items() if model.present_keys and model.most_rows else ():
+        if not (pairs := _paired_keys(sample, table, model, place)):
             continue
-        kept.tables[table] = model.tables[place]
-        old_links.update(links)
-        for a, b in zip(new, old, strict=True):
-            link, rows = sample.keys[a].link, sample.key_rows[a]
+        links = old_links | {(sample.keys[new].link, model.keys[old].link) for new, old in pairs}
+        if len(links) > len(dict(links)):  # one link would take its classes from two earlier ones
+            continue
+        kept.tables[table], old_links = model.tables[place], links
+        for new, old in pairs:
+            link, rows = sample.keys[new].link, sample.key_rows[new]
             classes = kept.classes.setdefault(link, np.full(len(rows), ABSENT))
-            classes[rows > 0] = model.link_of(b).classes[model.holdings[b]]
-            kept.class_counts[link] = model.link_of(b).class_count
+            classes[rows > 0] = model.link_of(old).classes[model.present_keys[old]]
+            kept.class_counts[link] = model.link_of(old).class_count
     return kept
+
+
+def _paired_keys(
+    sample: JoinSample, table: int, model: KeysModel, place: int
+) -> list[tuple[int, int]]:
+    """Pair a table's keys with the model's, if it has the same columns and keys as it had."""
+    new = [n for n, key in enumerate(sample.keys) if key.table == table]
+    old = [n for n, key in enumerate(model.keys) if key.table == place]
+    now = [(sample.keys[n].columns, np.count_nonzero(sample.key_rows[n])) for n in new]
+    then = [(model.keys[n].columns, model.present_keys[n].sum()) for n in old]
+    names = [[c.name for c in side.columns] for side in (sample.tables[table], model.tables[place])]
+    return list(zip(new, old, strict=True)) if now == then and names[0] == names[1] else []
 
 
 def with_kept(fresh: np.ndarray, kept: np.ndarray) -> np.ndarray:

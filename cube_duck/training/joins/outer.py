@@ -48,10 +48,10 @@ def fit_global(
     for number, (key, fan_out) in enumerate(zip(sample.keys, fan_outs, strict=True)):
         variables.append(replace(_fan_out_variable(fan_out, picks[key.table]), table=~number))
     structure = learn_structure(variables, 1, budget, run, importance / importance.mean())
-    tallies = count_sample(structure, 1, budget.bytes - sum(map(stored_bytes, columns)), run)
-    joined = _joined(columns, tallies, join.size)
+    all_counts = count_sample(structure, 1, budget.bytes - sum(map(stored_bytes, columns)), run)
+    joined = _joined(columns, all_counts, join.size)
     labels, subset_rows = np.empty(len(importance), np.int32), {}
-    labels[structure.order] = structure.pruned(tallies.splits.components).labels
+    labels[structure.order] = structure.pruned(all_counts.splits.components).labels
     for subset, size in sizes.items():
         totals = np.bincount(labels, join.row_weights(subset, picks, fan_outs))
         spread = totals if totals.any() else joined.mixture.weights
@@ -70,21 +70,23 @@ def _variables(
     ]
 
 
-def _joined(columns: tuple[Column, ...], tallies: GroupCounts, rows: int) -> TableModel:
+def _joined(columns: tuple[Column, ...], all_counts: GroupCounts, rows: int) -> TableModel:
     """Make the model of the outer join. A table's groups count only the rows that have it."""
 
-    def present(ladder: Resolutions, counted: GridCounts) -> GridCounts:
+    def present(grids: Resolutions, counted: GridCounts) -> GridCounts:
         tuples, places, counts, components = counted.counts
-        kept = np.count_nonzero(tuples[0] < len(ladder.steps[counted.step][0]) - 2)
+        kept = np.count_nonzero(tuples[0] < len(grids.steps[counted.step][0]) - 2)
         entries = slice(places.searchsorted(kept * components))
         return GridCounts(
             counted.step, Counts(tuples[:, :kept], places[entries], counts[entries], components)
         )
 
-    weights = tallies.weights()
-    pairs = [pair for pair in zip(*tallies[1:], strict=True) if pair[0].columns[0] < len(columns)]
+    weights = all_counts.weights()
+    pairs = [
+        pair for pair in zip(*all_counts[1:], strict=True) if pair[0].columns[0] < len(columns)
+    ]
     of_tables = GroupCounts(
-        tallies.splits, [ladder for ladder, _ in pairs], [present(*pair) for pair in pairs]
+        all_counts.splits, [grids for grids, _ in pairs], [present(*pair) for pair in pairs]
     )
     by_piece = [np.append(np.diff(column.marginal.boundaries), 0) for column in columns]
     mixture = Mixture(weights * (rows / weights.sum()))

@@ -61,9 +61,8 @@ class _PlacedLayout:
     def __init__(self, layout: Layout, device: torch.device) -> None:
         self._layout = layout
         self._device = device
-        self._precision = (
-            torch.float32 if device.type == "mps" else torch.float64
-        )  # it has no other
+        # MPS has no doubles.
+        self._precision = torch.float32 if device.type == "mps" else torch.float64
         self._placed: dict[tuple[str, int], torch.Tensor] = {}
         self._weights, self._sizes = self._place(layout.weights), self._place(layout.sizes)
         self._branches = list(map(Branch, layout.parents.tolist(), self._place(layout.mixings)))

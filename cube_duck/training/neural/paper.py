@@ -98,25 +98,26 @@ class _PaperModel:
         self._mixings = [place(start) for _ in self._parents]
         # Each parameter times its gradient, which is the share of the rows that it accounts for.
         self._shares = [
-            place(
-                np.bincount(
-                    column[drawn] * components + labels, minlength=(len(ends) - 1) * components
-                ).reshape(-1, components)
-                / len(drawn)
-            )
+            place(_shares_by_cell(column[drawn], len(ends) - 1, labels, components))
             for ends, column in zip(edges, cells, strict=True)
         ]
         self._shares += [*(mixing * self._weights for mixing in self._mixings), self._weights]
+        self._start_networks()
+
+    def _start_networks(self) -> None:
+        """Scale each network's inputs to its component, and fit it to that component's rows."""
+        sample, run, components = self._sample, self._run, self._components
         self._positions = [edge_positions(sample.columns[n], self._edges[n]) for n in self._learned]
         self._scalings = [
             networks.centres_and_spreads(shares / shares.sum(0), positions)
             for shares, positions in zip(self._shares, self._positions, strict=False)
         ]
         self._inputs = [
-            (place(positions[:, None]) - centres) / spreads
+            (floats(positions[:, None], run.device) - centres) / spreads
             for positions, (centres, spreads) in zip(self._positions, self._scalings, strict=True)
         ]
-        self._networks = networks.initial_parameters(components * len(cells), run).requires_grad_()
+        count = components * len(self._cells)
+        self._networks = networks.initial_parameters(count, run).requires_grad_()
         self._optimiser = torch.optim.Adam([self._networks], betas=(0.8, 0.99))
         self._masses: list[torch.Tensor] = []
         for _ in range(3 * self.has_networks):
@@ -230,6 +231,13 @@ class _PaperModel:
                 logs.append(scale.log().sum())
         densities = reduce(mul, factors[ROOT]) @ self._weights
         return sum(logs, densities.clamp_min(_FLOOR**3).log().sum())
+
+
+def _shares_by_cell(
+    cells: np.ndarray, cell_count: int, labels: np.ndarray, components: int
+) -> np.ndarray:
+    rows = np.bincount(cells * components + labels, minlength=cell_count * components)
+    return rows.reshape(-1, components) / len(labels)
 
 
 def _normalised(shares: torch.Tensor) -> torch.Tensor:
