@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 import numba
@@ -37,7 +38,13 @@ def compiled(function: F, **options: Any) -> F:
 
     def in_turn(signature: Any) -> Any:
         with lock, event.install_listener("numba:compile", _Announcer()):
-            return load_or_compile(signature)
+            try:
+                return load_or_compile(signature)
+            except (AttributeError, ImportError, EOFError, UnpicklingError):
+                # An upgrade leaves the old cache behind, and numba reads the types named in it
+                # before it looks at its age. A file may also have been cut short.
+                dispatcher._cache.flush()
+                return load_or_compile(signature)
 
     dispatcher.compile = in_turn
     return cast(F, dispatcher)
