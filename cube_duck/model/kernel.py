@@ -98,57 +98,56 @@ def apply_box(
 
     home = layout.columns[hidden, _FACTOR] if hidden >= 0 else -1
     passing, is_used = np.empty(rows.shape[1]), np.zeros(len(rows), np.bool_)
+    is_used[0] = True
     # Factors with one range come first: they are cheap, and they empty components for the others.
     for wants_scans in False, True:
         for number in range(count):
-            factor, together = factors[number], _same_factor(places, factors, number)
-            needs_scan = len(together) > 1 or program[places[number] + 1] < 0
-            if len(together) == 0 or factor == home or needs_scan != wants_scans:
+            factor = factors[number]
+            together = _filters_on(factor, places, factors)
+            needs_scan = len(together) > 1 or program[together[0] + 1] < 0
+            if together[0] != places[number] or factor == home or needs_scan != wants_scans:
                 continue
-            node = layout.nodes[factor]
-            if node and not is_used[node]:
-                is_used[node] = True
-                _fill(rows[node], 1.0)
+            shares = _use_node(layout.nodes[factor], rows, is_used)
             if needs_scan:
-                is_unsure = _settle(layout, program, together, rows[node], passing)
+                is_unsure = _settle(layout, program, together, shares, passing)
                 tests = _compile_tests(layout, program, together, tables)
                 if not _add_by_tuple(layout, tests, factor, is_unsure, passing):
                     _add_by_component(layout, tests, factor, is_unsure, passing)
             else:
                 _passing(layout, program, together[0], passing)
-            _multiply(rows[node], passing, layout.sizes[factor])
+            _multiply(shares, passing, layout.sizes[factor])
 
     for node in range(len(rows) - 1, 0, -1):  # children are numbered after their parents
         if is_used[node]:
-            parent = layout.parents[node - 1]
-            if parent and not is_used[parent]:
-                is_used[parent] = True
-                _fill(rows[parent], 1.0)
-            _mix(rows[node], layout.mixings[node - 1], passing, rows[parent])
+            parent = _use_node(layout.parents[node - 1], rows, is_used)
+            _mix(rows[node], layout.mixings[node - 1], passing, parent)
 
     if hidden >= 0:
-        together = places[:0]
-        for number in range(count - 1, -1, -1):
-            if factors[number] == home:
-                together = _same_factor(places, factors, number)
         for k in range(len(passing)):
             share = rows[0, k] if power == 1 else rows[0, k] * rows[0, k]
             passing[k] = share * (layout.weights[k] / layout.sizes[home, k])
-        tests = _compile_tests(layout, program, together, tables)
+        tests = _compile_tests(layout, program, _filters_on(home, places, factors), tables)
         _add_by_cell(layout, tests, hidden, passing, power, by_cell)
     return at
 
 
 @compiled
-def _same_factor(places: np.ndarray, factors: np.ndarray, number: int) -> np.ndarray:
-    """Return the places of the filters on this one's factor; none, unless it is their first."""
+def _filters_on(factor: int, places: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Return the places of the filters on one factor."""
     found, count = np.empty(len(places), np.int64), 0
-    for other in range(len(places)):
-        if factors[other] == factors[number]:
-            if other < number:
-                return found[:0]
-            found[count], count = places[other], count + 1
+    for number in range(len(places)):
+        if factors[number] == factor:
+            found[count], count = places[number], count + 1
     return found[:count]
+
+
+@compiled
+def _use_node(node: int, rows: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+    """Return a node's row of shares, which starts as ones when a box first needs it."""
+    if not is_used[node]:
+        is_used[node] = True
+        _fill(rows[node], 1.0)
+    return rows[node]
 
 
 @compiled
