@@ -19,7 +19,6 @@ from cube_duck.lifecycle import surveying
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.lifecycle.surveying import NeededModel
 from cube_duck.lifecycle.train import fit, fit_and_store
-from cube_duck.lifecycle.train_join import EarlierModel, fit_join
 from cube_duck.model.description import Recipe, Source
 from cube_duck.session import options
 from cube_duck.session.background import run_job
@@ -205,6 +204,8 @@ class _Analyzer:
             )
             fit_and_store(call, home, name, recipe, work)
             return [tables[0]]
+        from cube_duck.lifecycle.join_fitting import EarlierModel, fit_join  # slow to import
+
         loaded = library.load(call.caller, old) if old and unchanged else None
         earlier = EarlierModel(loaded.model, _tables_of(old), unchanged) if old and loaded else None
         request = JoinRequest(catalog, recipe)

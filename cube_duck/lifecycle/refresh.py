@@ -9,7 +9,6 @@ from typing import Any
 from cube_duck.errors import DamagedModel, DeviceError, InvalidOption, TrainingError
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.lifecycle.train import FittedModel, fit, fit_and_store
-from cube_duck.lifecycle.train_join import fit_join
 from cube_duck.scanning.cluster import require_client
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
@@ -48,6 +47,8 @@ def refresh(
     def fitting(job: Job) -> FittedModel:
         if recipe.strategy is None:
             return fit(call, job, catalog, tables[0], home, recipe, None, cluster, earlier)
+        from cube_duck.lifecycle.join_fitting import fit_join  # which is slow to import
+
         return fit_join(call, job, JoinRequest(catalog, recipe, tables), home, recipe)
 
     fit_and_store(call, home, entry.name, recipe, fitting)

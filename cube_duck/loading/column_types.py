@@ -99,19 +99,21 @@ class TypeFinder:
             if self._example(f"NOT regexp_full_match(v, '{pattern}')") is None:
                 return []
         for rivals in candidates:
-            fitting = [reading for types in rivals if (reading := self._narrowest(types))]
-            conventions = [reading.convention for reading in fitting]
-            if conventions == [","] and self._settings.decimal == ".":
-                continue
-            values = " <> ".join(reading.value for reading in fitting)
-            if len(fitting) == 2 and self._example(values) is None:
-                fitting = [Reading(fitting[0].type, fitting[0].value)]
-            if fitting:
+            if fitting := self._fitting(rivals):
                 self._shown.update(reading.convention for reading in fitting if len(fitting) == 1)
                 self._note_missing(name)
                 return fitting
         self._note_near_miss(name)
         return []
+
+    def _fitting(self, rivals: Rivals) -> list[Reading]:
+        """Return those of some rival readings that fit every value; one, if they all agree."""
+        fitting = [reading for types in rivals if (reading := self._narrowest(types))]
+        if [reading.convention for reading in fitting] == [","] and self._settings.decimal == ".":
+            return []
+        if len(fitting) == 2 and self._example(f"{fitting[0].value} <> {fitting[1].value}") is None:
+            return [Reading(fitting[0].type, fitting[0].value)]
+        return fitting
 
     def _doubt_commas(self, found: dict[str, list[Reading]], delimiters: Collection[str]) -> None:
         """Decide whether decimal commas are really lists.

@@ -109,7 +109,7 @@ def _is_header(cells: Sequence[str], below: Sequence[Sequence[str]], follows_tit
     if not data:
         if names or not words or _is_like_no_row(cells, below):
             return True
-    elif names and (len(names) >= len(data) or _are_labels(data, below)):
+    elif names and _are_labels(data, len(names), below):
         return True
     elif not (words or follows_title or _are_periods_beside_text(cells, data, below)):
         return False
@@ -144,8 +144,9 @@ def _are_periods(data: Mapping[int, str], below: Sequence[Sequence[str]]) -> boo
     return all(_PERIOD.fullmatch(c) and not _is_usual(_PERIOD, n, below) for n, c in data.items())
 
 
-def _are_labels(data: Mapping[int, str], below: Sequence[Sequence[str]]) -> bool:
-    return _are_periods(data, below) or _count_up(list(data.values()))
+def _are_labels(data: Mapping[int, str], names: int, below: Sequence[Sequence[str]]) -> bool:
+    """Tell whether the numbers in a row with so many names could name columns too."""
+    return names >= len(data) or _are_periods(data, below) or _count_up(list(data.values()))
 
 
 def _are_periods_beside_text(

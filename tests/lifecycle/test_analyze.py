@@ -5,7 +5,7 @@ from tables import SHOP_SQL, command, count
 
 from cube_duck import CubeWarning
 from cube_duck.discovery import in_data
-from cube_duck.lifecycle import analyze
+from cube_duck.lifecycle import analyze, join_fitting
 from cube_duck.training.joins import keys
 
 STORE = """
@@ -108,7 +108,7 @@ def test_an_interruption_keeps_the_finished_models(con, cube, monkeypatch):
         raise KeyboardInterrupt
 
     con.execute(STORE)
-    monkeypatch.setattr(analyze, "fit_join", interrupted)
+    monkeypatch.setattr(join_fitting, "fit_join", interrupted)
     with pytest.raises(KeyboardInterrupt):
         cube.analyze()
     assert [row["name"] for row in cube.models()] == ["log"]
