@@ -12,8 +12,6 @@ from cube_duck.support.compiling import compiled, compiled_sum
 _PROBE_ROWS = 4_096  # of a leaf, which show its covariance
 # Covariance misses a dependence that bends or alternates, so spread counts for a little too.
 _SPREAD_WEIGHT = 0.05
-# A dependence counts for about as much as it stands out from chance: by the root of the rows.
-_SIZE_POWER = 0.55
 _POWER_ROUNDS = 4
 _LARGEST_SLOPE = 31  # slopes are whole numbers, which take little room
 
@@ -23,7 +21,6 @@ class SplitSample(NamedTuple):
 
     points: np.ndarray  # [rows, columns]: positions
     owners: np.ndarray  # the group of each column
-    importance: np.ndarray  # what each row counts for
     tuples: np.ndarray  # [groups, rows], numbered through all groups
     tuple_count: int
     growth: float  # the table's rows for each of the sample's
@@ -76,8 +73,7 @@ def count_cells(
 def cheapest_cut(table: np.ndarray, charge: np.ndarray, goes_right: np.ndarray) -> float:
     """Divide the lines of a leaf's table so that its two products owe least. Returns the gain.
 
-    The lines are tried in three orders: as they are; by what a row of theirs owes; and by what it
-    owes in the hole of the line that owes most.
+    The lines are tried in two orders: as they are, and by what a row of theirs owes.
     """
     lines, width = table.shape
     across, down = np.zeros(lines), np.zeros(width)
@@ -85,21 +81,15 @@ def cheapest_cut(table: np.ndarray, charge: np.ndarray, goes_right: np.ndarray) 
         for y in range(width):
             across[x] += table[x, y]
             down[y] += table[x, y]
-    keys, weighted = np.zeros((3, lines)), np.zeros(width)
-    rows, owed, worst = 0.0, 0.0, 0
+    keys, weighted = np.zeros((2, lines)), np.zeros(width)
+    rows = owed = best = 0.0
     for x in range(lines):
         keys[0, x] = x
         for y in range(width if across[x] else 0):
             keys[1, x] += charge[x, y] * down[y]
             weighted[y] += charge[x, y] * across[x]
         rows, owed = rows + across[x], owed + keys[1, x] * across[x]
-        worst = x if keys[1, x] * across[x] > keys[1, worst] * across[worst] else worst
-    for x in range(lines):
-        for y in range(width if across[x] else 0):
-            keys[2, x] += charge[x, y] * down[y] * (charge[worst, y] > 0)
-
-    best = 0.0
-    for attempt in range(3):
+    for attempt in range(2):
         order, taken = _ordered(keys[attempt]), 0.0
         part, part_weighted = np.zeros(width), np.zeros(width)
         for place in range(lines):
@@ -135,15 +125,15 @@ def _ordered(keys: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def make_offers(
+def find_splits(
     sample: SplitSample,
     order: np.ndarray,
     runs: np.ndarray,
     leaves: np.ndarray,
     sides: np.ndarray,
-    offers: BestSplits,
+    best: BestSplits,
 ) -> None:
-    """Write the offer of each of some leaves, and the side to which it would send each row.
+    """Write the best split of each of some leaves, and the side to which it would send each row.
 
     A leaf is halved along the direction in which its groups covary most. Such a slanted split puts
     many tuples on both sides, where each takes another entry. If one group would pay most of that,
@@ -151,32 +141,31 @@ def make_offers(
     """
     seen = np.zeros(sample.tuple_count, np.uint8)
     for leaf in leaves:
-        start, end, slopes = runs[leaf, 0], runs[leaf, 1], offers.slopes[leaf]
-        rows, weight = order[start:end], 0.0
-        for row in rows:
-            weight += sample.importance[row]
+        start, end, slopes = runs[leaf, 0], runs[leaf, 1], best.slopes[leaf]
+        rows = order[start:end]
         covariance = _covariance(sample, rows[:_PROBE_ROWS])
         strengths = _main_direction(covariance, slopes)
-        dearest, added, all_added = _dearest_group(sample, rows, seen)
-        is_dear = added > sample.spare_entries + (all_added - added)
+        costliest, added, all_added = _costliest_group(sample, rows, seen)
+        is_costly = added > sample.spare_entries + (all_added - added)
         column, strength = 0, 0.0
         for other in range(len(slopes)):
             strength += strengths[other]
-            strengths[other] *= 1 if sample.owners[other] == dearest else 1e-9
+            strengths[other] *= 1 if sample.owners[other] == costliest else 1e-9
             column = other if strengths[other] > strengths[column] else column
-        offers.merits[leaf] = (np.sqrt(strength) + 1e-9) * weight**_SIZE_POWER
-        offers.columns[leaf] = SLANTED
-        if not is_dear and _halve(sample, rows, slopes, sides[start:end], offers, leaf):
+        # A dependence counts for as much as it stands out from chance: by the root of the rows.
+        best.merits[leaf] = (np.sqrt(strength) + 1e-9) * np.sqrt(len(rows))
+        best.columns[leaf] = SLANTED
+        if not is_costly and _halve(sample, rows, slopes, sides[start:end], best, leaf):
             continue
         # The probe may have missed the few rows that differ, so every column gets its turn.
         for turn in range(len(slopes) + 1):
             if turn == len(slopes):
-                offers.merits[leaf] = 0
+                best.merits[leaf] = 0
                 break
-            offers.columns[leaf] = (column + turn) % len(slopes)
+            best.columns[leaf] = (column + turn) % len(slopes)
             for other in range(len(slopes)):
-                slopes[other] = other == offers.columns[leaf]
-            if _halve(sample, rows, slopes, sides[start:end], offers, leaf):
+                slopes[other] = other == best.columns[leaf]
+            if _halve(sample, rows, slopes, sides[start:end], best, leaf):
                 break
 
 
@@ -184,26 +173,24 @@ def make_offers(
 def _covariance(sample: SplitSample, rows: np.ndarray) -> np.ndarray:
     """Return the covariance between columns of different groups, and a little of each variance."""
     points, width = sample.points, sample.points.shape[1]
-    centred, shares = np.empty((width, len(rows)), np.float32), np.empty(len(rows), np.float32)
-    total = np.float32(0)
+    centred = np.empty((width, len(rows)), np.float32)
     for i, row in enumerate(rows):
-        shares[i] = sample.importance[row]
-        total += shares[i]
         for column in range(width):  # exactly zero where the rows agree
             centred[column, i] = points[row, column] - points[rows[0], column]
     covariance = np.zeros((width, width))
     for a in range(width):
-        values, mean = centred[a], np.float32(0)
+        values, total = centred[a], np.float32(0)
         for i in range(len(rows)):
-            mean += values[i] * shares[i]
+            total += values[i]
         for i in range(len(rows)):
-            values[i] = (values[i] - mean / total) * np.sqrt(shares[i] / total)
+            values[i] -= total / np.float32(len(rows))
         for b in range(a + 1):
             if a == b or sample.owners[a] != sample.owners[b]:
                 other, product = centred[b], np.float32(0)
                 for i in range(len(rows)):
                     product += values[i] * other[i]
-                covariance[a, b] = covariance[b, a] = product * (_SPREAD_WEIGHT if a == b else 1)
+                weight = _SPREAD_WEIGHT if a == b else 1
+                covariance[a, b] = covariance[b, a] = weight * product / len(rows)
     return covariance
 
 
@@ -224,10 +211,10 @@ def _main_direction(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
             for b in range(width):
                 image[a] += covariance[a, b] * direction[b]
             image_length += image[a] ** 2
-        own_scale, image_scale = 1 / np.sqrt(length), 1 / np.sqrt(image_length)
+        old_scale, image_scale = 1 / np.sqrt(length), 1 / np.sqrt(image_length)
         length = largest = 1e-300
         for a in range(width):
-            direction[a] = direction[a] * own_scale + image[a] * image_scale
+            direction[a] = direction[a] * old_scale + image[a] * image_scale
             length, largest = length + direction[a] ** 2, max(largest, abs(direction[a]))
     for a in range(width):
         slopes[a] = round(_LARGEST_SLOPE * direction[a] / largest)
@@ -235,14 +222,14 @@ def _main_direction(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _dearest_group(
+def _costliest_group(
     sample: SplitSample, rows: np.ndarray, seen: np.ndarray
 ) -> tuple[int, float, float]:
     """Forecast the entries that halving a leaf at random would add once every row is counted.
 
     Returns the group that would get most, how many it would get, and how many all would.
     """
-    dearest, most, total = 0, 0.0, 0.0
+    costliest, most, total = 0, 0.0, 0.0
     for group, tuples in enumerate(sample.tuples):
         distinct = repeated = 0
         for row in rows:
@@ -255,8 +242,8 @@ def _dearest_group(
         added = min(distinct, repeated * sample.growth)
         total += added
         if added > most:
-            dearest, most = group, added
-    return dearest, most, total
+            costliest, most = group, added
+    return costliest, most, total
 
 
 @compiled
@@ -265,20 +252,19 @@ def _halve(
     rows: np.ndarray,
     slopes: np.ndarray,
     sides: np.ndarray,
-    offers: BestSplits,
+    best: BestSplits,
     leaf: int,
 ) -> bool:
     """Divide rows at their mean along a direction. Returns whether both sides have some."""
-    along, total, weight, least = np.empty(len(rows), np.float32), 0.0, 0.0, np.inf
+    along, total, least = np.empty(len(rows), np.float32), 0.0, np.inf
     for i, row in enumerate(rows):
         point, value = sample.points[row], 0.0
         for column in range(len(slopes)):
             value += slopes[column] * np.float64(point[column])
         along[i] = value
-        total, weight = total + value * sample.importance[row], weight + sample.importance[row]
-        least = min(least, along[i])
-    offers.thresholds[leaf], right = max(total / weight, least), 0
+        total, least = total + value, min(least, along[i])
+    best.thresholds[leaf], right = max(total / len(rows), least), 0
     for i in range(len(rows)):
-        sides[i] = along[i] > offers.thresholds[leaf]
+        sides[i] = along[i] > best.thresholds[leaf]
         right += sides[i]
     return 0 < right < len(rows)

@@ -1,6 +1,6 @@
 """Make the later splits, which raise the likelihood: in a component, groups become independent.
 
-Each leaf offers its best split, and those of most merit are made first. So stopping early, or
+Each leaf has a best split, and those of most merit are made first. So stopping early, or
 undoing the latest splits, gives a smaller model of the same rows.
 """
 
@@ -22,15 +22,15 @@ _ROUND_SHARE = 8  # one leaf in so many is split in each round
 def raise_likelihood(
     tree: GrowingTree, rows: loops.SplitSample, most_leaves: int, run: TrainingRun
 ) -> None:
-    offers = loops.BestSplits(
+    best = loops.BestSplits(
         np.zeros(most_leaves),
         np.zeros(most_leaves, np.int64),
         np.zeros((most_leaves, rows.points.shape[1]), np.int16),
         np.zeros(most_leaves, np.float32),
     )
 
-    def make_offers(leaves: np.ndarray) -> None:
-        loops.make_offers(rows, tree.order, tree.runs, leaves, tree.sides, offers)
+    def find_splits(leaves: np.ndarray) -> None:
+        loops.find_splits(rows, tree.order, tree.runs, leaves, tree.sides, best)
 
     waiting = np.arange(len(tree))
     with ThreadPoolExecutor(run.threads, "cube-duck-split") as pool:
@@ -40,12 +40,12 @@ def raise_likelihood(
             run.step(f"component {len(tree):,}")
             by_size = waiting[np.argsort(-np.diff(tree.runs[waiting])[:, 0])]
             shares = [by_size[n :: 2 * run.threads].copy() for n in range(2 * run.threads)]
-            list(pool.map(make_offers, filter(len, shares)))
-            merits = offers.merits[: len(tree)]
+            list(pool.map(find_splits, filter(len, shares)))
+            merits = best.merits[: len(tree)]
             count = min(most_leaves - len(tree), len(tree) // _ROUND_SHARE + 1)
-            best = np.argsort(-merits, kind="stable")[:count]
-            if not len(best := best[merits[best] > 0]):
+            chosen = np.argsort(-merits, kind="stable")[:count]
+            if not len(chosen := chosen[merits[chosen] > 0]):
                 break
-            slopes = offers.slopes[best] * (offers.columns[best, None] == SLANTED)
-            tree.split(best, offers.columns[best], slopes, offers.thresholds[best])
-            waiting = np.append(best, np.arange(len(tree) - len(best), len(tree)))
+            slopes = best.slopes[chosen] * (best.columns[chosen, None] == SLANTED)
+            tree.split(chosen, best.columns[chosen], slopes, best.thresholds[chosen])
+            waiting = np.append(chosen, np.arange(len(tree) - len(chosen), len(tree)))

@@ -63,12 +63,11 @@ def learn_splits(
     growth: float,
     closes_holes: bool,
     run: TrainingRun,
-    importance: np.ndarray | None = None,
     order: np.ndarray | None = None,
 ) -> Structure:
     """Learn the tree of splits.
 
-    `variables` has its rows in random order, and `importance` is what each counts for.
+    `variables` has its rows in random order.
     """
     owners = np.empty(len(variables), np.int64)
     for number, group in enumerate(groups):
@@ -81,7 +80,6 @@ def learn_splits(
     sample = SplitSample(
         np.column_stack([variable.positions[variable.pieces] for variable in variables]),
         owners,
-        np.ones(len(tree.order), np.float32) if importance is None else importance.astype("f4"),
         *_numbered_tuples(variables, groups),
         float(growth),
         _SPARE_ENTRIES / components,

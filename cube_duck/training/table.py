@@ -42,7 +42,6 @@ class JoinKeys:
 
     variables: Sequence[Variable] = ()
     encoders: Sequence[Encoder] = ()
-    importance: np.ndarray | None = None  # what each row of the sample counts for in splitting
 
 
 def fit_table(
@@ -51,9 +50,7 @@ def fit_table(
     sample, keys = reader.sample, keys or JoinKeys()
     columns = within_bytes(sample.columns, MARGINALS_SHARE * budget.bytes)
     variables = [*map(column_variable, columns, sample.ranks), *keys.variables]
-    structure = learn_structure(
-        variables, sample.row_count / sample.size, budget, run, keys.importance
-    )
+    structure = learn_structure(variables, sample.row_count / sample.size, budget, run)
     del variables
     return count_table(reader, columns, structure, budget, run, keys.encoders)
 
@@ -70,13 +67,10 @@ def learn_structure(
     growth: float,
     budget: Budget,
     run: TrainingRun,
-    importance: np.ndarray | None = None,
 ) -> Structure:
     """Group a sample's columns and split its rows.
 
-    Args:
-        growth: the table's rows for each of the sample's.
-        importance: what each row counts for in splitting, if not all alike.
+    `growth` is the number of the table's rows for each of the sample's.
     """
     order = shuffled(variables, run.random)
     variables = [variable.take(order) for variable in variables]
@@ -86,9 +80,9 @@ def learn_structure(
     groups += [{n: variables[n].level_of(_LONE_CELLS)} for n in lone]
     components = component_count(len(order), growth, budget)
     closes_holes = has_holes(variables, groups, components, room.rows, run)
-    weights = None if importance is None else importance[order]
-    stage = run.part("", 0.7)
-    return learn_splits(variables, groups, components, growth, closes_holes, stage, weights, order)
+    return learn_splits(
+        variables, groups, components, growth, closes_holes, run.part("", 0.7), order
+    )
 
 
 def count_table(

@@ -22,15 +22,12 @@ from cube_duck.training.splitting import raise_likelihood
 from cube_duck.training.tree import GrowingTree
 from cube_duck.training.variables import pieces_at, positions_of
 
-# A join's size is a sum of products of key frequencies, so a class's keys must agree on those
-# more than on their rows' values.
-_FREQUENCY_WEIGHT = 3.0
 _POSITION_STEPS = 2**16  # to one standard deviation: sums of whole numbers have no order
 
 
 def find_classes(reader: JoinReader, link: int, most: int, run: TrainingRun) -> np.ndarray:
     """Return each key's class, of at most so many."""
-    weights = key_weights(reader, link)
+    weights = _key_weights(reader, link)
     if len(weights) <= most:
         return np.arange(len(weights))
     is_alone = weights > 2 * weights.sum() / most
@@ -41,11 +38,8 @@ def find_classes(reader: JoinReader, link: int, most: int, run: TrainingRun) -> 
         for feature in _features(reader, key, run)
     ]
     owners, points = zip(*features, strict=True)
-    importance = (1 + weights[shared] / weights[shared].mean()).astype(np.float32)
     no_tuples = np.empty((0, len(shared)), np.int32)
-    rows = SplitSample(
-        np.column_stack(points), np.array(owners), importance, no_tuples, 0, 1.0, 1.0
-    )
+    rows = SplitSample(np.column_stack(points), np.array(owners), no_tuples, 0, 1.0, 1.0)
     del features, points
     tree = GrowingTree(len(shared), len(owners))
     raise_likelihood(tree, rows, most - int(is_alone.sum()), run)
@@ -54,7 +48,7 @@ def find_classes(reader: JoinReader, link: int, most: int, run: TrainingRun) -> 
     return classes
 
 
-def key_weights(reader: JoinReader, link: int) -> np.ndarray:
+def _key_weights(reader: JoinReader, link: int) -> np.ndarray:
     """Return each key's share of the self-joins, which is what makes it weigh on any join."""
     squares = np.column_stack([reader.sample.key_rows[key] for key in reader.keys_of(link)]) ** 2.0
     return np.asarray((squares / squares.sum(0).clip(1)).sum(1))
@@ -70,8 +64,8 @@ def _features(reader: JoinReader, key: int, run: TrainingRun) -> Iterator[np.nda
         column for number in reader.keys_in(table) for column in reader.sample.keys[number].columns
     }
     rows, columns = reader.sample.key_rows[key], reader.sample.tables[table].columns
-    yield _FREQUENCY_WEIGHT * np.log(rows.clip(1))
-    yield _FREQUENCY_WEIGHT * (rows > 0)
+    yield np.log(rows.clip(1))
+    yield rows > 0
     others = [number for number in range(len(columns)) if number not in keys]
     steps = [
         np.rint(_POSITION_STEPS * positions_of(columns[n].marginal.boundaries)) for n in others

@@ -13,7 +13,7 @@ from cube_duck.scanning.join_reader import JoinReader
 from cube_duck.storage.format import stored_bytes
 from cube_duck.storage.packing import forecast_packed
 from cube_duck.training.budget import Budget, within_bytes
-from cube_duck.training.joins.classes import find_classes, key_weights
+from cube_duck.training.joins.classes import find_classes
 from cube_duck.training.joins.keeping import KeptTables, with_classes, with_kept
 from cube_duck.training.run import TrainingRun
 from cube_duck.training.table import JoinKeys, fit_table
@@ -93,20 +93,12 @@ def _most_rows(classes: np.ndarray, link: Link, rows: np.ndarray) -> np.ndarray:
 def _join_keys(
     reader: JoinReader, keys: Sequence[int], classes: Sequence[np.ndarray], links: Sequence[Link]
 ) -> JoinKeys:
-    """Prepare a table's keys for training.
-
-    A row that decides on many joined rows, such as the busiest user's, counts for more.
-
-    Among others in a component, such a row would pass a part of every filter that they pass.
-    """
+    """Make a hidden column of each of a table's keys, which holds the key's class."""
     sample, variables, encoders = reader.sample, [], []
-    importance = np.ones(len(sample.key_ids[keys[0]]))
     for key in keys:
         link, ids = sample.keys[key].link, sample.key_ids[key]
         count = links[link].class_count
         with_null = np.append(classes[link], count).astype(np.int32)
         variables.append(hidden_variable(with_null[ids], count + 1))
         encoders.append(reader.encoders[key].of_classes(with_null, count + 1))
-        weights = np.append(key_weights(reader, link) / sample.key_rows[key].clip(1), 0)[ids]
-        importance += weights / (weights.mean() or 1)
-    return JoinKeys(variables, encoders, importance)
+    return JoinKeys(variables, encoders)

@@ -34,12 +34,6 @@ def fit_global(
     fan_outs = join.fan_outs(picks)
     subsets = connected_table_sets(sample.keys, len(sample.tables))
     sizes = {subset: join.inner_size(subset) for subset in subsets}
-    # The outer join repeats a few heavy keys endlessly, and they would take all the components.
-    # So a row counts for more if it weighs more in the joins that queries ask about.
-    importance = np.zeros(len(picks[0]))
-    for subset, size in sizes.items():
-        run.step("weighting the join's rows")
-        importance += join.row_weights(subset, picks, fan_outs) / max(size, 1)
     budget = _table_budget(budget, len(subsets))
     every = [column for table in sample.tables for column in table.columns]
     columns = within_bytes(every, MARGINALS_SHARE * budget.bytes)
@@ -47,12 +41,13 @@ def fit_global(
     # Corollary 2 needs each component's rows to weigh alike, so the splits see the fan-outs too.
     for number, (key, fan_out) in enumerate(zip(sample.keys, fan_outs, strict=True)):
         variables.append(replace(_fan_out_variable(fan_out, picks[key.table]), table=~number))
-    structure = learn_structure(variables, 1, budget, run, importance / importance.mean())
+    structure = learn_structure(variables, 1, budget, run)
     all_counts = count_sample(structure, 1, budget.bytes - sum(map(stored_bytes, columns)), run)
     joined = _joined(columns, all_counts, join.size)
-    labels, subset_rows = np.empty(len(importance), np.int32), {}
+    labels, subset_rows = np.empty(len(picks[0]), np.int32), {}
     labels[structure.order] = structure.pruned(all_counts.splits.components).labels
     for subset, size in sizes.items():
+        run.step("weighting the join's rows")
         totals = np.bincount(labels, join.row_weights(subset, picks, fan_outs))
         spread = totals if totals.any() else joined.mixture.weights
         subset_rows[subset] = spread * (size / spread.sum())
