@@ -27,17 +27,17 @@ def compiled(function: F, **options: Any) -> F:
     own file alone, so a compiled function must call only those of its own module.
     """
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    lock: AbstractContextManager[Any]
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
-        # Processes that fill numba's cache at the same moment can leave it inconsistent.
-        lock = FileLock(Path(dispatcher.stats.cache_path, "compiling.lock"), is_singleton=True)
     except RuntimeError:
-        dispatcher, lock = numba.njit(**options)(function), nullcontext()
+        dispatcher = numba.njit(**options)(function)
     load_or_compile = dispatcher.compile
 
     def in_turn(signature: Any) -> Any:
-        with lock, event.install_listener("numba:compile", _Announcer()):
+        with (
+            _lock(dispatcher.stats.cache_path),
+            event.install_listener("numba:compile", _Announcer()),
+        ):
             try:
                 return load_or_compile(signature)
             except (AttributeError, ImportError, EOFError, UnpicklingError):
@@ -61,6 +61,16 @@ def compiled_sum(function: F) -> F:
 def for_types_of(function: F, *arguments: Any) -> F:
     """Return the code for arguments of just these types. Calling it saves finding their types."""
     return cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
+
+
+def _lock(cache_folder: str | None) -> AbstractContextManager[Any]:
+    """Keep other processes out of numba's cache, which two writers can leave inconsistent.
+
+    The lock is made on use, since a forked process cannot take one that its parent made.
+    """
+    if cache_folder is None:
+        return nullcontext()
+    return FileLock(Path(cache_folder, "compiling.lock"), is_singleton=True)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

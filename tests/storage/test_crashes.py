@@ -22,8 +22,10 @@ STORED_TABLES = "duckdb_tables()", "schema_name = 'cube_duck'"
 
 # Forks a child per moment, which kills itself before its nth statement of the write.
 KILLER = """
-import os, shutil, signal, sys, duckdb, cube_duck, torch
+import os, shutil, signal, sys, duckdb, numba, cube_duck, cube_duck.lifecycle.fitting
 from cube_duck.storage import store
+
+numba.njit(lambda: 0)()  # so that each child need not start numba anew
 
 class Doomed:
     def __init__(self, cursor, left):
@@ -44,7 +46,8 @@ for moment in range(100):
         con = duckdb.connect(copy)
         getattr(cube_duck.register(con), action)("t")
         os._exit(0)  # without a checkpoint
-    if not os.wait()[1]:
+    if (status := os.wait()[1]) != signal.SIGKILL:
+        assert status == 0
         break
 print(moment)
 """

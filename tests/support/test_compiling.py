@@ -50,6 +50,12 @@ def test_without_a_folder_to_write_to_each_process_compiles(folder):
     assert [compiles(start(folder, **blocked)) for _ in range(2)] == [True, True]
 
 
+def test_a_forked_process_can_compile(folder):
+    forking = "import os\nif os.fork(): os.wait()\nelse: print(product(Pair(2, 21)))"
+    (folder / "loop.py").write_text(LOOP + forking)
+    assert compiles(start(folder))
+
+
 def rename_the_type(folder):
     source = folder / "loop.py"
     source.write_text(source.read_text().replace("Pair", "Factors"))
