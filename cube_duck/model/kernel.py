@@ -89,20 +89,13 @@ def apply_box(
     holds shares, and the passing rows are added to `by_cell` by their cell of that column. Each row
     counts for this `power`, 1 or 2, of its chance to pass.
     """
-    count = int(program[at + 1])
-    places, factors = np.empty(count, np.int64), np.empty(count, np.int64)
-    at += 2
-    for number in range(count):
-        places[number], factors[number] = at, layout.columns[int(program[at]), _FACTOR]
-        at += 2 + max(int(program[at + 1]), 1 if program[at + 1] < 0 else 0)
-
+    places, factors, end = _read_box(program, at, layout.columns)
     home = layout.columns[hidden, _FACTOR] if hidden >= 0 else -1
     passing, is_used = np.empty(rows.shape[1]), np.zeros(len(rows), np.bool_)
     is_used[0] = True
     # Factors with one range come first: they are cheap, and they empty components for the others.
     for wants_scans in False, True:
-        for number in range(count):
-            factor = factors[number]
+        for number, factor in enumerate(factors):
             together = _filters_on(factor, places, factors)
             needs_scan = len(together) > 1 or program[together[0] + 1] < 0
             if together[0] != places[number] or factor == home or needs_scan != wants_scans:
@@ -128,7 +121,21 @@ def apply_box(
             passing[k] = share * (layout.weights[k] / layout.sizes[home, k])
         tests = _compile_tests(layout, program, _filters_on(home, places, factors), tables)
         _add_by_cell(layout, tests, hidden, passing, power, by_cell)
-    return at
+    return end
+
+
+@compiled
+def _read_box(
+    program: np.ndarray, at: int, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the place and the factor of each of a box's filters, and where the box ends."""
+    count = int(program[at + 1])
+    places, factors = np.empty(count, np.int64), np.empty(count, np.int64)
+    at += 2
+    for number in range(count):
+        places[number], factors[number] = at, columns[int(program[at]), _FACTOR]
+        at += 2 + (1 if program[at + 1] < 0 else int(program[at + 1]))
+    return places, factors, at
 
 
 @compiled

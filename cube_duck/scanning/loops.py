@@ -40,17 +40,24 @@ def place_texts(
             low = high - 1 if is_alone else _not_above(kept_heads, 0, high, heads[row] - 1)
         while low < high and not is_kept:
             middle = (low + high) >> 1
-            a, b = kept_offsets[middle], offsets[row]
-            a_end, b_end = kept_offsets[middle + 1], offsets[row + 1]
-            while a < a_end and b < b_end and kept_bytes[a] == letters[b]:
-                a, b = a + 1, b + 1
-            if a == a_end and b == b_end:
+            kept = kept_bytes[kept_offsets[middle] : kept_offsets[middle + 1]]
+            order = _compare(kept, letters[offsets[row] : offsets[row + 1]])
+            if order == 0:
                 low, is_kept = middle, True
-            elif a == a_end or (b < b_end and kept_bytes[a] < letters[b]):
+            elif order < 0:
                 low = middle + 1
             else:
                 high = middle
         pieces[row] = 2 * low + is_kept
+
+
+@compiled
+def _compare(first: np.ndarray, second: np.ndarray) -> int:
+    """Return a number that is negative if the first bytes sort earlier, and 0 if they are equal."""
+    for n in range(min(len(first), len(second))):
+        if first[n] != second[n]:
+            return -1 if first[n] < second[n] else 1
+    return len(first) - len(second)
 
 
 @compiled

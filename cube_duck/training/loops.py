@@ -76,11 +76,7 @@ def cheapest_cut(table: np.ndarray, charge: np.ndarray, goes_right: np.ndarray) 
     The lines are tried in two orders: as they are, and by what a row of theirs owes.
     """
     lines, width = table.shape
-    across, down = np.zeros(lines), np.zeros(width)
-    for x in range(lines):
-        for y in range(width):
-            across[x] += table[x, y]
-            down[y] += table[x, y]
+    across, down = _margins(table)
     keys, weighted = np.zeros((2, lines)), np.zeros(width)
     rows = owed = best = 0.0
     for x in range(lines):
@@ -109,6 +105,16 @@ def cheapest_cut(table: np.ndarray, charge: np.ndarray, goes_right: np.ndarray) 
                 for other in range(lines):
                     goes_right[order[other]] = other > place
     return best
+
+
+@compiled_sum
+def _margins(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    across, down = np.zeros(table.shape[0]), np.zeros(table.shape[1])
+    for x in range(len(across)):
+        for y in range(len(down)):
+            across[x] += table[x, y]
+            down[y] += table[x, y]
+    return across, down
 
 
 @compiled
