@@ -130,8 +130,8 @@ def _random_rows(scan: TableScan, rows: int, seed: int) -> str:
     """Write a query of so many random rows, which keep the table's order."""
     names = ", ".join(map(quote, scan.types))
     numbered = f"SELECT {names}, row_number() OVER () AS cube_duck_row FROM {scan.sql}"
-    drawn = f"FROM ({numbered}) ORDER BY hash(hash(cube_duck_row, {seed})) LIMIT {max(rows, 1)}"
-    return f"SELECT {names} FROM ({drawn}) ORDER BY cube_duck_row"
+    sampled = f"FROM ({numbered}) ORDER BY hash(hash(cube_duck_row, {seed})) LIMIT {max(rows, 1)}"
+    return f"SELECT {names} FROM ({sampled}) ORDER BY cube_duck_row"
 
 
 def _parquet_bytes(connection: Connection, query: str) -> int:

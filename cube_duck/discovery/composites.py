@@ -101,9 +101,9 @@ def _contained(
     )
     keys = ", ".join(f"k{number}" for number in range(len(key)))
     query = f"""
-        WITH drawn AS MATERIALIZED (
+        WITH sampled AS MATERIALIZED (
             FROM (SELECT DISTINCT {left} FROM {child.sql}) WHERE COLUMNS(*) IS NOT NULL
             ORDER BY hash({keys}) LIMIT {_CHECKED_KEYS})
-        SELECT count(*) / greatest((SELECT count(*) FROM drawn), 1)::DOUBLE
-        FROM drawn SEMI JOIN (SELECT {right} FROM {parent.sql}) USING ({keys})"""
+        SELECT count(*) / greatest((SELECT count(*) FROM sampled), 1)::DOUBLE
+        FROM sampled SEMI JOIN (SELECT {right} FROM {parent.sql}) USING ({keys})"""
     return float(scalar(connection, query))

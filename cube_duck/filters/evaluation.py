@@ -151,7 +151,7 @@ class Evaluator:
         arrays = {f"v{number}": column.as_arrow() for number, column in enumerate(columns)}
         rows = pa.table({"i": np.arange(len(columns[0].values.codes) if columns else 1), **arrays})
         pairs = zip(arrays, columns, strict=True)
-        typed = "".join(f", {_typed(name, drawn.column)}" for name, drawn in pairs)
+        typed = "".join(f", {_typed(name, synthetic.column)}" for name, synthetic in pairs)
         with (
             self._caller.reader(query, rows=False) as connection,
             explained_errors(expression.sql()),

@@ -19,8 +19,8 @@ from cube_duck.model.table import Column
 from cube_duck.sql.expressions import Expression, Literal
 
 _REACH = 8  # kept values; what is wider, they show well enough themselves
-_MOST_LADDERS = 16  # more literals are a list of single values
-_LADDER = sorted({int(1.1**step) for step in range(460)})  # distances, up to 2^63
+_MOST_LITERALS = 16  # more literals are a list of single values
+_DISTANCES = sorted({int(1.1**step) for step in range(460)})  # up to 2^63
 
 
 def literal_keys(column: Column, expression: Expression) -> list[Key]:
@@ -41,7 +41,7 @@ def with_probes(marginal: Marginal, literals: Sequence[Key]) -> Marginal:
     """
     keys = marginal.keys
     literals = [key for key in literals if keys[0] <= key <= keys[-1]]
-    steps = _LADDER if len(literals) <= _MOST_LADDERS else [1]
+    steps = _DISTANCES if len(literals) <= _MOST_LITERALS else [1]
     probes = {*literals, *(probe for key in literals for probe in _around(keys, key, steps))}
     added = sorted(key for key in probes if _is_in_gap(marginal, key))
     places = np.array([bisect_left(keys, key) for key in added], dtype=np.intp)

@@ -50,16 +50,18 @@ class SyntheticTable:
         `as_key` gives the values on which the rows join. Else they suit the other columns.
         """
         as_key = as_key and place in self._keys
-        if (drawn := self._columns.get((place, as_key))) is None:
+        if (synthetic := self._columns.get((place, as_key))) is None:
             column = self._model.columns[place]
             if as_key and (values := self._keys[place][1].values):
                 ranks = self.rows.key_ids(*self._keys[place])
                 marginal, ranks = values.marginal, np.where(ranks < 0, len(ranks) << 32, ranks)
             else:
                 marginal, ranks = column.marginal, self.rows.ranks(place)
-            drawn = SyntheticColumn(column, _values_at(marginal, ranks, column_type(column.type)))
-            self._columns.put((place, as_key), drawn, self.rows.size)
-        return drawn
+            synthetic = SyntheticColumn(
+                column, _values_at(marginal, ranks, column_type(column.type))
+            )
+            self._columns.put((place, as_key), synthetic, self.rows.size)
+        return synthetic
 
 
 def whole_numbers(numbers: np.ndarray) -> SyntheticColumn:

@@ -70,7 +70,7 @@ def analyze(call: Call, names: Any, queries: Any, recipe: Recipe) -> list[Analyz
     rows = [
         analyzer.row(None, "failed", [table], note=why) for table, why in survey.failures.items()
     ]
-    rows += [row for need in survey.needs for row in analyzer.meet(need)]
+    rows += [row for need in survey.needs for row in analyzer.provide(need)]
     return rows + analyzer.drop_outdated()
 
 
@@ -88,10 +88,10 @@ class _Analyzer:
         self._all_work = self._work_left = sum(need.work for need in self.needs)
         self._serving: dict[str, set[TableName]] = {}  # the tables, by the model's name
 
-    def meet(self, need: NeededModel) -> Iterator[AnalyzeRow]:
+    def provide(self, need: NeededModel) -> Iterator[AnalyzeRow]:
         started = time.monotonic()
         try:
-            row = self._meet(need)
+            row = self._provide(need)
         except (DeviceError, StorageError):
             raise
         except CubeError as error:
@@ -101,7 +101,7 @@ class _Analyzer:
         yield row | {"joins": joins, "evidence": evidence, "seconds": time.monotonic() - started}
         if row["action"] == "failed" and need.joins:
             for table, scan in need.scans.items():
-                yield from self.meet(NeededModel({table: scan}, []))
+                yield from self.provide(NeededModel({table: scan}, []))
         else:
             self._work_left -= need.work
 
@@ -139,7 +139,7 @@ class _Analyzer:
             note=note,
         )
 
-    def _meet(self, need: NeededModel) -> AnalyzeRow:
+    def _provide(self, need: NeededModel) -> AnalyzeRow:
         tables, entries = list(need.scans), self._entries()
         covering = [entry for entry in entries if self._covers(entry, need)]
         if theirs := [entry for entry in covering if not _is_ours(entry)]:

@@ -113,8 +113,8 @@ class TableFitter:
         given = self.connection, self._scanner, scan, rows, self.recipe.seed
         self._reader, self._test = TableReader(*given, make_tests, by_length=by_length), None
 
-    def _new_tests(self, scan: TableScan, drawn: pa.Table) -> list[str]:
-        queries = filters_from(scan, drawn, query_styles(scan.row_count), self.recipe.seed)
+    def _new_tests(self, scan: TableScan, random_rows: pa.Table) -> list[str]:
+        queries = filters_from(scan, random_rows, query_styles(scan.row_count), self.recipe.seed)
         names = list(scan.types)
         self._filtered = [[names[item.column] for item in query] for query in queries]
         return list(map(conjunction, queries))

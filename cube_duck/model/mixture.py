@@ -18,7 +18,7 @@ class Branch(NamedTuple):
     """A branch is a node below the root. Each of its parent's components mixes its components."""
 
     parent: int
-    mixing: Array  # [own components, parent's components]; each column adds up to 1
+    mixing: Array  # [its components, its parent's components]; each column adds up to 1
 
 
 @dataclass(frozen=True, eq=False)

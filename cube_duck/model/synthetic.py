@@ -131,17 +131,17 @@ class SyntheticRows:
         levels = seeded(6, column).random(self.size)
         order = np.argsort(cells + levels)
         cells, counts = cells[order], np.bincount(cells, minlength=len(edges) - 1)
-        room, drawn = np.diff(edges)[cells], counts[cells]
+        room, taken = np.diff(edges)[cells], counts[cells]
         turns = np.arange(self.size) - (counts.cumsum() - counts)[cells]
-        offsets = levels[order] * ((room - drawn).clip(0) + 1) + turns * (room / drawn).clip(max=1)
+        offsets = levels[order] * ((room - taken).clip(0) + 1) + turns * (room / taken).clip(max=1)
         ranks = np.empty(self.size, np.min_scalar_type(-edges[-1] - 1))
         ranks[order] = edges[cells] + np.minimum(offsets.astype(np.int64), (room - 1).clip(0))
         return ranks
 
     def _cached(self, key: Hashable, draw: Callable[[], np.ndarray]) -> np.ndarray:
-        if (drawn := self._drawn.get(key)) is None:
-            self._drawn.put(key, drawn := draw(), self.size)
-        return drawn
+        if (column := self._drawn.get(key)) is None:
+            self._drawn.put(key, column := draw(), self.size)
+        return column
 
 
 def seeded(*seed: int) -> np.random.Generator:

@@ -35,8 +35,8 @@ def join_seconds(probe: Subset, build: Subset, sizes: SizeSource) -> float:
     probed, built, output = sizes.rows(probe), sizes.rows(build), sizes.rows(probe | build)
     # A vector of probe rows walks its chains of equal keys in step, and each step emits a chunk,
     # however few rows it has left. So the longest chain sets the pace.
-    meetings = probed * min(sizes.skew(probe, build), 1 / _VECTOR_ROWS)
-    chunks = min(meetings * built * sizes.skew(build, probe), output)
+    walks = probed * min(sizes.skew(probe, build), 1 / _VECTOR_ROWS)
+    chunks = min(walks * built * sizes.skew(build, probe), output)
     return hashing_seconds(built) + _PROBE * probed + _OUTPUT * output + _CHUNK * chunks
 
 

@@ -178,7 +178,7 @@ class Sizes:
         queries: Sequence[JoinQuery],
         joins: Mapping[Join, float],
     ) -> None:
-        """`queries` has one for each part, and `joins` the rows of the units that are joins."""
+        """Take a query for each part, and in `joins` the rows of the units that are joins."""
         region = estimator.region
         self.classes, self.skew = estimator.classes, estimator.skew
         self.units = frozenset(range(len(region.units)))

@@ -202,8 +202,8 @@ def _kept_places(
     cumulative, runs = others.cumsum(), max(count - len(frequent), count // 2)
     # Evenly spaced values would be no fair sample of those that a periodic filter passes.
     places = (np.arange(runs) + np.random.default_rng(0).random(runs)) / runs
-    drawn = np.searchsorted(cumulative, places * cumulative[-1])
-    return np.unique(np.concatenate([frequent, drawn, [0, len(rows) - 1]]))
+    spread = np.searchsorted(cumulative, places * cumulative[-1])
+    return np.unique(np.concatenate([frequent, spread, [0, len(rows) - 1]]))
 
 
 def _gaps(kept: np.ndarray, amounts: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ class Router:
     def __init__(
         self, splits: Splits, counts_of: Callable[[int], Counts], positions: Sequence[np.ndarray]
     ) -> None:
-        """`counts_of` gives a column's rows by piece, and `positions` each piece's position."""
+        """Take the splits, each piece's position, and a function for a column's rows by piece."""
         self.components = splits.components
         runs, children = splits.nodes()
         cuts = [np.zeros(0, np.int32)] * len(splits.middles)

@@ -5,5 +5,5 @@ from cube_duck.model.description import Source
 
 
 def source_table(source: Source, home: str) -> TableName:
-    """`home` is the database that holds the model, under whatever name it is attached now."""
+    """Return a source's table. `home` is the name that the model's database has now."""
     return TableName(source.database or home, source.schema, source.name)

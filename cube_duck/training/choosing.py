@@ -50,7 +50,7 @@ class _SampleTest:
     """A test has queries of all five styles, with their counts in the sample."""
 
     def __init__(self, variables: Sequence[Variable], run: TrainingRun) -> None:
-        """`variables` has its rows in random order."""
+        """Draw the queries from variables whose rows are in random order."""
         self._by_piece = [variable.rows_by_piece() for variable in variables]
         ranks = [np.append(0, rows.cumsum()) for rows in self._by_piece]
         columns = [

@@ -62,12 +62,12 @@ class JoinWorkload:
         random = np.random.default_rng(seed)
         tests = []
         for shape, wanted in Counter(self._shape(random) for _ in range(count)).items():
-            drawn = self._draw(shape, _SPARE_DRAWS * wanted, seed)
-            columns = [decode_cells(*column) for _, column in drawn]
+            sampled = self._draw(shape, _SPARE_DRAWS * wanted, seed)
+            columns = [decode_cells(*column) for _, column in sampled]
             rows = list(zip(*columns, strict=True)) or [()]
             for number in range(wanted):
                 filters = random_filters(rows[number % len(rows)], _FILTERS, ranges_only, random)
-                tests.append(self._test(shape, drawn, filters))
+                tests.append(self._test(shape, sampled, filters))
         return [tests[number] for number in random.permutation(count)]
 
     def in_styles(self, styles: Sequence[str], seed: int, per_join: int = 1) -> list[JoinTest]:
@@ -80,11 +80,11 @@ class JoinWorkload:
         shapes = [joins[number // per_join] for number in range(len(styles))]
         tests = {}
         for shape in dict.fromkeys(shapes):
-            drawn = self._draw(shape, TEST_ROWS // 2, seed)
-            columns = [NamedColumn(*column) for _, column in drawn]
+            sampled = self._draw(shape, TEST_ROWS // 2, seed)
+            columns = [NamedColumn(*column) for _, column in sampled]
             for number in (n for n, other in enumerate(shapes) if other == shape):
                 filters = written_filters(columns, styles[number], random)
-                tests[number] = self._test(shape, drawn, filters)
+                tests[number] = self._test(shape, sampled, filters)
         return [tests[number] for number in range(len(styles))]
 
     def count(self, test: JoinTest) -> int:
@@ -103,11 +103,11 @@ class JoinWorkload:
         return f"SELECT count(*) FROM {tables} WHERE {' AND '.join(conditions) or 'true'}"
 
     def _test(
-        self, shape: JoinShape, drawn: SampledColumns, chosen: Sequence[tuple[int, str]]
+        self, shape: JoinShape, sampled: SampledColumns, chosen: Sequence[tuple[int, str]]
     ) -> JoinTest:
         test = JoinTest(shape, {table: [] for table in shape.tables}, [])
         for place, text in chosen:
-            table, (name, _, _) = drawn[place]
+            table, (name, _, _) = sampled[place]
             test.filters[table].append(text)
             test.columns.append(f"{self._scans[table].label}.{name}")
         return test

@@ -45,7 +45,7 @@ class SampledColumn:
     """A column's values in some random rows suggest filters on it."""
 
     def __init__(self, codes: np.ndarray, null: int, has_order: bool) -> None:
-        """`codes` numbers the values in order, and `null` is the code after the last of them."""
+        """Take codes that number the values in order. `null` is the code after the last."""
         self.codes = codes
         self._null = int(null)
         self._sorted = np.sort(codes[codes < null])

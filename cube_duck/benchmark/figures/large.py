@@ -1,4 +1,4 @@
-"""Score models of tables with millions of rows, where counting is dear and a sample sees little."""
+"""Score models of tables with millions of rows, where counting is slow and a sample sees little."""
 
 from __future__ import annotations
 

@@ -114,10 +114,10 @@ def _fields(
     scan = plan_scan(connection, table, table, None)
     names = list(map(quote, scan.types))
     numbers = [quote(name) for name, kind in scan.types.items() if kind.family in NUMBERS] or names
-    drawn = table_filters(
+    generated = table_filters(
         connection, scan, ["anchored"] * 2 * _QUERIES, int(random.integers(2**31))
     )
-    filters = [conjunction(query[: random.integers(1, 3)]) for query in drawn]
+    filters = [conjunction(query[: random.integers(1, 3)]) for query in generated]
     fields = []
     for first, second in zip(filters[::2], filters[1::2], strict=True):
         (x, y), (m, n) = (random.choice(choices, 2, replace=False) for choices in (names, numbers))

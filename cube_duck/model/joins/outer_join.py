@@ -63,11 +63,11 @@ class OuterJoin:
         first = 0
         for is_key, owner, items, sizes in self._starts:
             ends = first + sizes.cumsum()
-            drawn = np.flatnonzero((first <= numbers) & (numbers < first + sizes.sum()))
-            found = np.searchsorted(ends, numbers[drawn], side="right")
-            remainders = numbers[drawn] - (ends - sizes)[found]
+            places = np.flatnonzero((first <= numbers) & (numbers < first + sizes.sum()))
+            found = np.searchsorted(ends, numbers[places], side="right")
+            remainders = numbers[places] - (ends - sizes)[found]
             descend = self._descend_key if is_key else self._descend_table
-            descend(owner, items[found], remainders, drawn, picks)
+            descend(owner, items[found], remainders, places, picks)
             first += int(sizes.sum())
         return picks
 
@@ -138,22 +138,22 @@ class OuterJoin:
         table: int,
         rows: np.ndarray,
         numbers: np.ndarray,
-        drawn: np.ndarray,
+        places: np.ndarray,
         picks: list[np.ndarray],
     ) -> None:
-        picks[table][drawn] = rows
+        picks[table][places] = rows
         for key in self._keys_of(table, self._parent_key[table]):
             ids = self._sample.key_ids[key][rows]
             numbers, digits = np.divmod(numbers, np.append(self._below_key[key], 1)[ids])
             has_key = ids != ABSENT
-            self._descend_key(key, ids[has_key], digits[has_key], drawn[has_key], picks)
+            self._descend_key(key, ids[has_key], digits[has_key], places[has_key], picks)
 
     def _descend_key(
         self,
         key: int,
         ids: np.ndarray,
         numbers: np.ndarray,
-        drawn: np.ndarray,
+        places: np.ndarray,
         picks: list[np.ndarray],
     ) -> None:
         for other in self._others(key):
@@ -166,7 +166,7 @@ class OuterJoin:
             targets = ((below.cumsum() - below)[ids] + digits)[matched]
             found = np.searchsorted(sizes.cumsum(), targets, side="right")
             remainders = targets - (sizes.cumsum() - sizes)[found]
-            self._descend_table(table, order[found], remainders, drawn[matched], picks)
+            self._descend_table(table, order[found], remainders, places[matched], picks)
 
     def _sum_by_id(self, key: int, amounts: np.ndarray) -> np.ndarray:
         sums = np.zeros(len(self._sample.key_rows[key]) + 1, dtype=amounts.dtype)

@@ -59,7 +59,7 @@ class Splitter:
     """A splitter divides the terms of a box by whether one column equals its anchor."""
 
     def __init__(self, anchored: Anchored, anchor: Anchor, tie: Tie | None) -> None:
-        """`tie` is the one that the column belongs to."""
+        """Prepare to split by a column's anchor, and by the tie that the column belongs to."""
         self.key = anchored.key
         self._column = anchored.column
         self._anchor = anchor

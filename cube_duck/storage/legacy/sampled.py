@@ -22,7 +22,7 @@ class Unseen:
     """A group's sample does not account for these rows. Among them, columns are independent."""
 
     def __init__(self, shares: np.ndarray, group: Group, rows: Sequence[np.ndarray]) -> None:
-        """`shares` is their share of each component, and `rows` has them by each column's cell."""
+        """Take the rows' share of each component, and their number in each column's cells."""
         self.shares = shares
         self.spreads = {
             c: by_cell / by_cell.sum() for c, by_cell in zip(group.columns, rows, strict=True)

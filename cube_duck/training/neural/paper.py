@@ -89,8 +89,8 @@ class _PaperModel:
         self.has_networks = bool(self._learned)
         edges = [self._edges[n] for n in self._learned]
         cells = [self._edges[n].searchsorted(sample.ranks[n], "right") - 1 for n in self._learned]
-        drawn = run.random.permutation(sample.size)[: max(_START_ROWS, components)]
-        labels = _halved(edges, [column[drawn] for column in cells], len(drawn), components)
+        sampled = run.random.permutation(sample.size)[: max(_START_ROWS, components)]
+        labels = _halved(edges, [column[sampled] for column in cells], len(sampled), components)
         place = partial(floats, device=run.device)
         self._cells = [indexes(column, run.device) for column in cells]
         self._weights = place(np.bincount(labels) / len(labels))
@@ -98,7 +98,7 @@ class _PaperModel:
         self._mixings = [place(start) for _ in self._parents]
         # Each parameter times its gradient, which is the share of the rows that it accounts for.
         self._shares = [
-            place(_shares_by_cell(column[drawn], len(ends) - 1, labels, components))
+            place(_shares_by_cell(column[sampled], len(ends) - 1, labels, components))
             for ends, column in zip(edges, cells, strict=True)
         ]
         self._shares += [*(mixing * self._weights for mixing in self._mixings), self._weights]
