@@ -19,6 +19,7 @@ from cube_duck.training.tree import GrowingTree
 from cube_duck.training.variables import Variable
 
 _MOST_PAIRS = 64  # the worst ones, which bounds the time for a wide table
+_TOLERANCE = 0.2  # of the logarithm
 _LEAST_GAIN = 1e-6
 
 
@@ -123,7 +124,7 @@ class _Grids:
         across, down = (self._margins[n][: len(self._tree)] for n in pair)
         expected = (across / np.diff(self._tree.runs).astype(np.float32)).T @ down
         ratios = (expected + self._one_row) / (truth + 1 + 2 * np.sqrt(truth))
-        return np.log(ratios).clip(0) ** 2, expected
+        return (np.log(ratios) - _TOLERANCE).clip(0) ** 2, expected
 
     def _cross(self, leaf: int, x: int, y: int) -> np.ndarray:
         table = np.zeros((self._sizes[x], self._sizes[y]), np.float32)

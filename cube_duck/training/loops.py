@@ -73,19 +73,16 @@ def count_cells(
 def cheapest_cut(table: np.ndarray, charge: np.ndarray, goes_right: np.ndarray) -> float:
     """Divide the lines of a leaf's table so that its two products owe least. Returns the gain.
 
-    The lines are tried in two orders: as they are, and by what a row of theirs owes.
+    The lines are tried in three orders: as they are; by what a row of theirs owes; and by what it
+    owes in the hole of the line that owes most.
     """
     lines, width = table.shape
     across, down = _margins(table)
-    keys, weighted = np.zeros((2, lines)), np.zeros(width)
+    keys, weighted = _line_keys(charge, across, down)
     rows = owed = best = 0.0
     for x in range(lines):
-        keys[0, x] = x
-        for y in range(width if across[x] else 0):
-            keys[1, x] += charge[x, y] * down[y]
-            weighted[y] += charge[x, y] * across[x]
         rows, owed = rows + across[x], owed + keys[1, x] * across[x]
-    for attempt in range(2):
+    for attempt in range(len(keys)):
         order, taken = _ordered(keys[attempt]), 0.0
         part, part_weighted = np.zeros(width), np.zeros(width)
         for place in range(lines):
@@ -115,6 +112,25 @@ def _margins(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             across[x] += table[x, y]
             down[y] += table[x, y]
     return across, down
+
+
+@compiled_sum
+def _line_keys(
+    charge: np.ndarray, across: np.ndarray, down: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lines' sort keys for the three orders, and what a row of each column owes."""
+    lines, width = charge.shape
+    keys, weighted, worst = np.zeros((3, lines)), np.zeros(width), 0
+    for x in range(lines):
+        keys[0, x] = x
+        for y in range(width if across[x] else 0):
+            keys[1, x] += charge[x, y] * down[y]
+            weighted[y] += charge[x, y] * across[x]
+        worst = x if keys[1, x] * across[x] > keys[1, worst] * across[worst] else worst
+    for x in range(lines):
+        for y in range(width if across[x] else 0):
+            keys[2, x] += charge[x, y] * down[y] * (charge[worst, y] > 0)
+    return keys, weighted
 
 
 @compiled
