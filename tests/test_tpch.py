@@ -66,3 +66,13 @@ def test_every_filter_is_modelled_or_listed(tpch, monkeypatch, number):
     monkeypatch.setattr(planner, "LEAST_GAIN_SHARE", -1)
     monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 1e9)
     assert cube.execute(query).fetchall() == con.execute(query).fetchall()
+
+
+def test_the_joins_are_reordered_and_keep_their_results(tpch):
+    """`execute` would agree with DuckDB even if it always fell back on DuckDB's order."""
+    con, cube = tpch
+    for number in 3, 5, 7, 8, 9, 10:
+        query = tpc.queries("tpch")[number - 1]
+        rewritten = cube.optimize(query, force=True)
+        assert rewritten != query
+        assert con.execute(rewritten).fetchall() == con.execute(query).fetchall()
