@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Threads that spin while they wait would slow the other test process down.
-PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2
+PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist worksteal
 OLDEST_DUCKDB := 1.4.0
 OLDEST := .venv/duckdb-$(OLDEST_DUCKDB)
 export CUBE_DUCK_TPC := $(CURDIR)/.venv

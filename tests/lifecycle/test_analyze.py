@@ -120,7 +120,7 @@ def test_the_budget_is_shared(con, cube):
 
 
 def test_the_pairs_compared_grow_with_the_tables(con, cube, monkeypatch):
-    monkeypatch.setattr(analyze._Analyzer, "meet", lambda _, need: need.joins)
+    monkeypatch.setattr(analyze._Analyzer, "provide", lambda _, need: need.joins)
     compared, share = [], in_data._Evidence._share
     monkeypatch.setattr(in_data._Evidence, "_share", lambda *a: compared.append(1) or share(*a))
     for n in range(60):
