@@ -74,7 +74,7 @@ class TermCounter:
         query = JoinQuery(part.tables, part.selections, shared_keys)
         chances = MessagePassing(part.keys_model, query, exists=True).gather(root).without_null()
         share = min(self.rows(rest), 1)
-        if share < 1 and (rest.all_guesses):
+        if share < 1 and rest.all_guesses:
             rows = MessagePassing(part.keys_model, query).gather(root).rows
             return chances._replace(rows=any_passing(chances.rows, rows, share))
         return chances._replace(rows=chances.rows * share)

@@ -46,13 +46,10 @@ class Library:
 
     def get(self, caller: Caller, name: str) -> LoadedModel:
         while not (loaded := self.model_list(caller).by_name.get(name)):
-            loaded, model_list = (
-                self.load(caller, entry := self.named(caller, name)),
-                self.model_list(caller),
-            )
-            if loaded and _named(model_list.entries, name) != [
-                entry
-            ]:  # USE could change the answer
+            entry = self.named(caller, name)
+            loaded, model_list = self.load(caller, entry), self.model_list(caller)
+            # With several models of that name, USE could change the answer.
+            if loaded and _named(model_list.entries, name) != [entry]:
                 return loaded
             if loaded:
                 model_list.by_name.put(name, loaded)

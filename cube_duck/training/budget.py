@@ -64,11 +64,8 @@ def shrunk(
     all_counts: GroupCounts, size_of: Callable[[Counts], float], most_bytes: float, run: TrainingRun
 ) -> GroupCounts:
     """Coarsen the largest group until all fit. Below their floors, undo splits first."""
-    splits, resolutions, counted = (
-        all_counts.splits,
-        all_counts.resolutions,
-        list(all_counts.counted),
-    )
+    splits, resolutions = all_counts.splits, all_counts.resolutions
+    counted = list(all_counts.counted)
     sizes = [size_of(group.counts) for group in counted]
     while (size := sum(sizes) + stored_bytes(splits)) > most_bytes:
         run.step("fitting the bytes")

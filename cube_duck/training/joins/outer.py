@@ -77,9 +77,8 @@ def _joined(columns: tuple[Column, ...], all_counts: GroupCounts, rows: int) -> 
         )
 
     weights = all_counts.weights()
-    pairs = [
-        pair for pair in zip(*all_counts[1:], strict=True) if pair[0].columns[0] < len(columns)
-    ]
+    groups = zip(all_counts.resolutions, all_counts.counted, strict=True)
+    pairs = [(grids, counted) for grids, counted in groups if grids.columns[0] < len(columns)]
     of_tables = GroupCounts(
         all_counts.splits, [grids for grids, _ in pairs], [present(*pair) for pair in pairs]
     )
