@@ -22,7 +22,6 @@ from cube_duck.estimating.guesses import OPEN_SHARE
 from cube_duck.estimating.parts import Part, within
 from cube_duck.estimating.rules import Rules
 from cube_duck.estimating.statistics import Statistics
-from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.model.marginal import span_rows
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column
@@ -32,6 +31,7 @@ from cube_duck.sources.tables import (
     TableScan,
     plan_scan,
 )
+from cube_duck.support.graphs import equivalence_classes
 
 _PILOT_ROWS = 100_000
 _SIZING_ROUNDS, _SIZING_TOLERANCE = 6, 0.02

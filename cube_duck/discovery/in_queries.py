@@ -12,7 +12,6 @@ from cube_duck.discovery.found import FoundJoin
 from cube_duck.errors import CubeError
 from cube_duck.estimating.analysis import analyse_script
 from cube_duck.filters.columns import column_text
-from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.plan.expansion import Expander, NoFacts
 from cube_duck.plan.nodes import Limit, Node, SetOperation
 from cube_duck.plan.terms import (
@@ -29,6 +28,7 @@ from cube_duck.session.state import Call
 from cube_duck.sql.expressions import Expression
 from cube_duck.sql.parameters import without_parameters
 from cube_duck.sql.statements import read_select
+from cube_duck.support.graphs import equivalence_classes
 
 
 @dataclass

@@ -19,11 +19,11 @@ from cube_duck.estimating.resolving import FILTER_REFUSALS, ResolvedTerm, Resolv
 from cube_duck.filters.collations import has_lookalikes
 from cube_duck.filters.columns import Modelled
 from cube_duck.filters.synthetic import combined, hashes, null_hash
-from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.model.synthetic import MOST_ROWS
 from cube_duck.plan.nodes import Aggregate, Padding, Unknown
 from cube_duck.plan.terms import Guess, Leaf, LeafColumn, LeafValue, Term, columns_in
 from cube_duck.sql.expressions import NULL, Expression
+from cube_duck.support.graphs import equivalence_classes
 
 GroupKey = Leaf | Expression  # something that tells rows apart
 

@@ -17,11 +17,11 @@ from cube_duck.model.joins.schema import (
     JoinQuery,
     SharedKey,
     UntrainedEdge,
-    equivalence_classes,
     trained_keys,
 )
 from cube_duck.model.table import Selection, TableModel
 from cube_duck.plan.terms import Edge, Leaf, LeafValue, Match, Term, unqualified
+from cube_duck.support.graphs import components, equivalence_classes
 
 
 class SemiJoin(NamedTuple):
@@ -159,10 +159,10 @@ def equal_values(key: LeafValue, classes: Sequence[set[LeafValue]]) -> set[LeafV
     return next((members for members in classes if key in members), {key})
 
 
-def connected(leaves: Sequence[Leaf], edges: Sequence[Edge]) -> list[list[Leaf]]:
-    pairs = [(edge.left.leaf, edge.right.leaf) for edge in edges]
-    parts = equivalence_classes([*((leaf, leaf) for leaf in leaves), *pairs])
-    return [members for part in parts if (members := [leaf for leaf in leaves if leaf in part])]
+def connected(term: Term) -> list[list[Leaf]]:
+    """Return the leaves of each connected piece of a term."""
+    pieces = components(term.leaves, (edge.leaves for edge in term.edges))
+    return [[leaf for leaf in term.leaves if leaf in piece] for piece in pieces]
 
 
 def within(term: Term, leaves: Sequence[Leaf]) -> Term:
@@ -178,7 +178,7 @@ def within(term: Term, leaves: Sequence[Leaf]) -> Term:
 def linked_and_rest(match: Match) -> tuple[Term, Term]:
     """Return the piece of a subquery that its edges reach, and the rest with all the filters."""
     term, first = match.term, match.edges[0].right.leaf
-    leaves = next((piece for piece in connected(term.leaves, term.edges) if first in piece), None)
+    leaves = next((piece for piece in connected(term) if first in piece), None)
     if not leaves:
         raise spanning()
     linked = within(term, leaves)

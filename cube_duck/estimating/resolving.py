@@ -18,11 +18,11 @@ from cube_duck.estimating.parts import (
     within,
 )
 from cube_duck.estimating.statistics import Candidate, Statistics
-from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.plan.nodes import Opaque, cannot_know
 from cube_duck.plan.terms import Edge, Guess, Leaf, LeafValue, Match, Term
 from cube_duck.sql import expressions
 from cube_duck.sql.expressions import Expression
+from cube_duck.support.graphs import equivalence_classes
 
 REFUSALS = UnsupportedSQL, UnknownModel
 FILTER_REFUSALS = UnsupportedSQL, UnknownColumn, InvalidSQL
@@ -58,7 +58,7 @@ class Resolver:
     def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> ResolvedTerm:
         """Resolve a term, with models that had better have the `wanted` values too."""
         resolved, pending = ResolvedTerm(), list(term.matches)
-        for leaves in connected(term.leaves, term.edges):
+        for leaves in connected(term):
             piece = within(term, leaves)
             pending = [m for m in pending if not any(m is match for match in piece.matches)]
             try:

@@ -16,12 +16,12 @@ from cube_duck.discovery.in_data import joins_in_data
 from cube_duck.discovery.in_queries import Usage
 from cube_duck.discovery.profiles import Profile, is_collated, profile_table
 from cube_duck.errors import CubeError, first_line
-from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.session.background import Job
 from cube_duck.session.state import Call
 from cube_duck.sources.join_keys import are_comparable
 from cube_duck.sources.tables import TableScan, default_sample_rows, plan_scan
 from cube_duck.storage.store import SCHEMA
+from cube_duck.support.graphs import components
 
 _FIXED_WORK = 50_000  # what even a tiny table costs, in values
 
@@ -76,8 +76,7 @@ def survey(job: Job, tables: Sequence[TableName], usage: Usage | None) -> Survey
     with job.reader(*scans) as connection:
         job.report("finding joins")
         joins = _joins(connection, scans, profiles, usage)
-    pairs = [(table, table) for table in scans] + [(join.child, join.parent) for join in joins]
-    for members in equivalence_classes(pairs):
+    for members in components(scans, ((join.child, join.parent) for join in joins)):
         within = [join for join in joins if join.child in members]
         result.needs.append(NeededModel({table: scans[table] for table in sorted(members)}, within))
     result.needs.sort(key=lambda need: need.work)  # so that an interruption finds the most done

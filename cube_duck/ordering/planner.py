@@ -23,7 +23,6 @@ from cube_duck.ordering.rewrite import Rewriter
 from cube_duck.ordering.safety import require_safe
 from cube_duck.ordering.screening import has_joins
 from cube_duck.ordering.sizes import RegionEstimator, Sizes
-from cube_duck.ordering.trees import components
 from cube_duck.plan.nodes import Block, BoundQuery, Condition, Join, Opaque, Scan, blocks_of
 from cube_duck.session import options
 from cube_duck.session.drift import stale_message
@@ -38,6 +37,7 @@ from cube_duck.sql.parameters import (
 )
 from cube_duck.sql.parser import parse_expression
 from cube_duck.sql.statements import read_select
+from cube_duck.support.graphs import components
 
 LEAST_GAIN_SECONDS = 0.002  # about what taking over costs
 LEAST_GAIN_SHARE = 0.1  # of DuckDB's plan and scans; the cost model is no better than this

@@ -14,10 +14,10 @@ from itertools import combinations
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import FILES, TableName, fold
 from cube_duck.errors import UnsupportedSQL
-from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.ordering.cost import hashing_seconds, planning_seconds
 from cube_duck.session.state import Call
 from cube_duck.storage.store import Entry
+from cube_duck.support.graphs import equivalence_classes
 
 # What planning may cost, as a share of hashing the largest table: DuckDB's worst mistake on keys.
 _MOST_PLANNING_SHARE = 0.01

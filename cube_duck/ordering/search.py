@@ -6,14 +6,15 @@ from functools import reduce
 from itertools import permutations
 
 from cube_duck.ordering.cost import SizeSource, join_seconds
-from cube_duck.ordering.trees import Joined, Plan, Subset, components, connected_subsets
+from cube_duck.ordering.trees import Joined, Plan, Subset, connected_subsets
+from cube_duck.support.graphs import components
 
 MOST_EXHAUSTIVE_TABLES = 8
 
 
 def cheapest_plan(units: Subset, sizes: SizeSource) -> Plan:
     """Join what equalities connect first. Any cross products come last."""
-    pieces = sorted(components(units, sizes.classes), key=sizes.rows, reverse=True)
+    pieces = sorted(components(sorted(units), sizes.classes), key=sizes.rows, reverse=True)
     plans = [
         (_greedy if len(piece) > MOST_EXHAUSTIVE_TABLES else _exhaustive)(piece, sizes)
         for piece in pieces

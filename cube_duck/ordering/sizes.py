@@ -12,13 +12,14 @@ from cube_duck.database.callers import Caller
 from cube_duck.estimating.bounds import part_bounds
 from cube_duck.estimating.parts import Part
 from cube_duck.estimating.rules import Rules
-from cube_duck.model.joins.schema import JoinQuery, equivalence_classes
+from cube_duck.model.joins.schema import JoinQuery
 from cube_duck.model.table import Selection
 from cube_duck.ordering.regions import JoinRegion
-from cube_duck.ordering.trees import Subset, components
+from cube_duck.ordering.trees import Subset
 from cube_duck.plan.nodes import Condition, Join, Ref, Relation, Subquery
 from cube_duck.plan.terms import Guess, Leaf, LeafColumn, LeafValue, Term, leaves_in
 from cube_duck.sql.expressions import chain
+from cube_duck.support.graphs import components, equivalence_classes
 
 
 class KeyFacts(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from cube_duck.errors import LimitExceeded
@@ -36,15 +36,6 @@ def joins(plan: Plan) -> Iterator[Joined]:
 
 def subtrees(plan: Plan) -> list[Plan]:
     return [plan] if isinstance(plan, int) else [*subtrees(plan.probe), *subtrees(plan.build), plan]
-
-
-def components(relations: Iterable[int], classes: Iterable[Collection[int]]) -> list[Subset]:
-    """Return the sets of relations that classes of equal columns connect."""
-    found = [frozenset([relation]) for relation in sorted(relations)]
-    for linked in classes:
-        if len(touched := [part for part in found if not part.isdisjoint(linked)]) > 1:
-            found = [touched[0].union(*touched), *(part for part in found if part not in touched)]
-    return found
 
 
 def describe(plan: Plan, aliases: Sequence[str], outermost: bool = True) -> str:

@@ -21,13 +21,13 @@ from cube_duck.estimating.rules import Rules
 from cube_duck.estimating.statistics import Statistics
 from cube_duck.filters.evaluation import explained_errors
 from cube_duck.model.bounds import Bounds
-from cube_duck.model.joins.schema import equivalence_classes
 from cube_duck.plan.nodes import Block, Condition, FromTree, Join, Opaque, Relation, blocks_of
 from cube_duck.plan.writing import as_written, probe_sql
 from cube_duck.reports import subjects
 from cube_duck.session.staleness import warn_if_stale
 from cube_duck.sql.expressions import FunctionCall
 from cube_duck.storage.store import Entry
+from cube_duck.support.graphs import equivalence_classes
 from cube_duck.workloads.q_error import q_errors
 
 _NEGLIGIBLE_ERROR = 1.05
@@ -186,7 +186,7 @@ def _unconnected(block: Block) -> list[Block]:
     if not is_plain or any(relation.is_lateral for relation in block.relations):
         return [block]
     links = [[r] for r in block.relations] + [condition.relations for condition in block.conditions]
-    parts = equivalence_classes((link[0], relation) for link in links for relation in link)
+    parts = equivalence_classes(links)
     return [block] if len(parts) == 1 else [_restricted_to(block, part) for part in parts]
 
 

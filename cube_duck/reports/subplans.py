@@ -9,8 +9,8 @@ from cube_duck.database.names import quote
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.estimating.analysis import Analysis
 from cube_duck.estimating.estimate import only_term
-from cube_duck.model.joins.schema import equivalence_classes
-from cube_duck.ordering.trees import components, connected_subsets
+from cube_duck.ordering.trees import connected_subsets
+from cube_duck.support.graphs import components, equivalence_classes
 
 
 class SubplanRow(TypedDict):

@@ -13,8 +13,9 @@ from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
 from cube_duck.database.types import NUMBERS, ColumnType, Family, column_type
 from cube_duck.errors import TrainingError
-from cube_duck.model.joins.schema import JoinKey, Place, equivalence_classes
+from cube_duck.model.joins.schema import JoinKey, Place
 from cube_duck.sources.tables import TableScan
+from cube_duck.support.graphs import equivalence_classes
 
 Equality = tuple[Place, Place]  # here a place is a table and a column of it
 

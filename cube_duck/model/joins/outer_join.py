@@ -7,13 +7,14 @@ all rows of the join, and walking back down finds the row with a given number.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from cube_duck.errors import TrainingError
 from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.sample import ABSENT, JoinSample
+from cube_duck.support.graphs import components
 
 MAX_GLOBAL_TABLES = 10
 _MOST_ROWS = 2.0**62
@@ -22,7 +23,7 @@ _MOST_ROWS = 2.0**62
 def require_tree(keys: Sequence[JoinKey], table_count: int) -> None:
     if table_count > MAX_GLOBAL_TABLES:
         problem = f"it takes at most {MAX_GLOBAL_TABLES} tables"
-    elif len(_reachable(keys, set(range(table_count)), 0)) < table_count:
+    elif not _are_connected(keys, range(table_count)):
         problem = "some of these tables are not connected"
     elif len(keys) != table_count + len({key.link for key in keys}) - 1:
         problem = "this schema is cyclic, and a full outer join needs a tree"
@@ -34,9 +35,7 @@ def require_tree(keys: Sequence[JoinKey], table_count: int) -> None:
 def connected_table_sets(keys: Sequence[JoinKey], table_count: int) -> list[int]:
     """Return each connected set of tables, as a bit mask."""
     return [
-        subset
-        for subset in range(1, 1 << table_count)
-        if _reachable(keys, tables := _members(subset), min(tables)) == tables
+        subset for subset in range(1, 1 << table_count) if _are_connected(keys, _members(subset))
     ]
 
 
@@ -184,12 +183,9 @@ def _members(subset: int) -> set[int]:
     return {table for table in range(subset.bit_length()) if subset >> table & 1}
 
 
-def _reachable(keys: Sequence[JoinKey], tables: set[int], start: int) -> set[int]:
-    reached = {start}
-    for _ in tables:
-        links = {key.link for key in keys if key.table in reached}
-        reached |= {key.table for key in keys if key.link in links} & tables
-    return reached
+def _are_connected(keys: Sequence[JoinKey], tables: Collection[int]) -> bool:
+    links = ([key.table for key in keys if key.link == link] for link in {k.link for k in keys})
+    return len(components(tables, links)) == 1
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.model import region as regions
 from cube_duck.model.region import Box, Region
 from cube_duck.model.table import Selection
-
-T = TypeVar("T", bound=Hashable)
+from cube_duck.support.graphs import equivalence_classes
 
 Place = tuple[int, int]  # a relation of the query, and a column of its table
 
@@ -54,19 +53,6 @@ class UntrainedEdge(UnsupportedSQL):
     def __init__(self, pairs: Sequence[tuple[Place, Place]]) -> None:
         super().__init__("The model was not trained on one of the query's equalities.")
         self.pairs = pairs  # of one key, which has several columns if it is composite
-
-
-def equivalence_classes(pairs: Iterable[tuple[T, T]]) -> list[set[T]]:
-    """Return the sets that the pairs link up, in order of first mention."""
-    classes: list[set[T]] = []
-    for pair in pairs:
-        touched = [members for members in classes if not members.isdisjoint(pair)]
-        if not touched:
-            classes.append(set(pair))
-            continue
-        touched[0].update(pair, *touched[1:])
-        classes = [members for members in classes if not any(members is t for t in touched[1:])]
-    return classes
 
 
 def find_shared_keys(
