@@ -22,7 +22,7 @@ from cube_duck.support.lazy import LazyModule
 if TYPE_CHECKING:
     from cube_duck.estimating import bounds
     from cube_duck.estimating.bounds import BoundsRow
-    from cube_duck.lifecycle import analyze, models, refresh, train, train_join
+    from cube_duck.lifecycle import analyze, models, refresh, train
     from cube_duck.lifecycle.analyze import AnalyzeRow
     from cube_duck.lifecycle.models import ModelRow
     from cube_duck.ordering import execute, planner
@@ -37,9 +37,9 @@ else:
         LazyModule(f"cube_duck.reports.{name}")
         for name in ("compare", "explain", "predicates", "subplans")
     )
-    analyze, models, refresh, train, train_join = (
+    analyze, models, refresh, train = (
         LazyModule(f"cube_duck.lifecycle.{name}")
-        for name in ("analyze", "models", "refresh", "train", "train_join")
+        for name in ("analyze", "models", "refresh", "train")
     )
     execute, planner = (LazyModule(f"cube_duck.ordering.{name}") for name in ("execute", "planner"))
 
@@ -134,7 +134,7 @@ class Cube:
             device=device or self._device,
             max_bytes=max_bytes,
         )
-        return train_join.train_join(self._call, name, recipe)
+        return train.train_join(self._call, name, recipe)
 
     def analyze(
         self,

@@ -11,7 +11,6 @@ from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.model.description import Recipe
 from cube_duck.session.background import Job, run_job
 from cube_duck.session.state import Call
-from cube_duck.sources.naming import source_table
 from cube_duck.sources.tables import (
     exact_counts,
     plan_scan,
@@ -83,7 +82,7 @@ def _subject(call: Call, catalog: Catalog, name: str) -> tuple[list[TableName], 
         entry = call.session.library.find(call.caller, name)
     except UnknownModel:
         return [catalog.readable(name)], Recipe()
-    tables = [source_table(source, entry.database) for source in entry.described().sources]
+    recipe, tables = entry.described().recipe, entry.source_tables
     if not tables[0].schema:
         raise UnknownTable(f"Model {name!r} was trained on a frame, which cannot be found again.")
-    return [catalog.again(table) for table in tables], entry.described().recipe
+    return [catalog.again(table) for table in tables], recipe

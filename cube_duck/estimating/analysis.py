@@ -16,11 +16,11 @@ from cube_duck.plan.binder import bind
 from cube_duck.plan.nodes import BoundQuery, Table
 from cube_duck.session import options
 from cube_duck.session.state import Call
-from cube_duck.sources.naming import source_table
 from cube_duck.sql.expressions import Expression
 from cube_duck.sql.lexer import Script
 from cube_duck.sql.parameters import Parameters, bind_parameters
 from cube_duck.sql.statements import read_select
+from cube_duck.storage.store import source_table
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,12 @@ from cube_duck.errors import CubeError, CubeWarning, DeviceError, InvalidOption,
 from cube_duck.lifecycle import surveying
 from cube_duck.lifecycle.join_plan import JoinRequest
 from cube_duck.lifecycle.surveying import NeededModel
-from cube_duck.lifecycle.train import fit, fit_and_store
+from cube_duck.lifecycle.train import Training
 from cube_duck.model.description import Recipe, Source
 from cube_duck.session import options
 from cube_duck.session.background import run_job
 from cube_duck.session.staleness import source_change
 from cube_duck.session.state import Call
-from cube_duck.sources.naming import source_table
 from cube_duck.sources.tables import resolve_columns
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
@@ -60,7 +59,10 @@ def analyze(call: Call, names: Any, queries: Any, recipe: Recipe) -> list[Analyz
         tables = sorted(usage.columns) if usage else surveying.all_tables(call, catalog)
     # A SQL function starts over after each question, so all are asked before anything is stored.
     entries = call.session.library.entries(call.caller)
-    every = [*tables, *(table for entry in entries for table in _tables_of(entry) if table.schema)]
+    every = [
+        *tables,
+        *(table for entry in entries for table in entry.source_tables if table.schema),
+    ]
     catalog.check([*every, *([table.name] for table in every)])
     with call.caller.mirror(*(f"FROM {table.sql}" for table in every)):
         pass
@@ -109,7 +111,7 @@ class _Analyzer:
         """Return our own models whose tables are gone, or are now in another of ours."""
         served, rows = {table for tables in self._serving.values() for table in tables}, []
         for entry in self._entries():
-            tables = _tables_of(entry)
+            tables = entry.source_tables
             is_spare = all(table in served or not self.catalog.find(table) for table in tables)
             if _is_ours(entry) and entry.name not in self._serving and is_spare:
                 with self.call.caller.cursor() as cursor:
@@ -157,7 +159,7 @@ class _Analyzer:
         """Tell whether one of our models is of the needed kind, and has only needed tables."""
         if not _is_ours(entry) or entry.name in self._serving:
             return False
-        tables = {table for table in _tables_of(entry) if self.catalog.find(table)}
+        tables = {table for table in entry.source_tables if self.catalog.find(table)}
         is_alike = bool(entry.described().recipe.joins) == bool(need.joins)
         return is_alike and bool(tables) and tables <= need.scans.keys()
 
@@ -166,7 +168,7 @@ class _Analyzer:
         recipe = self._recipe(need, old if is_covering else None)
         is_too_large = _is_too_large(old, recipe.max_bytes)
         if is_covering and not any(changes.values()) and not is_too_large:
-            self._serving[old.name] = set(_tables_of(old))
+            self._serving[old.name] = set(old.source_tables)
             return self.row(old, "unchanged", tables)
         unchanged = [table for table, change in changes.items() if not change and not is_too_large]
         fitted = self._train(old.name, tables, recipe, old, unchanged)
@@ -181,7 +183,7 @@ class _Analyzer:
         changes: Iterable[str | None],
     ) -> AnalyzeRow:
         new = next(entry for entry in self._entries() if entry.name == name)
-        self._serving[name] = set(_tables_of(new))
+        self._serving[name] = set(new.source_tables)
         notes = [*filter(None, changes), *new.described().report.notes]
         return self.row(new, action, tables, fitted, " ".join(notes) or None)
 
@@ -194,28 +196,14 @@ class _Analyzer:
         unchanged: Sequence[TableName],
     ) -> list[TableName]:
         """Train and store a model, and return the tables that were fitted."""
-        call, catalog, home = self.call, self.catalog, self._home
-        library = call.session.library
+        training = Training(self.call, self.catalog, self._home, name, recipe)
+        load = partial(self.call.session.library.load, self.call.caller)
         if not recipe.joins:
             is_alike = old and old.described().recipe.max_bytes == recipe.max_bytes
-            known = library.load(call.caller, old) if old and is_alike else None
-            work = partial(
-                fit, call, catalog=catalog, table=tables[0], home=home, recipe=recipe, earlier=known
-            )
-            fit_and_store(call, home, name, recipe, work)
+            training.of_table(tables[0], earlier=load(old) if old and is_alike else None)
             return [tables[0]]
-        from cube_duck.lifecycle.join_fitting import EarlierModel, fit_join  # slow to import
-
-        loaded = library.load(call.caller, old) if old and unchanged else None
-        earlier = EarlierModel(loaded.model, _tables_of(old), unchanged) if old and loaded else None
-        request = JoinRequest(catalog, recipe)
-        fitted = fit_and_store(
-            call,
-            home,
-            name,
-            recipe,
-            lambda job: fit_join(call, job, request, home, recipe, earlier),
-        )
+        request = JoinRequest(self.catalog, recipe)
+        fitted = training.of_join(request, load(old) if old and unchanged else None, unchanged)
         return [table for number, table in enumerate(request.tables) if number not in fitted.reused]
 
     def _recipe(self, need: NeededModel, covering: Entry | None) -> Recipe:
@@ -255,7 +243,7 @@ class _Analyzer:
         )
 
     def _covers(self, entry: Entry, need: NeededModel) -> bool:
-        tables, description = _tables_of(entry), entry.described()
+        tables, description = entry.source_tables, entry.described()
         if not need.scans.keys() <= set(tables) or not all(map(self.catalog.find, tables)):
             return False
         sources = dict(zip(tables, description.sources, strict=True))
@@ -275,7 +263,7 @@ class _Analyzer:
     def _changes(self, entry: Entry) -> dict[TableName, str | None]:
         sources = entry.described().sources
         found = (source_change(self.call, self.catalog, entry, source)[1] for source in sources)
-        return dict(zip(_tables_of(entry), found, strict=True))
+        return dict(zip(entry.source_tables, found, strict=True))
 
     def _new_name(self, need: NeededModel) -> str:
         largest = max(need.scans, key=lambda table: need.scans[table].row_count)
@@ -305,11 +293,6 @@ def _usage(call: Call, catalog: Catalog, queries: Any) -> Usage:
             f"Skipped {len(usage.unread):,} of the queries.{first}", CubeWarning, stacklevel=4
         )
     return usage
-
-
-def _tables_of(entry: Entry) -> list[TableName]:
-    sources = entry.description.sources if entry.description else ()
-    return [source_table(source, entry.database) for source in sources]
 
 
 def _computed(source: Source) -> set[str]:

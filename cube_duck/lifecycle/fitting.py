@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.names import TableName
+from cube_duck.database.catalog import Catalog
+from cube_duck.database.connection import registered, thread_count
+from cube_duck.database.names import TableName, quote
 from cube_duck.database.types import ColumnType
 from cube_duck.errors import CubeError, InvalidOption
+from cube_duck.lifecycle.examples import ExampleReader, read_workload
+from cube_duck.lifecycle.fitted import FittedModel
 from cube_duck.lifecycle.self_test import SelfTest, query_styles
 from cube_duck.model.counts import number_tuples
 from cube_duck.model.description import Recipe, Source
-from cube_duck.model.table import TableModel
+from cube_duck.model.region import Box
+from cube_duck.model.table import Column, TableModel
 from cube_duck.scanning.cluster import ClusterScanner
 from cube_duck.scanning.reader import TableReader
 from cube_duck.scanning.scanners import LocalScanner, Scanner
+from cube_duck.session.background import Job
 from cube_duck.session.loaded import LoadedModel
 from cube_duck.session.state import Call
 from cube_duck.sources.changes import record_source
@@ -33,7 +40,7 @@ from cube_duck.support.lazy import pa
 from cube_duck.training.budget import Budget
 from cube_duck.training.methods import ReadExamples, finished, fit_by_method
 from cube_duck.training.refreshing import count_again, count_appended
-from cube_duck.training.run import TrainingRun
+from cube_duck.training.run import TrainingRun, start_run
 from cube_duck.training.table import component_count
 from cube_duck.workloads.styles import conjunction, filters_from
 
@@ -41,8 +48,41 @@ from cube_duck.workloads.styles import conjunction, filters_from
 _WORSE_FACTOR, _WORSE_MARGIN = 1.25, 0.01
 
 
+def fit_one_table(
+    call: Call,
+    job: Job,
+    catalog: Catalog,
+    table: TableName,
+    home: str,
+    recipe: Recipe,
+    data: Any,
+    cluster: Any,
+    earlier: LoadedModel | None,
+) -> FittedModel:
+    """Fit the model of one table.
+
+    With an `earlier` model of the same table, its tree of splits is kept if it holds up.
+    """
+    workload = catalog.readable(recipe.workload) if recipe.workload is not None else None
+    call, tables = call.detached(), filter(None, [table if data is None else None, workload])
+    notes: list[str] = []
+    with job.reader(*tables) as connection, _readable(connection, table, data) as table_sql:
+        run = start_run(recipe, job.report, thread_count(connection))
+        counted = read_workload(connection, workload) if workload else []
+        fitter = _TableFitter(call, connection, table, table_sql, home, recipe, run, cluster)
+
+        def read_examples(columns: Sequence[Column]) -> list[tuple[list[Box], int]]:
+            reader = ExampleReader(call, call.catalog(), table, fitter.scan, columns)
+            examples, notes[:] = reader.read(counted, job)
+            return examples
+
+        model = fitter.fit(earlier, read_examples)
+    every_note = *run.notes, *fitter.scan.notes, *notes
+    return FittedModel(model, fitter.test, fitter.sample_rows, str(run.device), every_note)
+
+
 @dataclass
-class TableFitter:
+class _TableFitter:
     """A fitter fits one table's model, and then has its self-test, scan and sample size."""
 
     call: Call
@@ -52,7 +92,7 @@ class TableFitter:
     home: str
     recipe: Recipe
     run: TrainingRun
-    cluster: Any = None
+    cluster: Any
 
     def __post_init__(self) -> None:
         connection, report = self.connection, self.run.report
@@ -169,6 +209,15 @@ class TableFitter:
         self.scan = replace(scan, types=types)
         self._test = self._self_test(np.add(counts, self._reader.test_counts).tolist(), both)
         return model
+
+
+@contextmanager
+def _readable(connection: Connection, table: TableName, data: Any) -> Iterator[str]:
+    if data is None:
+        yield table.sql
+        return
+    with registered(connection, data) as name:
+        yield quote(name)
 
 
 def _lake(connection: Connection, table: TableName, is_remote: bool) -> Lake | None:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import thread_count
 from cube_duck.database.names import TableName
+from cube_duck.lifecycle.fitted import FittedModel
 from cube_duck.lifecycle.join_plan import JoinPlan, JoinRequest
 from cube_duck.lifecycle.self_test import SelfTest, query_styles
-from cube_duck.lifecycle.train import FittedModel
 from cube_duck.model.description import Recipe, Source
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
@@ -27,7 +26,7 @@ from cube_duck.sources.changes import record_source
 from cube_duck.sources.join_keys import build_schema
 from cube_duck.sources.lakes import find_lake
 from cube_duck.sources.tables import default_sample_rows
-from cube_duck.storage.format import Model
+from cube_duck.storage.store import source_table
 from cube_duck.training.budget import Budget
 from cube_duck.training.compressing import with_networks
 from cube_duck.training.joins.keeping import KeptTables, keep_tables
@@ -42,22 +41,16 @@ _GLOBAL_SAMPLE_ROWS = 1_000_000
 _JOIN_CHECKS = 10  # what a row costs a test query with joins, where one without costs 1
 
 
-class EarlierModel(NamedTuple):
-    """A training replaces this model, and need not fit its unchanged tables again."""
-
-    model: Model
-    tables: Sequence[TableName]
-    unchanged: Sequence[TableName]
-
-
 def fit_join(
     call: Call,
     job: Job,
     request: JoinRequest,
     home: str,
     recipe: Recipe,
-    earlier: EarlierModel | None = None,
+    earlier: LoadedModel | None,
+    unchanged: Sequence[TableName],
 ) -> FittedModel:
+    """Fit a join model, in which the tables `unchanged` since an `earlier` one are kept."""
     call, budget = call.detached(), Budget(recipe.bytes_for(len(request.tables)), recipe.components)
     model: KeysModel | GlobalModel
     with job.reader(*request.tables) as connection:
@@ -65,7 +58,7 @@ def fit_join(
         plan = request.plan(connection)
         lakes = [find_lake(connection, table) for table in plan.tables]
         reader = _read(connection, job, plan, recipe)
-        kept = _kept_tables(earlier, plan, reader)
+        kept = _kept_tables(earlier, unchanged, home, plan, reader)
         if recipe.strategy == "global":
             rows = recipe.sample_rows or _GLOBAL_SAMPLE_ROWS
             model, sampled = fit_global(reader.sample, rows, budget, run)
@@ -97,11 +90,17 @@ def _read(connection: Connection, job: Job, plan: JoinPlan, recipe: Recipe) -> J
     return JoinReader(connection, LocalScanner(connection, job.report), schema, rows, recipe.seed)
 
 
-def _kept_tables(earlier: EarlierModel | None, plan: JoinPlan, reader: JoinReader) -> KeptTables:
+def _kept_tables(
+    earlier: LoadedModel | None,
+    unchanged: Sequence[TableName],
+    home: str,
+    plan: JoinPlan,
+    reader: JoinReader,
+) -> KeptTables:
     if not earlier or not isinstance(earlier.model, KeysModel):
         return KeptTables()
-    unchanged = [n for n, table in enumerate(plan.tables) if table in earlier.unchanged]
-    places = {n: earlier.tables.index(plan.tables[n]) for n in unchanged}
+    before = [source_table(source, home) for source in earlier.description.sources]
+    places = {n: before.index(table) for n, table in enumerate(plan.tables) if table in unchanged}
     return keep_tables(earlier.model, places, reader.sample)
 
 

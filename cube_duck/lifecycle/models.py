@@ -9,7 +9,6 @@ from cube_duck.database.catalog import Catalog
 from cube_duck.errors import DamagedModel
 from cube_duck.session.staleness import prepare_checks, staleness
 from cube_duck.session.state import Call
-from cube_duck.sources.naming import source_table
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
 
@@ -67,10 +66,9 @@ def _row(call: Call, catalog: Catalog, entry: Entry) -> ModelRow:
     except DamagedModel as error:  # listed all the same, so that it can be found and dropped
         return cast(ModelRow, row | {"stale": True, "stale_reason": str(error)})
     sources, recipe, report = description.sources, description.recipe, description.report
-    tables = [source_table(source, entry.database) for source in sources]
     row["stale"], row["stale_reason"] = staleness(call, catalog, entry)
     row.update(
-        source=", ".join(table.short(catalog.search_path) for table in tables),
+        source=", ".join(table.short(catalog.search_path) for table in entry.source_tables),
         columns=[
             f"{source.name}.{column}" if recipe.strategy else column
             for source in sources

@@ -8,11 +8,9 @@ from typing import Any
 
 from cube_duck.errors import DamagedModel, DeviceError, InvalidOption, TrainingError
 from cube_duck.lifecycle.join_plan import JoinRequest
-from cube_duck.lifecycle.train import FittedModel, fit, fit_and_store
+from cube_duck.lifecycle.train import Training
 from cube_duck.scanning.cluster import require_client
-from cube_duck.session.background import Job
 from cube_duck.session.state import Call
-from cube_duck.sources.naming import source_table
 
 
 def refresh(
@@ -29,29 +27,24 @@ def refresh(
         max_bytes=max_bytes or description.recipe.max_bytes,
         device=device or _device_like(description.recipe.device),
     )
-    tables = [source_table(source, home) for source in description.sources]
-    if not tables[0].schema:
+    if not entry.source_tables[0].schema:
         raise TrainingError(
             f"Model {entry.name!r} was trained on a frame or relation, which cannot be found "
             "again. Pass the new one to train."
         )
-    tables = list(map(catalog.again, tables))
+    tables = list(map(catalog.again, entry.source_tables))
     require_client(cluster)
     if cluster and recipe.strategy:
         raise InvalidOption("A cluster scans for the model of one table. Leave it out for a join.")
+    training = Training(call, catalog, home, entry.name, recipe)
+    if recipe.strategy:
+        training.of_join(JoinRequest(catalog, recipe, tables))
+        return entry.name
     earlier = None
-    if not recipe.strategy and not max_bytes:
+    if not max_bytes:
         with suppress(DamagedModel):  # a full pass mends it
             earlier = call.session.library.load(call.caller, entry)
-
-    def fitting(job: Job) -> FittedModel:
-        if recipe.strategy is None:
-            return fit(call, job, catalog, tables[0], home, recipe, None, cluster, earlier)
-        from cube_duck.lifecycle.join_fitting import fit_join  # which is slow to import
-
-        return fit_join(call, job, JoinRequest(catalog, recipe, tables), home, recipe)
-
-    fit_and_store(call, home, entry.name, recipe, fitting)
+    training.of_table(tables[0], cluster=cluster, earlier=earlier)
     return entry.name
 
 

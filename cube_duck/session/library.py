@@ -13,7 +13,6 @@ from cube_duck.database.names import fold, split_name
 from cube_duck.errors import CubeError, UnknownModel, suggest
 from cube_duck.session.loaded import LoadedModel
 from cube_duck.session.recent import LastReading
-from cube_duck.sources.naming import source_table
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
 from cube_duck.support.caching import BoundedCache
@@ -119,8 +118,8 @@ def _named(entries: Sequence[Entry], name: str, short_forms: bool = True) -> lis
 
 def _qualified_names(entry: Entry) -> list[str]:
     names = [f"{entry.database}.{entry.name}"]
-    if entry.description and len(entry.description.sources) == 1:
-        database, schema, table = source_table(entry.description.sources[0], entry.database)
+    if len(entry.source_tables) == 1:
+        [(database, schema, table)] = entry.source_tables
         if fold(entry.name).rpartition(".")[2] == fold(table):  # named after its table
             names += [f"{schema}.{table}", f"{database}.{schema}.{table}"]
     return [fold(name) for name in names]

@@ -18,8 +18,8 @@ from cube_duck.model.joins.passing import MessagePassing
 from cube_duck.model.joins.schema import JoinQuery, Place, SharedKey, find_shared_keys
 from cube_duck.model.table import TableModel
 from cube_duck.session.drift import Drift
-from cube_duck.sources.naming import source_table
 from cube_duck.storage.format import Model
+from cube_duck.storage.store import source_table
 
 
 class LoadedModel:

@@ -12,8 +12,7 @@ from cube_duck.model.description import Source
 from cube_duck.session.drift import stale_message
 from cube_duck.session.state import Call
 from cube_duck.sources.changes import find_change
-from cube_duck.sources.naming import source_table
-from cube_duck.storage.store import Entry
+from cube_duck.storage.store import Entry, source_table
 
 
 def staleness(call: Call, catalog: Catalog, entry: Entry) -> tuple[bool | None, str | None]:
@@ -47,9 +46,7 @@ def prepare_checks(call: Call, catalog: Catalog, entries: Iterable[Entry]) -> No
 
     A SQL function starts over after each question, so it asks them all before it scans.
     """
-    described = [(entry.description, entry.database) for entry in entries if entry.description]
-    tables = [source_table(source, home) for model, home in described for source in model.sources]
-    tables = [table for table in tables if table.schema]
+    tables = [table for entry in entries for table in entry.source_tables if table.schema]
     catalog.check(tables)
     if call.caller.is_udf:
         with call.caller.mirror(*(f"FROM {table.sql}" for table in tables)):

@@ -66,10 +66,14 @@ class Entry:
     description: Description | None = field(hash=False)  # None if this release cannot read it
 
     @cached_property
+    def source_tables(self) -> list[TableName]:
+        sources = self.description.sources if self.description else ()
+        return [source_table(source, self.database) for source in sources]
+
+    @cached_property
     def tables(self) -> list[TableName]:
         """Return its sources' names, folded."""
-        sources = self.description.sources if self.description else ()
-        return [TableName(s.database or self.database, s.schema, s.name).folded() for s in sources]
+        return [table.folded() for table in self.source_tables]
 
     def described(self) -> Description:
         if self.description is not None:
@@ -85,6 +89,11 @@ class Entry:
         return DamagedModel(
             f"Model {self.name!r} is damaged: {cause}. Train it again, or remove it with cube_drop."
         )
+
+
+def source_table(source: Source, home: str) -> TableName:
+    """Return a source's table. `home` is the name that the model's database has now."""
+    return TableName(source.database or home, source.schema, source.name)
 
 
 def list_models(cursor: Connection) -> list[Entry]:
