@@ -13,11 +13,11 @@ from cube_duck.model.splits import Splits
 from cube_duck.scanning.routing import Router
 from cube_duck.training.budget import GroupCounts, resolutions_of
 from cube_duck.training.grouping import Levels
-from cube_duck.training.holes import close_holes
-from cube_duck.training.loops import SplitSample
 from cube_duck.training.run import TrainingRun
-from cube_duck.training.splitting import raise_likelihood
-from cube_duck.training.tree import GrowingTree
+from cube_duck.training.splits.holes import close_holes
+from cube_duck.training.splits.likelihood import raise_likelihood
+from cube_duck.training.splits.likelihood_loops import SplitSample
+from cube_duck.training.splits.tree import GrowingTree
 from cube_duck.training.variables import Variable
 
 _SPARE_ENTRIES = 1_000_000  # that all the splits together may add without a second thought

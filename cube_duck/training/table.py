@@ -24,8 +24,8 @@ from cube_duck.training.budget import (
     shrunk,
     within_bytes,
 )
-from cube_duck.training.choosing import has_holes
 from cube_duck.training.grouping import TupleBudget, find_groups
+from cube_duck.training.pilot import has_holes
 from cube_duck.training.run import TrainingRun
 from cube_duck.training.structure import Structure, learn_splits
 from cube_duck.training.variables import Variable, column_variable, shuffled

@@ -16,10 +16,10 @@ from cube_duck.scanning.counting import encode, read_batches
 from cube_duck.scanning.encoding import Encoder
 from cube_duck.scanning.join_reader import JoinReader
 from cube_duck.scanning.reader import column_encoders
-from cube_duck.training.loops import SplitSample
 from cube_duck.training.run import TrainingRun
-from cube_duck.training.splitting import raise_likelihood
-from cube_duck.training.tree import GrowingTree
+from cube_duck.training.splits.likelihood import raise_likelihood
+from cube_duck.training.splits.likelihood_loops import SplitSample
+from cube_duck.training.splits.tree import GrowingTree
 from cube_duck.training.variables import pieces_at, positions_of
 
 _POSITION_STEPS = 2**16  # to one standard deviation: sums of whole numbers have no order

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cube_duck.training import grid, loops
+from cube_duck.training import grid
 from cube_duck.training.run import TrainingRun
-from cube_duck.training.tree import GrowingTree
+from cube_duck.training.splits.hole_loops import cheapest_cut, count_cells, cross_count
+from cube_duck.training.splits.tree import GrowingTree
 from cube_duck.training.variables import Variable
 
 _MOST_PAIRS = 64  # the worst ones, which bounds the time for a wide table
@@ -128,19 +129,17 @@ class _Grids:
 
     def _cross(self, leaf: int, x: int, y: int) -> np.ndarray:
         table = np.zeros((self._sizes[x], self._sizes[y]), np.float32)
-        loops.cross_count(self._tree.rows(leaf), self._cells[x], self._cells[y], table)
+        cross_count(self._tree.rows(leaf), self._cells[x], self._cells[y], table)
         return table
 
     def _measure(self, leaves: np.ndarray) -> None:
         for column, margins in self._margins.items():
-            loops.count_cells(
-                self._tree.order, self._tree.runs, leaves, self._cells[column], margins
-            )
+            count_cells(self._tree.order, self._tree.runs, leaves, self._cells[column], margins)
 
 
 def _cut(column: int, table: np.ndarray, charge: np.ndarray) -> _HoleSplit:
     goes_right = np.zeros(len(table), np.bool_)
-    return _HoleSplit(loops.cheapest_cut(table, charge, goes_right), column, goes_right)
+    return _HoleSplit(cheapest_cut(table, charge, goes_right), column, goes_right)
 
 
 def _coarse_cells(variable: Variable) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cube_duck.model.splits import Splits
-from cube_duck.training import loops
+from cube_duck.support.compiling import compiled
 
 
 class GrowingTree:
@@ -37,7 +37,7 @@ class GrowingTree:
     ) -> None:
         """Divide leaves by `sides`. Each keeps its left part; the right ones are added in turn."""
         cuts = np.empty(len(leaves), np.int64)
-        loops.partition(self.order, self.sides, self.runs[leaves], cuts)
+        _partition(self.order, self.sides, self.runs[leaves], cuts)
         self.runs = np.vstack([self.runs, np.column_stack([cuts, self.runs[leaves, 1]])])
         self.runs[leaves, 1] = cuts
         self._cuts.append(cuts)
@@ -59,3 +59,18 @@ class GrowingTree:
         middles = np.sort(self.runs[:, 0]).searchsorted(np.concatenate(self._cuts))
         columns, slopes = np.concatenate(self._columns), np.concatenate(self._slopes)
         return Splits(middles, columns, slopes, np.concatenate(self._thresholds))
+
+
+@compiled
+def _partition(order: np.ndarray, sides: np.ndarray, runs: np.ndarray, cuts: np.ndarray) -> None:
+    """Move each run's rows that go right to its end, in order, and write where they start."""
+    for run in range(len(runs)):
+        start, end = runs[run, 0], runs[run, 1]
+        right, cut = np.empty(end - start, np.int32), start
+        for place in range(start, end):
+            row = order[place]
+            order[cut] = right[place - cut] = row
+            cut += not sides[place]
+        for place in range(cut, end):
+            order[place] = right[place - cut]
+        cuts[run] = cut

@@ -11,26 +11,26 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from cube_duck.model.splits import SLANTED
-from cube_duck.training import loops
 from cube_duck.training.run import TrainingRun
-from cube_duck.training.tree import GrowingTree
+from cube_duck.training.splits.likelihood_loops import BestSplits, SplitSample, find_splits
+from cube_duck.training.splits.tree import GrowingTree
 
 _LEAVES_DESPITE_DEADLINE = 64
 _ROUND_SHARE = 8  # one leaf in so many is split in each round
 
 
 def raise_likelihood(
-    tree: GrowingTree, rows: loops.SplitSample, most_leaves: int, run: TrainingRun
+    tree: GrowingTree, rows: SplitSample, most_leaves: int, run: TrainingRun
 ) -> None:
-    best = loops.BestSplits(
+    best = BestSplits(
         np.zeros(most_leaves),
         np.zeros(most_leaves, np.int64),
         np.zeros((most_leaves, rows.points.shape[1]), np.int16),
         np.zeros(most_leaves, np.float32),
     )
 
-    def find_splits(leaves: np.ndarray) -> None:
-        loops.find_splits(rows, tree.order, tree.runs, leaves, tree.sides, best)
+    def search(leaves: np.ndarray) -> None:
+        find_splits(rows, tree.order, tree.runs, leaves, tree.sides, best)
 
     waiting = np.arange(len(tree))
     with ThreadPoolExecutor(run.threads, "cube-duck-split") as pool:
@@ -40,7 +40,7 @@ def raise_likelihood(
             run.step(f"component {len(tree):,}")
             by_size = waiting[np.argsort(-np.diff(tree.runs[waiting])[:, 0])]
             shares = [by_size[n :: 2 * run.threads].copy() for n in range(2 * run.threads)]
-            list(pool.map(find_splits, filter(len, shares)))
+            list(pool.map(search, filter(len, shares)))
             merits = best.merits[: len(tree)]
             count = min(most_leaves - len(tree), len(tree) // _ROUND_SHARE + 1)
             chosen = np.argsort(-merits, kind="stable")[:count]
