@@ -63,7 +63,7 @@ def duckdb_planner(connection: Connection) -> Estimator:
 def histograms(call: Call, model: str | None) -> Estimator:
     """Make the textbook's estimator.
 
-    The textbook: independent columns, and keys that are uniform over the larger set.
+    It takes columns for independent, and keys for uniform over the larger set.
 
     The histograms are the marginals in CUBE's models, which are exact for most columns.
     """

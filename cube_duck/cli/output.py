@@ -126,7 +126,7 @@ def _cells(relation: duckdb.DuckDBPyRelation, style: str) -> list[list[Cell]]:
         for declared in relation.types
     ]
     texts = [
-        f"CAST({'to_json' * (kind == 'nested' and style == 'json')}(#{number}) AS VARCHAR)"
+        f"CAST({'to_json' if kind == 'nested' and style == 'json' else ''}(#{number}) AS VARCHAR)"
         for number, kind in enumerate(kinds, start=1)
     ]
     return [list(map(Cell, row, kinds)) for row in relation.project(", ".join(texts)).fetchall()]
@@ -182,7 +182,7 @@ def _json_text(names: Sequence[str], rows: Sequence[Sequence[Cell]]) -> str:
         ",".join(f"\n    {key}: {_json_value(cell)}" for key, cell in zip(keys, row, strict=True))
         for row in rows
     )
-    return "[" + ",".join(f"\n  {{{record}\n  }}" for record in records) + "\n" * bool(rows) + "]"
+    return "[" + ",".join(f"\n  {{{record}\n  }}" for record in records) + ("\n]" if rows else "]")
 
 
 def _json_value(cell: Cell) -> str:

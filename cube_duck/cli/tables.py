@@ -115,4 +115,6 @@ def _print_as_lists(console: Any, lines: Lines) -> None:
         table.add_column(overflow="fold")
         for name, cell in zip(lines[0], line, strict=True):
             table.add_row(Text(name), Text(cell))
-        console.print(*[""] * bool(number), table, sep="\n")
+        if number:
+            console.print()
+        console.print(table)

@@ -186,7 +186,8 @@ class Catalog:
                 f"{path!r} is in several folders of file_search_path. Train on a view of it."
             )
         if not table.has_partitions:
-            found = glob.glob(table.name + "/**" * os.path.isdir(table.name), recursive=True)
+            pattern = f"{table.name}/**" if os.path.isdir(table.name) else table.name
+            found = glob.glob(pattern, recursive=True)
             if any("=" in os.path.dirname(file.rpartition("/./")[2]) for file in found):
                 raise UnknownTable(
                     f"Cannot tell the partitions of {path!r} from the working folder's name, which "

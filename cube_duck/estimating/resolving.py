@@ -75,7 +75,7 @@ class Resolver:
 
     def _part(self, term: Term, wanted: Collection[LeafValue]) -> Part:
         leaves, edges, filters = _everything(term)
-        for node in (leaf.node for leaf in leaves if not leaf.table):
+        if node := next((leaf.node for leaf in leaves if not leaf.table), None):
             raise (
                 copy(node.error)
                 if isinstance(node, Opaque)

@@ -199,10 +199,13 @@ def block_of(analysis: Analysis, outline: Outline) -> Block | None:
 def estimate(call: Call, sql: str, model: str | None) -> float | None:
     """Return the rows of FROM and WHERE, if they are an inner join of tables with plain filters."""
     template = remembered(call, outline := outline_of(sql), model, _inner_join)
-    if not isinstance(template, tuple) or (queries := template[1].queries(outline)) is None:
+    if not isinstance(template, tuple):
+        return None
+    parts, binding = template
+    if (queries := binding.queries(outline)) is None:
         return None
     sizes = []
-    for part, query in zip(template[0], queries, strict=True):
+    for part, query in zip(parts, queries, strict=True):
         part.candidate.loaded.warn_of_drift(call.caller, query)
         sizes.append(part.candidate.loaded.rows(query))
     return math.prod(sorted(sizes))

@@ -114,9 +114,8 @@ def column_text(expression: Expression, table: str = "") -> str:
             node, path = node.operands[0], [split_name(node.form[1][2:])[0], *path]
         if not isinstance(node, Name):
             return field_of(node.map(plainly), *path)
-        return Verbatim(
-            ".".join([table] * bool(table) + list(map(plain_name, [*node.parts, *path])))
-        )
+        name = ".".join(map(plain_name, [*node.parts, *path]))
+        return Verbatim(f"{table}.{name}" if table else name)
 
     return plainly(expression).sql()
 

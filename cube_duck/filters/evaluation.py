@@ -172,7 +172,7 @@ class Evaluator:
         plan = self._plan(query, sql) if has_calls else ""
         if plan and not self._memory.functions.are_lasting(functions_in(plan)):
             return query, None
-        settings = settings_that_affect(query + plan * ("ZONE" in plan))
+        settings = settings_that_affect(query + plan if "ZONE" in plan else query)
         return query, (*columns, sql, hash(plan), *self._caller.settings(settings))
 
     def _value(self, expression: str, text: str) -> str:

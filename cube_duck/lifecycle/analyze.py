@@ -267,7 +267,7 @@ class _Analyzer:
 
     def _new_name(self, need: NeededModel) -> str:
         largest = max(need.scans, key=lambda table: need.scans[table].row_count)
-        stem = largest.short(self.catalog.search_path)[:200] + "_joins" * bool(need.joins)
+        stem = largest.short(self.catalog.search_path)[:200] + ("_joins" if need.joins else "")
         taken = {fold(entry.name) for entry in self.call.session.library.entries(self.call.caller)}
         names = (f"{stem}_{number}" if number > 1 else stem for number in count(1))
         return next(name for name in names if fold(name) not in taken)

@@ -87,8 +87,8 @@ class ExampleReader:
         if not block or len(block.relations) != 1:
             raise refusal
         terms = Expander(NoFacts(self.call.evaluator.is_true)).block(block, {})
-        for guess in (guess for term in terms for guess in term.guesses):
-            raise guess.error
+        if guesses := [guess for term in terms for guess in term.guesses]:
+            raise guesses[0].error
         if len(terms) > 1 or not all(term.is_plain and not term.edges for term in terms):
             raise refusal
         return terms

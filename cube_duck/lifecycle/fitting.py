@@ -246,7 +246,7 @@ def _has_plain_tests(lake: Lake) -> bool:
 def _is_plain(predicate: str) -> bool:
     """Tell whether a stored test query is safe to run.
 
-    A stored test query is data, so it may hold nothing but columns and literals.
+    It is data, so it may hold nothing but columns and literals.
     """
     try:
         nodes = list(parse_expression(script := tokenize(predicate)).walk())

@@ -55,7 +55,7 @@ def stage_delimited(
         note(f"{short:,} row(s) end early; their missing fields are NULL")
     idle = _idle_columns(layout.names, used, note)
     columns = [
-        f"{'ltrim' * layout.is_padded}({field}) AS {quote(name)}"
+        f"{'ltrim' if layout.is_padded else ''}({field}) AS {quote(name)}"
         for number, (field, name) in enumerate(zip(named, unique_names(layout.names), strict=True))
         if number not in idle
     ]
@@ -130,7 +130,7 @@ def _write_body(
                 remarks += 1
                 continue
             if dialect.quote and dialect.quote in line:
-                escaped = line.count(dialect.escape + dialect.quote) * (dialect.escape == "\\")
+                escaped = line.count("\\" + dialect.quote) if dialect.escape == "\\" else 0
                 is_quoted ^= (line.count(dialect.quote) - escaped) % 2 == 1
             sink.write(line if is_quoted and keeps_returns else line.rstrip("\r\n") + "\n")
         # DuckDB drops all that follows an unclosed quote. A last line of our own shows if it did.

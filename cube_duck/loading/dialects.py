@@ -43,12 +43,12 @@ def find_dialect(path: Path, lines: Sequence[str], skip: int, settings: ReadSett
     quote = sniffed.quote if settings.quote is None and is_quoted else settings.quote
     quote = '"' if quote is None else quote
     escape = sniffed.escape if quote == sniffed.quote else quote
-    has_remarks = sniffed.comment and _has_remarks(lines)
+    comment = "#" if sniffed.comment and _has_remarks(lines) else ""
     return Dialect(
         sniffed.delimiter,
         quote,
         escape if settings.escape is None else settings.escape or quote,
-        "#" * bool(has_remarks) if settings.comment is None else settings.comment,
+        comment if settings.comment is None else settings.comment,
     )
 
 

@@ -128,7 +128,7 @@ def _words_above_numbers(cells: Sequence[str], below: Sequence[Sequence[str]]) -
     return [
         cell
         for place, cell in enumerate(cells)
-        if len(cell) > 2 * cell.isupper()  # not a missing value's NA
+        if len(cell) > (2 if cell.isupper() else 0)  # not a missing value's NA
         and any(character.isalpha() for character in cell)
         and not _DATUM.fullmatch(cell)
         and _is_usual(_DATUM, place, below)

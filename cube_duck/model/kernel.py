@@ -44,10 +44,15 @@ class _Tests(NamedTuple):
     are_plain: bool  # whether each is a run of whole cells
 
 
-def entry_points(layout: Layout) -> tuple[Callable[..., None], Callable[..., int]]:
+class EntryPoints(NamedTuple):
+    estimate: Callable[..., None]
+    apply_box: Callable[..., int]
+
+
+def entry_points(layout: Layout) -> EntryPoints:
     """Return `estimate` and `apply_box` for one layout. All other arrays must be plain doubles."""
     flat, rows = np.empty(0), np.empty((0, 0))
-    return (
+    return EntryPoints(
         partial(for_types_of(estimate, layout, flat, flat), layout),
         partial(for_types_of(apply_box, layout, flat, 0, flat, rows, 0, 0, flat), layout),
     )

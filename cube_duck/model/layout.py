@@ -140,8 +140,8 @@ class _Builder:
 
     def _add_tuples(self, counts: Counts, tuples: np.ndarray, components: np.ndarray) -> int:
         """Add a group's entries by tuple, if that can pay. Returns how many tuples it has added."""
-        columns, listed = counts.tuples.shape
-        listed *= columns > 1 and len(tuples) >= _LEAST_REPEATS * listed
+        columns, distinct = counts.tuples.shape
+        listed = distinct if columns > 1 and len(tuples) >= _LEAST_REPEATS * distinct else 0
         entries = slice(len(tuples) if listed else 0)
         first = self._add("components", components[entries], np.uint16)
         self._add("amounts", counts.rows[entries], self._precision)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -87,7 +87,7 @@ class TableModel:
         return lay_out(self.mixture, self.groups, self.axes, len(self.columns))
 
     @cached_property
-    def _kernel(self) -> tuple[Callable[..., None], Callable[..., int]]:
+    def _kernel(self) -> kernel.EntryPoints:
         return kernel.entry_points(self.layout)
 
     @property
@@ -111,7 +111,7 @@ class TableModel:
 
     def rows(self, boxes: Sequence[Box]) -> float:
         """Return the expected rows in a union of disjoint boxes."""
-        self._kernel[0](np.array(self.program(boxes), np.float64), found := np.empty(1))
+        self._kernel.estimate(np.array(self.program(boxes), np.float64), found := np.empty(1))
         return min(found.item(), float(self.row_count))
 
     def program(self, boxes: Sequence[Box]) -> list[float]:
@@ -119,7 +119,7 @@ class TableModel:
         program: list[float] = [len(boxes)]
         for box in boxes:
             spans, ceiling = self.locate(box)
-            if not ceiling or len(spans) <= self.exact_marginals:
+            if not ceiling or not spans or (len(spans) == 1 and self.exact_marginals):
                 program += ceiling, 0
                 continue
             # With exact marginals, the ceiling cuts off nothing but rounding.
@@ -131,7 +131,7 @@ class TableModel:
     def run(self, program: Sequence[float], queries: int) -> np.ndarray:
         """Return the rows of each of so many queries, whose programs follow one another."""
         found = np.empty(queries)
-        self._kernel[0](np.array(program, np.float64), found)
+        self._kernel.estimate(np.array(program, np.float64), found)
         return np.minimum(found, self.row_count, out=found)
 
     def selected_rows(self, selection: Selection) -> float:
@@ -216,5 +216,7 @@ class TableModel:
         shares = np.ones((len(layout.parents) + 1, len(layout.weights)))
         if kept:
             shares[0, :components] = kept.by_component
-        self._kernel[1](np.array(program, np.float64), 0, joined, shares, hidden, power, by_cell)
+        self._kernel.apply_box(
+            np.array(program, np.float64), 0, joined, shares, hidden, power, by_cell
+        )
         return shares[0, :components]

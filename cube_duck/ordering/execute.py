@@ -33,7 +33,8 @@ def execute(
 ) -> Connection:
     session, started = call.session, time.monotonic()
     is_due = session.query_seconds > _SECONDS_PER_READING
-    session.query_seconds *= not is_due
+    if is_due:
+        session.query_seconds = 0.0
     ordered = _ordered(
         call.lagging(0 if is_due else math.inf), options.text("query", sql), parameters
     )

@@ -121,7 +121,8 @@ class RegionOrder:
         ]
         for join, (left, right) in self.region.sides.items():
             rows = self._inner[left].rows, self._inner[right].rows
-            sides += [(rows[1], rows[0]) if join.kind == "right" else rows] * (join.kind != "full")
+            if join.kind != "full":
+                sides.append((rows[1], rows[0]) if join.kind == "right" else rows)
         gain -= sum(hashing_seconds(max(hashed - streamed, 0)) for streamed, hashed in sides)
         return gain + self._duckdb_seconds() - self.seconds(self.plan) - self._late_seconds
 

@@ -26,9 +26,8 @@ class JoinRegion:
     units: list[FromTree] = field(default_factory=list)
     on: list[Condition] = field(default_factory=list)  # of the inner joins
     attachments: list[Attachment] = field(default_factory=list)
-    sides: dict[Join, tuple[JoinRegion, JoinRegion]] = field(
-        default_factory=dict
-    )  # of the joins in units
+    # The two sides of each unit that is a join.
+    sides: dict[Join, tuple[JoinRegion, JoinRegion]] = field(default_factory=dict)
 
     @cached_property
     def unit_of(self) -> dict[Relation, int]:

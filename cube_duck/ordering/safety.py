@@ -37,7 +37,7 @@ _CLOSING = re.compile(r"\*\s*\)")
 
 def require_safe(analysis: Analysis) -> None:
     """Check the whole query, since any block can see the rows of those inside it."""
-    for reason in _obstacles(analysis):
+    if reason := next(_obstacles(analysis), None):
         raise UnsupportedSQL(f"The joins cannot be reordered safely: {reason}.")
 
 

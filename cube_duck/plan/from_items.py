@@ -96,7 +96,8 @@ def using(
         text, (lefts, rights) = f"USING ({name})", (_named(side, name) for side in (left, right))
         if len(lefts) != 1 or len(rights) != 1:
             error = UnknownColumn(f"{text} needs that column in just one table on each side.")
-            misspelt += [error] * (not join.is_natural)
+            if not join.is_natural:
+                misspelt.append(error)
             conditions.append(Condition(Unknown(error), text, using=name))
             continue
         sides = first, second = lefts[0].expression, rights[0].expression

@@ -92,7 +92,7 @@ class Restrictor:
         for subquery in subqueries:
             is_certain = not subquery.leaves and not subquery.guesses and not subquery.matches
             splits = (_split(term, subquery, True) for term in terms)
-            terms = bounded(t for split in splits for t in split[: len(split) - is_certain])
+            terms = bounded(t for split in splits for t in (split[:-1] if is_certain else split))
         return terms
 
     def _assume(self, term: Term, condition: Expression, wanted: Outcome) -> list[Term]:

@@ -134,7 +134,8 @@ class Scope:
                 node.problem if isinstance(node, Unparsed) else "it names no columns. Name them"
             )
             error = UnsupportedSQL(f"Cannot estimate {excerpt(node.text)}: {problem}.")
-            self.doubts += [RowFactor(error)] * (isinstance(node, Unparsed) and self._is_output)
+            if isinstance(node, Unparsed) and self._is_output:
+                self.doubts.append(RowFactor(error))
             return Unknown(error, node.text)
         return node.map(self.bind)
 

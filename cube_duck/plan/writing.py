@@ -39,7 +39,7 @@ def _source_sql(source: FromTree | None) -> str:
     left, right = map(_source_sql, (source.left, source.right))
     right = f"({right})" if isinstance(source.right, Join) else right
     if source.kind == "positional" or source.is_natural:
-        return f"{left} {'NATURAL ' * source.is_natural}{source.kind} JOIN {right}"
+        return f"{left} {'NATURAL ' if source.is_natural else ''}{source.kind} JOIN {right}"
     using = ", ".join(quote(condition.using) for condition in source.conditions if condition.using)
     ending = f"USING ({using})" if using else f"ON {conjunction_sql(source.conditions)}"
     return f"{left} {source.kind} JOIN {right} {ending}"

@@ -120,7 +120,7 @@ class _Texts(NamedTuple):
 
     @classmethod
     def of(cls, array: pa.Array, prefix: str, by_length: bool) -> _Texts:
-        """Index some kept texts.
+        """Give some texts their heads and hashes, in the arrays that the compiled search reads.
 
         Heads follow a prefix that all the kept texts have, so that they tell those apart.
         """

@@ -80,7 +80,7 @@ def most_missed(marginal: Marginal, most_kept: int, growth: float) -> int:
     """Return how many of the values that a sample missed are worth collecting."""
     limit = _complete_limit(marginal.keys, most_kept)
     may_fit = marginal.is_complete and _may_all_fit(marginal.rows, growth, limit)
-    return max((limit + 1 - len(marginal.keys)) * may_fit, _SKETCHED_VALUES)
+    return max(limit + 1 - len(marginal.keys) if may_fit else 0, _SKETCHED_VALUES)
 
 
 def counted(
@@ -161,9 +161,9 @@ def completed(marginal: Marginal, missed_keys: np.ndarray, missed_rows: np.ndarr
 
 
 def _may_all_fit(rows: np.ndarray, growth: float, limit: int) -> bool:
-    """Tell whether all of a column's values may fit.
+    """Tell from a sample whether all of a column's values may fit.
 
-    Judge by a sample. A sorted column shows few repeats, which can double the forecast.
+    A sorted column shows few repeats, which can double the forecast.
     """
     return (
         len(rows) * min(growth, 1.25) <= limit

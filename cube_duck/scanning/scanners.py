@@ -43,7 +43,9 @@ class LocalScanner:
             for number, piece in enumerate(pieces, start=1):
                 with opened(self.connection, piece) as (connection, rows_sql):
                     for task in work.tasks(connection, rows_sql, piece):
-                        self.report(f"reading piece {number} of {len(pieces)}" * (len(pieces) > 1))
+                        self.report(
+                            f"reading piece {number} of {len(pieces)}" if len(pieces) > 1 else ""
+                        )
                         yield task
 
         waiting: list[S] = []

@@ -64,7 +64,7 @@ def run_job(title: str, caller: Caller, work: Callable[[Job], T]) -> T:
     # DuckDB may run a UDF on one of its workers, where Python delivers no signal.
     misses_signals = caller.is_udf and threading.current_thread() is not threading.main_thread()
     with (
-        signals.watching() if misses_signals else nullcontext(bool) as was_interrupted,
+        signals.watching() if misses_signals else nullcontext(lambda: False) as was_interrupted,
         status_line() as show,
         ThreadPoolExecutor(1, "cube-duck") as executor,
     ):

@@ -28,7 +28,7 @@ from cube_duck.model.table import Column, Selection
 from cube_duck.session.recent import LastReading
 
 MOST_DRIFT = 0.2  # of the rows; beyond that, estimates warn and joins are left to DuckDB
-_MOST_EFFORT = 0.01
+_MOST_EFFORT = 0.01  # the share of the time that counting rows may take
 
 
 class _OutOfRange(NamedTuple):
@@ -47,7 +47,7 @@ class _OutOfRange(NamedTuple):
 
 class _Size(NamedTuple):
     rows: int
-    overhangs: dict[tuple[int, bool], _OutOfRange]  # by column, and whether it is the upper one
+    out_of_range: dict[tuple[int, bool], _OutOfRange]  # by column, and whether it is the upper one
 
 
 class Drift:
@@ -58,12 +58,13 @@ class Drift:
         self._table = table
         self._columns = columns
         # Counting a view or files can take long, so only the planner asks for that.
-        self._sizes = LastReading[_Size](_MOST_EFFORT), LastReading[_Size](_MOST_EFFORT)
+        self._for_planning = LastReading[_Size](_MOST_EFFORT)
+        self._for_warning = LastReading[_Size](_MOST_EFFORT)
         self._has_warned = False
 
     def warn_once(self, caller: Caller, model: str, selection: Selection) -> None:
         """Warn if the table has drifted far, or the selection reaches into rows that are new."""
-        size = self._sizes[False].current(caller) or self._size(caller, False)
+        size = self._for_warning.current(caller) or self._size(caller, self._for_warning)
         if size.rows == self._source.row_count or self._has_warned:
             return
         reason = self._excess(size)
@@ -77,15 +78,17 @@ class Drift:
 
     def excess(self, caller: Caller) -> str | None:
         """Say how the table has drifted, if that is too far to plan with its model."""
-        return self._excess(self._size(caller, True))
+        return self._excess(self._size(caller, self._for_planning))
 
     def adjusted(self, caller: Caller, selection: Selection) -> tuple[Selection, float]:
         """Return a selection and a factor for its rows, that stand for the table as it is now."""
-        size, trained = self._size(caller, True), self._source.row_count
+        size, trained = self._size(caller, self._for_planning), self._source.row_count
         factor = size.rows / trained
         for place in selection.boxes[0] if selection.boxes and factor > 1 else ():
             others, region = take_filter(selection.boxes, place)
-            if new := self._new_rows(caller, size, place, region) * (others is not selection.boxes):
+            if others is not selection.boxes and (
+                new := self._new_rows(caller, size, place, region)
+            ):
                 old = span_rows(self._columns[place].marginal.spans(region))
                 if new > old:  # the model knows little of them, so take them for a fair sample
                     return selection._replace(boxes=others), (old + new) / trained
@@ -101,22 +104,22 @@ class Drift:
             f"a drift of over {MOST_DRIFT:.0%}"
         )
 
-    def _size(self, caller: Caller, of_any_source: bool) -> _Size:
+    def _size(self, caller: Caller, recent: LastReading[_Size]) -> _Size:
         def read() -> _Size:
-            rows = self._source.row_count
+            rows, of_any_source = self._source.row_count, recent is self._for_planning
             with suppress(duckdb.Error), caller.cursor() as cursor:
                 if self._table.schema and (of_any_source or _is_stored(cursor, self._table)):
                     rows = scalar(cursor, f"SELECT count(*) FROM {self._table.sql}")
             return recent.last if recent.last and recent.last.rows == rows else _Size(rows, {})
 
-        return (recent := self._sizes[of_any_source]).get(caller, read)
+        return recent.get(caller, read)
 
     def _new_rows(self, caller: Caller, size: _Size, place: int, region: Region) -> float:
         if size.rows <= self._source.row_count:
             return 0
-        return sum(end.rows_in(region) for end in self._overhangs(caller, size, place, region))
+        return sum(end.rows_in(region) for end in self._ends_passed(caller, size, place, region))
 
-    def _overhangs(
+    def _ends_passed(
         self, caller: Caller, size: _Size, place: int, region: Region
     ) -> Iterator[_OutOfRange]:
         column, values = self._columns[place], regions.intersection(region, regions.NOT_NULL)
@@ -130,15 +133,16 @@ class Drift:
             return
         reaches = values[0] < regions.before(keys[0]), values[-1] > regions.after(keys[-1])
         for is_upper in (side for side in (False, True) if reaches[side]):
-            if (place, is_upper) not in size.overhangs:
-                size.overhangs[place, is_upper] = self._overhang(caller, column, is_upper)
-            yield size.overhangs[place, is_upper]
+            if (place, is_upper) not in size.out_of_range:
+                size.out_of_range[place, is_upper] = self._count_past_end(caller, column, is_upper)
+            yield size.out_of_range[place, is_upper]
 
-    def _overhang(self, caller: Caller, column: Column, is_upper: bool) -> _OutOfRange:
+    def _count_past_end(self, caller: Caller, column: Column, is_upper: bool) -> _OutOfRange:
         kind, name = column_type(column.type), quote(column.name)
-        end = f"CAST({quote_text(kind.text(column.marginal.keys[-is_upper]))} AS {kind.sql})"
+        last = kind.text(column.marginal.keys[-1 if is_upper else 0])
+        end = f"CAST({quote_text(last)} AS {kind.sql})"
         ends = ", ".join(
-            kind.export_sql(f"CAST({end}({name}) AS {kind.sql})") for end in ("min", "max")
+            kind.export_sql(f"CAST({extreme}({name}) AS {kind.sql})") for extreme in ("min", "max")
         )
         past = f"{name} {'>' if is_upper else '<'} {end}"
         query = f"SELECT count(*), {ends} FROM {self._table.sql} WHERE {past}"

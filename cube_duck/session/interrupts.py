@@ -79,7 +79,7 @@ class _Signals:
             sys.platform == "win32"
             or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
         ):
-            yield bool  # never true: the program has its own use for the signal
+            yield lambda: False  # the program has its own use for the signal
             return
         with self._lock:
             if not self._watchers:

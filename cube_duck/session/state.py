@@ -21,10 +21,8 @@ class Session:
     def __init__(self) -> None:
         self.memory = EvaluationCache()
         self.library = Library()
-        self.listings = (
-            LastReading[Listing](),
-            LastReading[Listing](),
-        )  # for Python, and for SQL functions
+        self.python_listing = LastReading[Listing]()
+        self.sql_listing = LastReading[Listing]()  # SQL functions see fewer tables
         self.connection_lock = threading.RLock()
         self.device = "auto"  # for the SQL functions
         self.query_seconds = 0.0  # of `execute`, since it last let the database be read
@@ -47,5 +45,6 @@ class Call(NamedTuple):
         return self
 
     def catalog(self) -> Catalog:
-        caller, listings = self.caller, self.session.listings[self.caller.is_udf]
-        return Catalog(caller, listings.get(caller, partial(Listing, caller, listings.last)))
+        session, caller = self
+        listing = session.sql_listing if caller.is_udf else session.python_listing
+        return Catalog(caller, listing.get(caller, partial(Listing, caller, listing.last)))

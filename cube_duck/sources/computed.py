@@ -37,7 +37,8 @@ def resolve_column(text: str, known: Sequence[str], label: str) -> str:
         if not isinstance(leaf, Name):
             return leaf
         is_qualified = len(leaf.parts) > 1 and fold(leaf.parts[0]) == fold(label)
-        name, *fields = leaf.parts[is_qualified and fold(leaf.parts[1]) in spellings :]
+        is_qualified = is_qualified and fold(leaf.parts[1]) in spellings
+        name, *fields = leaf.parts[1:] if is_qualified else leaf.parts
         if fold(name) not in spellings:
             raise unknown(str(leaf))
         return field_of(Name((spellings[fold(name)],)), *fields)
@@ -75,9 +76,9 @@ def expressions(connection: Connection, names: Collection[str]) -> dict[str, Exp
             raise InvalidOption(
                 f"Cannot model {excerpt(name)}: it reads more than one row's columns."
             )
-        for function in unrepeatable(connection, functions):
+        if refused := unrepeatable(connection, functions):
             raise InvalidOption(
-                f"Cannot model {excerpt(name)}: {function} is no built-in scalar function that "
+                f"Cannot model {excerpt(name)}: {refused[0]} is no built-in scalar function that "
                 "always gives the same result. Train on a view that has it as a column."
             )
     return parsed

@@ -226,7 +226,7 @@ def draw_rows(
     DuckDB's own USING SAMPLE repeats only on one thread.
     """
     selected = ", ".join(f"{sql} AS c{number}" for number, sql in enumerate(expressions))
-    query = f"SELECT {selected} FROM {rows_sql}" + " LIMIT 0" * (not share)
+    query = f"SELECT {selected} FROM {rows_sql}" + ("" if share else " LIMIT 0")
     if 0 < share < 1:
         place = f"(row_number() OVER () - 1)::DOUBLE * {share!r}::DOUBLE"
         offset = f"hash(hash(floor(place)::BIGINT, {seed})) / 18446744073709551616"

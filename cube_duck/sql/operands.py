@@ -150,7 +150,8 @@ class OperandParser(Cursor, ABC):
         self.expect("(")
         if receiver:
             form.add(receiver)
-            form.write(*[","] * (self.words[self.at] != ")"))
+            if self.words[self.at] != ")":
+                form.write(",")
         self._arguments(name, form)
         if self.accept_phrase("within group ("):
             form.write(") WITHIN GROUP (")
@@ -173,7 +174,8 @@ class OperandParser(Cursor, ABC):
             return [], None
         operands: list[Expression] = []
         is_named = self.is_name(self.at) and self.words[self.at] not in {*_FRAME_WORDS, "partition"}
-        self.at += is_named
+        if is_named:
+            self.take()
         if self.accept_phrase("partition by"):
             operands.append(self.expression())
             while self.accept(","):
@@ -248,7 +250,10 @@ class OperandParser(Cursor, ABC):
 
         while (option := self.words[self.at]) in ("exclude", "replace", "rename"):
             self.at += 1
-            self.list_of(change, ")") if self.accept("(") else change()
+            if self.accept("("):
+                self.list_of(change, ")")
+            else:
+                change()
         star.text = self.text_from(first)
         return star
 
@@ -314,11 +319,15 @@ class OperandParser(Cursor, ABC):
             return None
         form = _Form("MAP {" if is_map else "{")
         while not self.accept("}"):
-            form.add(self.expression()) if is_map else form.write(quote(self.name()))
+            if is_map:
+                form.add(self.expression())
+            else:
+                form.write(quote(self.name()))
             self.expect(":")
             form.write(":")
             form.add(self.expression())
-            form.write(*[self._comma()] if self.words[self.at] != "}" else [])
+            if self.words[self.at] != "}":
+                form.write(self._comma())
         return Operation("struct", *form.close("}"))
 
     def _case(self) -> Expression:

@@ -68,11 +68,12 @@ def _placeholders(script: Script) -> dict[tuple[int, int], str]:
 
 
 def _replaced(script: Script, text_of: Callable[[str], str]) -> Script:
-    pieces, done = [], 0
+    pieces, done = list[str](), 0
     for (start, end), name in _placeholders(script).items():
         before, after = script.text[start - 1], script.text[end : end + 1]
-        pieces += [script.text[done:start], " " * (before not in " (="), text_of(name)]
-        pieces.append(" " * after.isalnum())
+        # Spaces keep the value from running into its neighbours.
+        lead, trail = "" if before in " (=" else " ", " " if after.isalnum() else ""
+        pieces += script.text[done:start], lead, text_of(name), trail
         done = end
     return tokenize("".join(pieces) + script.text[done:]) if pieces else script
 
@@ -112,10 +113,10 @@ def _number(value: int | float | Decimal) -> str:
 def _temporal(value: datetime.date | datetime.time | datetime.timedelta) -> str:
     match value:
         case datetime.datetime():
-            return f"TIMESTAMP{'TZ' * bool(value.tzinfo)} '{value.isoformat(' ')}'"
+            return f"TIMESTAMP{'TZ' if value.tzinfo else ''} '{value.isoformat(' ')}'"
         case datetime.date():
             return f"DATE '{value.isoformat()}'"
         case datetime.time():
-            return f"TIME{'TZ' * bool(value.tzinfo)} '{value.isoformat()}'"
+            return f"TIME{'TZ' if value.tzinfo else ''} '{value.isoformat()}'"
     clock = value.seconds * 10**6 + value.microseconds
     return f"(INTERVAL '{value.days} days {clock} microseconds')"

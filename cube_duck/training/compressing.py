@@ -27,7 +27,7 @@ def network_count(columns: Sequence[Column], budget: Budget, usual: int) -> int:
 
 def with_networks(model: TableModel, run: TrainingRun, only_if_smaller: bool = True) -> TableModel:
     """Give networks to each ordered column of many values that is a group of its own."""
-    least_bytes = NETWORK_BYTES * len(model.mixture.weights) * only_if_smaller
+    least_bytes = NETWORK_BYTES * len(model.mixture.weights) if only_if_smaller else 0
     axes = {}
     for group in model.groups:
         [column, *others] = group.columns

@@ -116,7 +116,7 @@ class _Search:
         ]
 
     def options(self, levels: Levels) -> list[_Option]:
-        """Yield the group on these grids, and then with its finest ones coarsened, step by step."""
+        """Return the group on these grids, and with its finest ones coarsened, step by step."""
         options = []
         while True:
             tuples, _ = number_tuples([self._variables[n].cells_at(v) for n, v in levels.items()])

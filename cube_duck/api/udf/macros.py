@@ -52,7 +52,7 @@ def _quick_call(token: int, name: str) -> str:
     Every function in it costs each statement some microseconds to bind, so it has few.
     """
     values = ", ".join(
-        f'"{parameter}"' + "::BOOLEAN" * (parameter in FLAGS)
+        f'"{parameter}"::BOOLEAN' if parameter in FLAGS else f'"{parameter}"'
         for parameter in FUNCTIONS[name].parameters
     )
     quick = f"cube_duck_quick_{name}({token}, {values})"

@@ -48,7 +48,7 @@ class PythonTableModel(TableModel):
         total = 0.0
         for box in boxes:
             spans, ceiling = self.locate(box)
-            if ceiling and len(box) > self.exact_marginals:
+            if ceiling and len(box) > (1 if self.exact_marginals else 0):
                 rows = float(self.shares_in(spans).dot(self.mixture.weights))
                 ceiling = min(rows, ceiling) if self.exact_marginals else rows
             total += ceiling

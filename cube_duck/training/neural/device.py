@@ -52,7 +52,8 @@ def on_device(name: Device) -> Iterator[None]:
     except (RuntimeError, AssertionError, TypeError) as error:
         if device.type == "cpu" and not _is_out_of_memory(error):
             raise
-        remedy = "Use fewer components or columns" + ", or device 'cpu'" * (device.type != "cpu")
+        remedy = "Use fewer components or columns"
+        remedy += "" if device.type == "cpu" else ", or device 'cpu'"
         raise DeviceError(f"Device '{device}' failed: {first_line(error)}. {remedy}.") from error
 
 
