@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import ChainMap, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
@@ -53,15 +52,14 @@ class CompositeKeys:
         return self._parents.get((column.table, column.name))
 
     def _candidates(self, table: TableName) -> Iterator[Sequence[Profile]]:
-        """Yield the sets of columns that have enough values to be a key, though none of them is."""
+        """Yield the sets of columns that may be a key, though none of them is."""
         columns = self._by_table[table]
         if columns[0].is_key:
             return
         leading = [columns[:size] for size in range(2, min(_LONGEST_KEY, len(columns)) + 1)]
         references = list(filter(self._parent, columns))[:_LONGEST_KEY]
         for key in [*leading, *map(list, combinations(references, 2))]:
-            has_room = math.prod(c.distinct for c in key) >= self._scans[table].row_count / 2
-            if has_room and not any(column.is_key for column in key):
+            if not any(column.is_key for column in key):
                 yield key
 
     def _children(self, key: Sequence[Profile]) -> dict[TableName, list[str]]:

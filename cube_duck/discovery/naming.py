@@ -8,7 +8,7 @@ from collections.abc import Sequence
 KEY_WORDS = ("id", "key", "code", "no", "nr", "num", "number", "sk", "pk", "fk", "uuid", "ref")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
 _TABLE_AFFIXES = ("dim", "tbl", "stg", "raw", "fact", "fct")
-_LONGEST_PREFIX = 4
+_LONGEST_PREFIX = 4  # a longer one is a word, as in `person_id` and `person_name`
 
 
 def words_of(names: Sequence[str]) -> dict[str, tuple[str, ...]]:
@@ -19,8 +19,9 @@ def words_of(names: Sequence[str]) -> dict[str, tuple[str, ...]]:
     """
     words = {name: _words(name) for name in names}
     firsts = {word[0] if len(word) > 1 else "" for word in words.values()}
-    has_prefix = len(names) > 1 and len(firsts) == 1 and 0 < len(min(firsts)) <= _LONGEST_PREFIX
-    return {name: parts[has_prefix:] for name, parts in words.items()}
+    if len(names) > 1 and len(firsts) == 1 and 0 < len(min(firsts)) <= _LONGEST_PREFIX:
+        return {name: parts[1:] for name, parts in words.items()}
+    return words
 
 
 def names_of_key(table: str, words: Sequence[str]) -> dict[str, bool]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
@@ -21,7 +20,6 @@ MOST_RIVALS = 16  # a name or value that more keys have tells nothing
 _SAMPLED_VALUES = 256
 _NEARLY_ALL = 0.99  # of the rows; a key may have a few duplicates by mistake
 _MAY_BE_ALL = 0.75  # for a count from such a sample, which is good to a sixteenth
-_SPARE = 8  # for the error of approx_count_distinct
 _HASHES = 2.0**64
 
 
@@ -56,7 +54,7 @@ def is_collated(connection: Connection, scan: TableScan, name: str) -> bool:
 
 
 def profile_table(connection: Connection, table: TableName, scan: TableScan) -> list[Profile]:
-    """Profile a table, in two scans and one more for each column that may be unique."""
+    """Profile a table, in one scan, and one more for each column that may be unique."""
     stored = (name for name in scan.types if name not in scan.computed)
     kinds = {name: kind for name in stored if (kind := key_kind(scan.types[name]))}
     words, profiles = words_of(scan.column_names), []
@@ -74,22 +72,16 @@ def _sketches(
     connection: Connection, scan: TableScan, kinds: Mapping[str, str]
 ) -> Iterator[tuple[str, list[int] | None, tuple[int, int] | None]]:
     """Yield each column's name, the least hashes of its values, and its bounds."""
-    hashes = [_hash_sql(quote(name), kind) for name, kind in kinds.items()]
-    numbers = [_number_sql(quote(name), kind) for name, kind in kinds.items()]
-    rough = [
-        f"approx_count_distinct({hashed}), "
-        f"if(count({number}) = count({quote(name)}), [min({number}), max({number})], NULL)"
-        for name, hashed, number in zip(kinds, hashes, numbers, strict=True)
-    ]
-    row = _measure(connection, scan, rough)
-    # Hashes that are too large to be among the least are kept out of the DISTINCT.
-    limits = [min(int(_HASHES * _SPARE * _SAMPLED_VALUES / max(n, 1)), 2**64 - 1) for n in row[::2]]
-    samples = [
-        f"min(DISTINCT {hashed}, {_SAMPLED_VALUES}) FILTER ({hashed} <= {limit}::UBIGINT)"
-        for hashed, limit in zip(hashes, limits, strict=True)
-    ]
-    bounds = [ends and (ends[0], ends[1]) for ends in row[1::2]]
-    return zip(kinds, _measure(connection, scan, samples), bounds, strict=True)
+    aggregates = ["count(*)"]  # so that there is one, even without columns
+    for name, kind in kinds.items():
+        column, number = quote(name), _number_sql(quote(name), kind)
+        aggregates += [
+            f"min(DISTINCT {_hash_sql(column, kind)}, {_SAMPLED_VALUES})",
+            f"if(count({number}) = count({column}), [min({number}), max({number})], NULL)",
+        ]
+    [row] = connection.execute(f"SELECT {', '.join(aggregates)} FROM {scan.sql}").fetchall()
+    bounds = [ends and (ends[0], ends[1]) for ends in row[2::2]]
+    return zip(kinds, row[1::2], bounds, strict=True)
 
 
 def _distinct_values(
@@ -107,11 +99,6 @@ def _distinct_values(
 def is_unique(connection: Connection, scan: TableScan, names: Sequence[str]) -> bool:
     query = f"SELECT count(DISTINCT hash({', '.join(map(quote, names))})) FROM {scan.sql}"
     return bool(scalar(connection, query) >= _NEARLY_ALL * scan.row_count)
-
-
-def _measure(connection: Connection, scan: TableScan, aggregates: Sequence[str]) -> Sequence[Any]:
-    query = f"SELECT {', '.join(['count(*)', *aggregates])} FROM {scan.sql}"
-    return connection.execute(query).fetchall()[0][1:]
 
 
 def _hash_sql(column: str, kind: str) -> str:
