@@ -21,7 +21,6 @@ from cube_duck.training.splits.tree import GrowingTree
 from cube_duck.training.variables import Variable
 
 _SPARE_ENTRIES = 1_000_000  # that all the splits together may add without a second thought
-_MOST_HOLE_SPLITS = 2_048
 _HOLES_SHARE = 1 / 4  # of the splits, at most
 
 
@@ -73,9 +72,9 @@ def learn_splits(
     for number, group in enumerate(groups):
         owners[list(group)] = number
     tree = GrowingTree(len(variables[0].pieces), len(variables))
+    most = int(_HOLES_SHARE * components) if closes_holes else 0
     # Threads gain nothing on such small products, and would make the rounding depend on them.
     with threadpool_limits(limits=1, user_api="blas"):
-        most = min(int(_HOLES_SHARE * components), _MOST_HOLE_SPLITS) * closes_holes
         close_holes(tree, variables, owners.tolist(), most, 1 / growth, run.part("", 0.4))
     sample = SplitSample(
         np.column_stack([variable.positions[variable.pieces] for variable in variables]),

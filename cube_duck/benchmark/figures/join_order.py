@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from cube_duck.api.handle import call_of
 from cube_duck.benchmark.end_to_end import PLANS, summarise, time_queries
-from cube_duck.benchmark.figures import ordinary, tpc
+from cube_duck.benchmark.figures import ordinary, scale, tpc
 from cube_duck.benchmark.figures.lab import STATS, Lab, ResultRows
 from cube_duck.database.names import quote, quote_text
 
@@ -27,6 +27,8 @@ def stats(lab: Lab) -> Iterator[ResultRows]:
         _AROUND.format(re.findall(r" as (\w+)", q)[-1], q.split(" FROM ")[1]) for q in queries
     ]
     yield _timed(lab, "stats", "STATS inside a LEFT JOIN and a NOT EXISTS", inside)
+    scale.trained_copies(lab)
+    yield _timed(lab, "copies", f"STATS x {scale.JOIN_COPIES}", queries)
 
     files = sorted((lab.folder / STATS.folder).glob("*.parquet"))
     lab.load("grown", lab.folder / STATS.folder)

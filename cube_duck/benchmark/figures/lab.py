@@ -22,6 +22,7 @@ from cube_duck.workloads.files import Workload, read_workload
 from cube_duck.workloads.q_error import percentiles, q_errors
 
 ResultRows = list[dict[str, Any]]
+_Work = Callable[..., dict[str, Any]]  # of a handle and options
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,7 @@ class Lab:
         self.scratch = scratch
         self.seed = seed
         self.device = device
-        self._analysed: dict[str, dict[str, Any]] = {}
-        self._trained: dict[str, dict[str, Any]] = {}
+        self._done: dict[str, dict[str, Any]] = {}
 
     @property
     def folder(self) -> Path:
@@ -88,7 +88,7 @@ class Lab:
 
     @contextmanager
     def connect(self, database: str) -> Iterator[tuple[duckdb.DuckDBPyConnection, cube_duck.Cube]]:
-        with duckdb.connect(self._path(database)) as connection:
+        with duckdb.connect(self.scratch / f"{database}_db.duckdb") as connection:
             connection.execute("SET enable_progress_bar = false").fetchall()
             yield connection, cube_duck.register(connection)
 
@@ -113,34 +113,34 @@ class Lab:
 
     def once(self, name: str, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """Do work that several experiments need, unless it has been done under this name."""
-        if name not in self._trained:
-            self._trained[name] = work()
-        return self._trained[name]
+        if name not in self._done:
+            self._done[name] = work()
+        return self._done[name]
 
     def train(self, database: str, subject: str, **options: Any) -> dict[str, Any]:
-        """Train in a process of its own, so that the peak memory is this training's."""
-        with _own_process() as process:
-            options = {"seed": self.seed, "device": self.device, **options}
-            return process.submit(_train, self._path(database), subject, options).result()
+        return self._in_own_process(_train, database, subject=subject, **options)
 
-    def analyze(self, database: str, **options: Any) -> dict[str, Any]:
-        """Analyze a database once, and return what that cost."""
-        if not self.is_analysed(database):
-            with _own_process() as process:
-                options = {"seed": self.seed, "device": self.device, **options}
-                self._analysed[database] = process.submit(
-                    _analyze, self._path(database), options
-                ).result()
-        return self._analysed[database]
+    def analyzed(self, database: str, folder: Path, **options: Any) -> dict[str, Any]:
+        """Load and analyze a database once, and return what that cost."""
 
-    def is_analysed(self, database: str) -> bool:
-        return database in self._analysed
+        def load_and_analyze() -> dict[str, Any]:
+            self.load(database, folder)
+            return self._in_own_process(_analyze, database, **options)
+
+        return self.once(database, load_and_analyze)
 
     def workload(self, setup: Setup, name: str) -> Workload:
         return read_workload(self.folder / setup.folder / f"{name}.csv")
 
-    def _path(self, database: str) -> str:
-        return str(self.scratch / f"{database}_db.duckdb")
+    def _in_own_process(self, work: _Work, database: str, **options: Any) -> dict[str, Any]:
+        """Work on a database in a process of its own, so that the peak memory is this work's."""
+        options = {"seed": self.seed, "device": self.device, **options}
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            return process.submit(self._work_on, database, work, options).result()
+
+    def _work_on(self, database: str, work: _Work, options: dict[str, Any]) -> dict[str, Any]:
+        with self.connect(database) as (_, cube):
+            return work(cube, **options)
 
 
 @contextmanager
@@ -162,36 +162,23 @@ def scored(cube: cube_duck.Cube, workload: Workload, model: str) -> dict[str, An
     return {"queries": len(truths)} | percentiles(estimates, truths) | far_off
 
 
-def _train(path: str, subject: str, options: dict[str, Any]) -> dict[str, Any]:
-    with duckdb.connect(path) as connection:
-        connection.execute("SET enable_progress_bar = false").fetchall()
-        cube = cube_duck.register(connection)
-        if options.pop("refresh", False):
-            name = cube.refresh(subject)
-        else:
-            name = (cube.train_join if "joins" in options else cube.train)(subject, **options)
-        [model] = cube.models(name)
-    return {
-        "train_seconds": round(model["train_seconds"], 1),
-        "peak_mb": _peak_megabytes(),
-        "model_mb": round(model["size_bytes"] / 1e6, 2),
-    }
+def _train(cube: cube_duck.Cube, subject: str, **options: Any) -> dict[str, Any]:
+    if options.pop("refresh", False):
+        name = cube.refresh(subject)
+    else:
+        name = (cube.train_join if "joins" in options else cube.train)(subject, **options)
+    [model] = cube.models(name)
+    return {"train_seconds": round(model["train_seconds"], 1)} | _memory(model["size_bytes"])
 
 
-def _analyze(path: str, options: dict[str, Any]) -> dict[str, Any]:
-    with duckdb.connect(path) as connection:
-        connection.execute("SET enable_progress_bar = false").fetchall()
-        started = time.perf_counter()
-        rows = cube_duck.register(connection).analyze(**options)
-    return {
-        "seconds": round(time.perf_counter() - started, 1),
-        "peak_mb": _peak_megabytes(),
-        "model_mb": round(sum(row["size_bytes"] or 0 for row in rows) / 1e6, 2),
-    }
+def _analyze(cube: cube_duck.Cube, **options: Any) -> dict[str, Any]:
+    started = time.perf_counter()
+    model_bytes = sum(row["size_bytes"] or 0 for row in cube.analyze(**options))
+    return {"seconds": round(time.perf_counter() - started, 1)} | _memory(model_bytes)
 
 
-def _own_process() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+def _memory(model_bytes: int) -> dict[str, Any]:
+    return {"peak_mb": _peak_megabytes(), "model_mb": round(model_bytes / 1e6, 2)}
 
 
 def _peak_megabytes() -> int | None:

@@ -27,7 +27,7 @@ _QUERIES = 1_000
 _TIMED_BOXES = 1_000
 _TIMED_ROUNDS = 16
 _TALL_QUERIES = 250
-_JOIN_COPIES = 10
+JOIN_COPIES = 10
 
 # Sorted by id and by time, as a log would be. `u` and `v` are uniform, and tie the rest together.
 TALL_SQL = """
@@ -74,26 +74,37 @@ def rows(lab: Lab) -> Iterator[ResultRows]:
 
 def joins(lab: Lab) -> Iterator[ResultRows]:
     """Train on ten copies of the STATS tables, and on an outer join of 10^10 rows."""
-    results = [{"data": "STATS", "strategy": "keys"} | lab.trained(STATS)]
-    lab.load("copies", lab.folder / STATS.folder)
-    keys = {side.strip() for join in STATS.options["joins"] for side in join.split("=")}
-    with lab.connect("copies") as (connection, _):
-        for table in {key.split(".")[0] for key in keys}:
-            names = [key.split(".")[1] for key in keys if key.startswith(f"{table}.")]
-            shifted = ", ".join(f"{name} + copy * 1000000 AS {name}" for name in names)
-            connection.execute(
-                f"CREATE OR REPLACE TABLE {table} AS SELECT {table}.* REPLACE ({shifted}) "
-                f"FROM {table}, range({_JOIN_COPIES}) r(copy)"
-            )
+    with lab.connect("outer") as (connection, _):
         for table in "a", "b":
             connection.execute(
                 f"CREATE TABLE {table} AS SELECT i % 100 AS k, k + hash(i, '{table}') % 50 AS x "
                 "FROM range(1000000) r(i)"
             )
-    cost = lab.train("copies", "stats", **STATS.options)
-    results.append({"data": f"STATS x {_JOIN_COPIES}", "strategy": "keys"} | cost)
-    cost = lab.train("copies", "outer", joins=["a.k = b.k"], strategy="global")
-    yield [*results, {"data": "a join of 10^10 rows", "strategy": "global"} | cost]
+    outer = lab.train("outer", "outer", joins=["a.k = b.k"], strategy="global")
+    yield [
+        {"data": "STATS", "strategy": "keys"} | lab.trained(STATS),
+        {"data": f"STATS x {JOIN_COPIES}", "strategy": "keys"} | trained_copies(lab),
+        {"data": "a join of 10^10 rows", "strategy": "global"} | outer,
+    ]
+
+
+def trained_copies(lab: Lab) -> dict[str, Any]:
+    """Train on copies of the STATS tables that share no keys, in the database `copies`."""
+
+    def copy_and_train() -> dict[str, Any]:
+        lab.load("copies", lab.folder / STATS.folder)
+        keys = {side.strip() for join in STATS.options["joins"] for side in join.split("=")}
+        with lab.connect("copies") as (connection, _):
+            for table in {key.split(".")[0] for key in keys}:
+                names = [key.split(".")[1] for key in keys if key.startswith(f"{table}.")]
+                shifted = ", ".join(f"{name} + copy * 1000000 AS {name}" for name in names)
+                connection.execute(
+                    f"CREATE OR REPLACE TABLE {table} AS SELECT {table}.* REPLACE ({shifted}) "
+                    f"FROM {table}, range({JOIN_COPIES}) r(copy)"
+                )
+        return lab.train("copies", "stats", **STATS.options)
+
+    return lab.once("copies", copy_and_train)
 
 
 def _wide_table(seed: int) -> pa.Table:

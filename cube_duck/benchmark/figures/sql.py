@@ -59,9 +59,7 @@ def shapes(lab: Lab) -> Iterator[ResultRows]:
 
 def written(lab: Lab) -> Iterator[ResultRows]:
     lab.trained(stats := ordinary.SETUPS["stats6"])
-    if not lab.is_analysed("whole_f1"):
-        lab.load("whole_f1", lab.folder / "f1")
-        lab.analyze("whole_f1")
+    lab.analyzed("whole_f1", lab.folder / "f1")
     sets = {
         "ceb6_distinct": (stats.name, read_queries(lab.folder / "stats/ceb6_distinct.csv")),
         "f1/bird": ("whole_f1", read_queries(lab.folder / "f1/bird.csv")),

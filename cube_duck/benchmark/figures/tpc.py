@@ -21,19 +21,20 @@ def queries(name: str) -> list[str]:
 
 def tpch_database(lab: Lab) -> str:
     """Return the name of TPC-H's database at scale factor 1, analysed without options."""
-    if not lab.is_analysed("tpch"):
-        generate_tpch(lab.scratch / "tpch", scale=1)
-        lab.load("tpch", lab.scratch / "tpch")
-        lab.analyze("tpch")
+    lab.analyzed("tpch", tpch_folder(lab))
     return "tpch"
 
 
 def tpcds_database(lab: Lab) -> str:
     """Return the name of TPC-DS's database at scale factor 0.1, analysed with its queries."""
-    if not lab.is_analysed("tpcds"):
-        lab.load("tpcds", _prepared("tpcds"))
-        lab.analyze("tpcds", queries=queries("tpcds"))
+    lab.analyzed("tpcds", _prepared("tpcds"), queries=queries("tpcds"))
     return "tpcds"
+
+
+def tpch_folder(lab: Lab) -> Path:
+    if not (folder := lab.scratch / "tpch").exists():
+        generate_tpch(folder, scale=1)
+    return folder
 
 
 def generate_tpch(folder: Path, scale: float) -> None:

@@ -19,11 +19,10 @@ from cube_duck.workloads.q_error import percentiles
 
 
 def analysis(lab: Lab) -> Iterator[ResultRows]:
-    for name in "f1", "retail":
-        lab.load(f"whole_{name}", lab.folder / name)
+    folders = {f"whole_{name}": lab.folder / name for name in ("f1", "retail")}
     rows = []
-    for database in "whole_f1", "whole_retail", tpc.tpch_database(lab):
-        cost = lab.analyze(database)
+    for database, folder in (folders | {"tpch": tpc.tpch_folder(lab)}).items():
+        cost = lab.analyzed(database, folder)
         with lab.connect(database) as (_, cube):
             started = time.perf_counter()
             joins = [join for row in cube.analyze() for join in row["joins"]]

@@ -28,7 +28,6 @@ class Descent:
     batch: int
     most_steps: int
     check_steps: int  # between two looks at the held-out examples
-    patience: int  # looks without a gain
 
 
 @without_denormals()
@@ -54,7 +53,7 @@ def descend(
         optimiser.step()
 
     optimiser = torch.optim.Adam(model.parameters, descent.rate)
-    best, best_score, looks = model.start, with_smaller_chunks(score, descent.batch), 0
+    best, best_score = model.start, with_smaller_chunks(score, descent.batch)
     started = time.monotonic()
     for number in range(1, descent.most_steps + 1):
         run.step(f"step {number}")
@@ -64,9 +63,9 @@ def descend(
         with_smaller_chunks(step, descent.batch)
         is_last = run.is_late() or number == descent.most_steps
         if is_last or number % descent.check_steps == 0:
-            latest, looks = with_smaller_chunks(score, descent.batch), looks + 1
+            latest = with_smaller_chunks(score, descent.batch)
             if latest < best_score:
-                best, best_score, looks = model.export(), latest, 0
-            if is_last or looks > descent.patience:
-                break
+                best, best_score = model.export(), latest
+        if is_last:
+            break
     return best

@@ -28,8 +28,8 @@ from cube_duck.workloads.q_error import q_errors
 Example = tuple[Sequence[Box], int]  # a filter and its true count
 
 COMPONENTS = 384  # counts say less than rows do, so a larger mixture only overfits
-FROM_SCRATCH = Descent(rate=0.03, batch=1_024, most_steps=3_200, check_steps=200, patience=16)
-FROM_DATA = Descent(rate=0.015, batch=1_024, most_steps=250, check_steps=50, patience=5)
+FROM_SCRATCH = Descent(rate=0.03, batch=1_024, most_steps=3_200, check_steps=200)
+FROM_DATA = Descent(rate=0.015, batch=1_024, most_steps=250, check_steps=50)
 _MOST_EPOCHS = 200
 _PILOT_EXAMPLES = 1_000
 _ABSURD_ERROR = 1e8  # such queries are left out of a step, as in the paper
