@@ -44,20 +44,15 @@ class Bag(NamedTuple):
         return self._replace(chances=np.minimum(self.chances, counts), counts=counts)
 
     def chances_of(self, codes: np.ndarray) -> np.ndarray:
-        """Return the chance of each value. One that was not drawn may be among those stood for."""
-        missed = 1 - 1 / self.scales.max(initial=1)
-        found = np.isin(codes, self.codes).sum() / max(len(codes), 1)
-        return self._look_up(
-            self.chances, codes, min(missed / (1 - missed) * found / max(1 - found, 1e-9), 1)
-        )
+        return self._look_up(self.chances, codes)
 
     def counts_of(self, codes: np.ndarray) -> np.ndarray:
-        return self._look_up(self.counts, codes, 0)
+        return self._look_up(self.counts, codes)
 
-    def _look_up(self, amounts: np.ndarray, codes: np.ndarray, otherwise: float) -> np.ndarray:
+    def _look_up(self, amounts: np.ndarray, codes: np.ndarray) -> np.ndarray:
         places = self.codes.searchsorted(codes)
         is_found = np.append(self.codes, np.uint64(0))[places] == codes
-        return np.where(is_found, np.append(amounts, 0)[places], otherwise)
+        return np.where(is_found, np.append(amounts, 0)[places], 0)
 
 
 def chance_of_any(places: np.ndarray, chances: np.ndarray, size: int) -> np.ndarray:

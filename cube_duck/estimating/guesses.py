@@ -38,7 +38,6 @@ from cube_duck.sql.expressions import Expression
 OPEN_SHARE = 1 / 3  # for a condition of which nothing is known
 EQUAL_SHARE = 0.1  # for an equality of values of which nothing is known
 NULL_SHARE = 0.01
-_LEAST_UNMATCHED = 0.1  # a guessed anti join passes at least this share
 _MOST_RANKS = 100_000  # that are tried one by one
 
 
@@ -62,15 +61,14 @@ class Guesser:
         return math.prod(self._share(guess.condition, parts) for guess in guesses)
 
     def match_share(self, match: Match) -> float:
-        rows = self._estimator.counter.rows(match.term)
-        if not match.edges:
-            return 1 - min(rows, 1) if match.negated else min(rows, 1)
-        # The subquery's values are taken to be among the outer ones, as far as there is room.
-        outer, inner = (
-            self.distinct([[edge[side].value] for edge in match.edges]) for side in (0, 1)
-        )
-        share = min(-inner * math.expm1(-rows / inner) / outer, 1)
-        return max(1 - share, _LEAST_UNMATCHED) if match.negated else share
+        share = rows = self._estimator.counter.rows(match.term)
+        if match.edges:
+            # The subquery's values are taken to be among the outer ones, as far as there is room.
+            outer, inner = (
+                self.distinct([[edge[side].value] for edge in match.edges]) for side in (0, 1)
+            )
+            share = -inner * math.expm1(-rows / inner) / outer
+        return 1 - min(share, 1) if match.negated else min(share, 1)
 
     def distinct(self, equalities: Sequence[Sequence[Expression]]) -> float:
         """Return among how many values some equalities choose. Each is given as its sides."""
@@ -133,10 +131,7 @@ class Guesser:
         frame = joined.frame()
         columns, bound = bind_to_frame(condition, frame, dict.fromkeys(part.leaves, part))
         passing = frame.counts[self._statistics.evaluator.passing(columns, bound)].sum()
-        missed = 0.5 / frame.drawn_share * (frame.drawn_share < 1)  # among the rows not drawn
-        return (
-            min(float(max(passing, missed) / frame.counts.sum()), 1) if len(frame.counts) else None
-        )
+        return float(passing / frame.counts.sum()) if len(frame.counts) else None
 
     def _by_group_sizes(self, condition: Expression, parts: Sequence[Part]) -> float | None:
         """Measure a condition on nothing but a group's count, or a row's number."""

@@ -34,14 +34,14 @@ class JoinedRows:
     def of_one_row(cls) -> JoinedRows:
         return cls({}, *np.ones((3, 1)))
 
-    def merged(self, codes: np.ndarray, as_one: bool = False) -> tuple[JoinedRows, np.ndarray]:
-        """Return a row for each code, and where it was. Rows that pass together count `as_one`."""
+    def merged(self, codes: np.ndarray) -> tuple[JoinedRows, np.ndarray]:
+        """Return a row for each code, and where it was."""
         _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
         size = len(firsts)
         merged = replace(
             self,
             rows={leaf: rows[firsts] for leaf, rows in self.rows.items()},
-            chances=self.chances[firsts] if as_one else chance_of_any(places, self.chances, size),
+            chances=chance_of_any(places, self.chances, size),
             counts=np.bincount(places, self.counts, size),
             draws=np.bincount(places, self.draws, size),
         )
@@ -134,16 +134,14 @@ class RowJoiner:
         """Merge the rows that agree in all that matters."""
         leaf = self._part.leaves[relation]
         table = self._table(relation)
-        keys = self._keys_of(relation)
         places = sorted(place for owner, place in self._columns if owner is leaf)
-        joining = [shared for shared in keys if len(self._core & shared.keys.keys()) > 1]
-        # Rows with the same keys pass or fail the other tables together.
-        stages = [(keys, True)] if (frame.chances < 1).any() else []
-        for merged_on, as_one in [*stages, (joining, False)]:
-            codes = [table.column(place, True).values.codes[frame.rows[leaf]] for place in places]
-            codes += [self._key_ids(frame, relation, shared) for shared in merged_on]
-            frame, _ = frame.merged(combined(codes, len(frame.counts)), as_one)
-        return frame
+        codes = [table.column(place, True).values.codes[frame.rows[leaf]] for place in places]
+        codes += [
+            self._key_ids(frame, relation, shared)
+            for shared in self._keys_of(relation)
+            if len(self._core & shared.keys.keys()) > 1
+        ]
+        return frame.merged(combined(codes, len(frame.counts)))[0]
 
     def _key_ids(self, frame: JoinedRows, relation: int, shared: SharedKey) -> np.ndarray:
         model = self._part.keys_model

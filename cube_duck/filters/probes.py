@@ -18,7 +18,6 @@ from cube_duck.model.region import Key
 from cube_duck.model.table import Column
 from cube_duck.sql.expressions import Expression, Literal
 
-_REACH = 8  # kept values; what is wider, they show well enough themselves
 _MOST_LITERALS = 16  # more literals are a list of single values
 _DISTANCES = sorted({int(1.1**step) for step in range(460)})  # up to 2^63
 
@@ -42,7 +41,7 @@ def with_probes(marginal: Marginal, literals: Sequence[Key]) -> Marginal:
     keys = marginal.keys
     literals = [key for key in literals if keys[0] <= key <= keys[-1]]
     steps = _DISTANCES if len(literals) <= _MOST_LITERALS else [1]
-    probes = {*literals, *(probe for key in literals for probe in _around(keys, key, steps))}
+    probes = {*literals, *(probe for key in literals for probe in _around(key, steps))}
     added = sorted(key for key in probes if _is_in_gap(marginal, key))
     places = np.array([bisect_left(keys, key) for key in added], dtype=np.intp)
     merged = sorted([*keys, *added])
@@ -54,14 +53,11 @@ def with_probes(marginal: Marginal, literals: Sequence[Key]) -> Marginal:
     return Marginal(merged, rows, gaps, gaps, marginal.null_rows, marginal.by_length)
 
 
-def _around(keys: Sequence[Key], key: Key, steps: Sequence[int]) -> list[Key]:
-    """Return keys at growing distances to either side, as far as the next few kept values."""
+def _around(key: Key, steps: Sequence[int]) -> list[Key]:
+    """Return keys at growing distances to either side."""
     if isinstance(key, str):
         return [key + "\x01"]
-    below = keys[max(bisect_left(keys, key) - _REACH, 0)]
-    above = keys[min(bisect_left(keys, key) + _REACH, len(keys) - 1)]
-    lower = [key - step for step in steps if key - step > below]
-    return lower + [key + step for step in steps if key + step < above]
+    return [key + sign * step for step in steps for sign in (-1, 1)]
 
 
 def _is_in_gap(marginal: Marginal, key: Key) -> bool:

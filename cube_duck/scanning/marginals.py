@@ -53,11 +53,11 @@ def summarise(
     return Marginal(as_keys(keys[kept]), rows[kept], gap_rows, gap_values, null_rows)
 
 
-def thinned(marginal: Marginal, count: int, most_frequent: int | None = None) -> Marginal:
+def thinned(marginal: Marginal, count: int) -> Marginal:
     """Keep only about so many of a marginal's values, or more if they are frequent."""
     rows, gap_rows = marginal.rows, marginal.gap_rows
     usual = np.median(rows) if marginal.is_complete else gap_rows.sum() / marginal.gap_values.sum()
-    kept = _kept_places(rows, gap_rows, usual, count, most_frequent or count // 2)
+    kept = _kept_places(rows, gap_rows, usual, count, count // 2)
     return replace(
         marginal,
         keys=as_keys(key_array(marginal.keys)[kept]),

@@ -18,7 +18,8 @@ def guess():
         connection.execute("""
             CREATE TABLE t AS SELECT i AS id, i % 500 AS k, i * 7 AS ts, i % 9 AS z
             FROM range(3000) r(i);
-            CREATE TABLE paid AS SELECT id, k FROM t WHERE id % 25 > 0""")
+            CREATE TABLE paid AS SELECT id, k FROM t WHERE id % 25 > 0;
+            CREATE TABLE bare AS FROM range(700) r(k)""")
         cube = cube_duck.register(connection)
         cube.train_join("j", ["paid.id = t.id"], columns=["t.k", "t.ts", "paid.k"])
 
@@ -37,6 +38,13 @@ def guess():
         (RANKED, 20),
         (LATEST, 500),
         (WIDER, 2880),
+        ("FROM t JOIN paid p ON p.id = t.id AND p.k = t.ts", 0),
+        ("FROM t a JOIN t b USING (k, ts)", 3000),
+        ("FROM t ANTI JOIN paid USING (k)", 127),
+        ("FROM bare a JOIN bare b USING (k)", 700),
+        ("FROM t JOIN bare USING (k) WHERE NOT EXISTS (FROM paid WHERE id = t.id)", 168),
+        ("SELECT DISTINCT k, s FROM (SELECT k, sum(ts) s FROM t GROUP BY k) JOIN t USING (k)", 500),
+        ("FROM t WHERE k < 5 OR z IS NULL", 60),
         ("SELECT k FROM t GROUP BY k HAVING sum(ts) = (SELECT max(ts) FROM t)", 1),
         ("FROM t WHERE ts = (SELECT min(ts) FROM t u WHERE u.k = t.k)", 1000),
         ("FROM (SELECT DISTINCT k FROM t) a JOIN (SELECT DISTINCT k FROM paid) USING (k)", 480),

@@ -11,6 +11,7 @@ from test_joins import SCHEMA, TREE
 
 import cube_duck
 from cube_duck import CubeWarning, InvalidSQL, LimitExceeded, UnknownColumn, UnsupportedSQL
+from cube_duck.model import synthetic
 from cube_duck.reports.compare import as_tree
 from cube_duck.workloads.q_error import q_errors
 
@@ -249,6 +250,21 @@ def test_groups_are_close_on_larger_tables_and_samples(trained):
         "SELECT DISTINCT age, pages FROM customers JOIN visits ON id = customer",
     ]:
         assert cube.result_rows(query) == pytest.approx(count(con, f"({query})"), rel=0.35), query
+
+
+@pytest.mark.parametrize(
+    ("query", "rows"),
+    [
+        ("SELECT DISTINCT id FROM t", 5000),
+        ("SELECT id FROM t EXCEPT SELECT id FROM t WHERE v < 5", 2500),
+        ("SELECT id FROM t INTERSECT SELECT id FROM t WHERE v < 2", 1000),
+    ],
+)
+def test_sets_are_scaled_up_from_fewer_synthetic_rows(con, cube, monkeypatch, query, rows):
+    monkeypatch.setattr(synthetic, "MOST_ROWS", 2000)
+    con.execute("CREATE TABLE t AS SELECT i AS id, i % 10 AS v FROM range(5000) r(i)")
+    cube.train("t")
+    assert cube.result_rows(query) == pytest.approx(rows, rel=0.15)
 
 
 def test_a_global_model_says_what_it_cannot_do(trained):
