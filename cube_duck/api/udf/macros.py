@@ -30,7 +30,9 @@ def _definitions(token: int, name: str, signature: Signature) -> list[str]:
     values = "json_array(" + ", ".join(f'"{name}"' for name in signature.parameters) + ")"
     if name in FILTERS:
         return [f"{create} {_filter_call(token, name, values)}"]
-    call = _quick_call(token, name) if signature.is_quick else _call(token, name, values)
+    call = _call(token, name, values)
+    if signature.is_quick:
+        call = f"coalesce({_quick_call(token, name)}, {call})"
     if signature.returns_rows:
         return [f"{create} TABLE {_unnested(call)}"]
     # As a subquery, a call with constant arguments runs once, not once per row around it.
@@ -47,17 +49,12 @@ def _call(token: int, name: str, values: str) -> str:
 
 
 def _quick_call(token: int, name: str) -> str:
-    """Write a call that first tries to answer without a question.
-
-    Every function in it costs each statement some microseconds to bind, so it has few.
-    """
+    """Write a call that gives NULL if it would have to ask the caller a question."""
     values = ", ".join(
         f'"{parameter}"::BOOLEAN' if parameter in FLAGS else f'"{parameter}"'
         for parameter in FUNCTIONS[name].parameters
     )
-    quick = f"cube_duck_quick_{name}({token}, {values})"
-    dialogue = f"cube_duck_start_{name}({token}, {values})"
-    return f"coalesce({quick}, cube_duck_{name}(json_serialize_plan({dialogue}::VARCHAR)))"
+    return f"cube_duck_quick_{name}({token}, {values})"
 
 
 def _filter_call(token: int, name: str, values: str) -> str:

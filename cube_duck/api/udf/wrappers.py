@@ -47,8 +47,6 @@ def create_udfs(cursor: Any) -> None:
             )
         elif signature.is_quick:
             create(f"cube_duck_quick_{name}", _quick(name), kinds, "DOUBLE", side_effects=True)
-            options = {"type": "arrow", "side_effects": True}
-            create(f"cube_duck_start_{name}", _start_quick(name), kinds, "VARCHAR", **options)
         returns = cursor.sqltype(sql_type(signature.returns))
         create(f"cube_duck_{name}", _result(name), "VARCHAR", returns, type="arrow")
         # A connection's macro hides this, so only an unregistered cursor gets here.
@@ -88,23 +86,15 @@ def _result(name: str) -> Callable[[Any], Any]:
 
 
 @cache
-def _start_quick(name: str) -> Callable[..., Any]:
-    def start(tokens: Any, *columns: Any) -> Any:
-        token = tokens[0].as_py()
-        rows = list(zip(*(column.to_pylist() for column in columns), strict=True))
-        queries = dialogue.start(lambda row, answers: _call(token, name, row, answers), rows)
-        return pa.array(queries, pa.string())
-
-    return _with_arity(start, 1 + len(FUNCTIONS[name].parameters))
-
-
-@cache
 def _quick(name: str) -> Callable[..., Any]:
     def estimate(token: int, *values: Any) -> Any:
         with suppress(Question):
             return _call(token, name, values, {})
 
-    return _with_arity(estimate, 1 + len(FUNCTIONS[name].parameters))
+    # DuckDB reads a UDF's parameters from its signature.
+    names, kind = ("token", *FUNCTIONS[name].parameters), inspect.Parameter.POSITIONAL_OR_KEYWORD
+    vars(estimate)["__signature__"] = inspect.Signature([inspect.Parameter(n, kind) for n in names])
+    return estimate
 
 
 @cache
@@ -117,13 +107,6 @@ def _quick_filter(name: str) -> Callable[..., Any]:
         return pa.array(rows, pa.float64())
 
     return estimate
-
-
-def _with_arity(udf: Any, count: int) -> Callable[..., Any]:
-    """Give a UDF so many parameters. DuckDB reads the parameters from the signature."""
-    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-    udf.__signature__ = inspect.Signature([inspect.Parameter(f"p{n}", kind) for n in range(count)])
-    return udf
 
 
 def _tables(token: int, _database: str) -> list[str]:
