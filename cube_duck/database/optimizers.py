@@ -18,16 +18,14 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote_text
-from cube_duck.support.caching import BoundedCache
 
 HOLD_SECONDS = 0.05
 _JOIN_OPTIMIZERS = ("join_order", "build_side_probe_side")
 
 _setting = threading.Lock()  # held while the setting is ours
 _planners: dict[threading.Event, float] = {}  # our queries that need it not to be, and until when
-# Starting a thread and parsing three statements would take as long as the rest of a hold.
+# A pool, since starting a thread for each hold would slow a quick query down.
 _watchdogs = ThreadPoolExecutor(thread_name_prefix="cube-duck-watchdog")
-_statements: BoundedCache[str, duckdb.Statement] = BoundedCache(16)
 
 
 @contextmanager
@@ -74,9 +72,7 @@ class _Hold:
             if self._has_lock:
                 for planned, deadline in _planners.copy().items():
                     planned.wait(deadline - time.monotonic())
-                [(earlier,)] = _run(
-                    self._cursor, "SELECT current_setting('disabled_optimizers')"
-                ).fetchall()
+                earlier = scalar(self._cursor, "SELECT current_setting('disabled_optimizers')")
                 self._earlier = earlier
                 _disable(self._cursor, ",".join(filter(None, [earlier, *_JOIN_OPTIMIZERS])))
 
@@ -102,11 +98,4 @@ def is_locked(cursor: Connection) -> bool:
 
 
 def _disable(cursor: Connection, optimizers: str) -> None:
-    _run(cursor, f"SET disabled_optimizers = {quote_text(optimizers)}")
-
-
-def _run(cursor: Connection, sql: str) -> Connection:
-    if (statement := _statements.get(sql)) is None:
-        [statement] = cursor.extract_statements(sql)
-        _statements.put(sql, statement)
-    return cursor.execute(statement)
+    cursor.execute(f"SET disabled_optimizers = {quote_text(optimizers)}")
