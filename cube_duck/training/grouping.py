@@ -28,7 +28,7 @@ _PAIRED_ROWS = 30_000_000  # pilot rows times pairs of columns, which bounds the
 _PILOT_ROWS = (8_000, 400_000)
 _TUPLE_COST = 2.0  # nats: twice Akaike's penalty, since a tuple also takes room and time
 _KEY_PRIORITY = 8  # every join asks about a key, but only some filters about any other column
-_FEW = 0.02  # added tuples, as a share
+_FEW_ADDED = 0.02  # a merge that adds no larger a share of tuples does not multiply them
 _BYTES_PER_TUPLE = 40  # of the budget: a tuple takes about 10, and a table has several groups
 _BYTES_PER_RECURRING_TUPLE = 120
 _BYTES_PER_ENTRY = 1.5
@@ -152,7 +152,7 @@ class _Search:
             added = len(rows) / max(first.size, second.size) - 1
             levels = first.levels | second.levels
             limit = self._room.most_tuples
-            if added > _FEW:
+            if added > _FEW_ADDED:
                 limit = min(most, self._room.most_multiplied(len(levels)))
             if extrapolated(rows, self._room.rows / self._rows) > limit:
                 return False
@@ -173,15 +173,8 @@ class _Search:
         return best and best._replace(priority=priority * (_KEY_PRIORITY if has_key else 1))
 
     def _can_coarsen(self, number: int, level: int) -> bool:
-        """Tell whether a variable has a coarser grid to offer.
-
-        Merging texts by the alphabet loses what they say, so it is a last resort.
-        """
         variable = self._variables[number]
-        is_last = variable.sizes[level] <= _FEWEST_CELLS or level + 1 == len(variable.grids)
-        return not is_last and (
-            variable.is_ordered or variable.sizes[level] > self._room.most_tuples / 16
-        )
+        return variable.sizes[level] > _FEWEST_CELLS and level + 1 < len(variable.grids)
 
     def _shared(self, levels: Levels, tuple_rows: np.ndarray) -> float:
         """Return the information shared, in nats a row, less the cost of any further tuples."""

@@ -41,6 +41,25 @@ def test_columns_that_determine_one_another_are_grouped_and_exact(con, cube, row
         assert worst_error(con, cube, "t", lookups) == pytest.approx(1)
 
 
+def test_what_a_key_determines_is_exact_even_if_bytes_are_short(con, cube):
+    noise = ", ".join(f"hash(i, {n}) % 1000 AS noise{n}" for n in range(4))
+    con.execute(f"""CREATE TABLE t AS SELECT hash(i) % 4000 product, hash(product, 9) % 300 brand,
+                    {noise} FROM range(120000) r(i)""")
+    cube.train("t", max_bytes=200_000, components=20)
+    pairs = con.execute("SELECT product, brand FROM t LIMIT 30").fetchall()
+    lookups = [f"product = {product} AND brand = {brand}" for product, brand in pairs]
+    assert worst_error(con, cube, "t", lookups) == pytest.approx(1)
+
+
+def test_a_value_that_is_not_kept_is_as_frequent_as_its_neighbours(con, cube, monkeypatch):
+    monkeypatch.setattr(marginals, "MAX_KEPT_VALUES", 2000)
+    con.execute("""CREATE TABLE t AS SELECT 1000 * if(i < 100000, i // 5, i) AS k
+                   FROM range(200000) r(i)""")
+    cube.train("t", sample_rows=10000, components=1)
+    keys = [*range(1000, 19000, 900), *range(110000, 190000, 4000)]
+    assert worst_error(con, cube, "t", [f"k = {1000 * key}" for key in keys]) < 1.3
+
+
 def test_a_name_picks_a_key_across_a_join(con, cube):
     con.execute("""
         CREATE TABLE cust AS SELECT i id, 'u' || md5(i::VARCHAR)[:8] login FROM range(4000) r(i);
