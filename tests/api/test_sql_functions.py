@@ -259,3 +259,12 @@ def test_a_known_shape_sees_a_retrain_and_ddl(con, tiny, monkeypatch):
         con.execute(change).fetchall()
         for limit in 3, 4:
             assert tiny.estimate(f"FROM v WHERE x > {limit}") == count(con, "v", f"x > {limit}")
+
+
+@pytest.mark.parametrize("function", ["cube_estimate", "cube_result_rows"])
+@pytest.mark.parametrize("flag", ["false", "0", "'false'", "'no'"])
+def test_an_estimate_casts_its_flags_even_when_it_must_ask_the_caller(con, cube, function, flag):
+    con.execute("CREATE TABLE t AS FROM range(70) r(a)")
+    cube.train("t")
+    call = f"{function}('FROM t WHERE a % 7 = 1', strict := {flag}, check_stale := {flag})"
+    assert con.execute(f"SELECT {call}").fetchall() == [(pytest.approx(10),)]

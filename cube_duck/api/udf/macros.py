@@ -27,12 +27,14 @@ def installed_token(caller: Caller) -> int | None:
 def _definitions(token: int, name: str, signature: Signature) -> list[str]:
     header = ", ".join([*signature.arguments, *(f"{o} := NULL" for o in signature.options)])
     create = f"{_CREATE} cube_{name}({header}) AS"
-    values = "json_array(" + ", ".join(f'"{name}"' for name in signature.parameters) + ")"
+    listed = _parameter_list(signature)
+    values = f"json_array({listed})"
     if name in FILTERS:
         return [f"{create} {_filter_call(token, name, values)}"]
     call = _call(token, name, values)
     if signature.is_quick:
-        call = f"coalesce({_quick_call(token, name)}, {call})"
+        # The quick UDF gives NULL if it would have to ask the caller a question.
+        call = f"coalesce(cube_duck_quick_{name}({token}, {listed}), {call})"
     if signature.returns_rows:
         return [f"{create} TABLE {_unnested(call)}"]
     # As a subquery, a call with constant arguments runs once, not once per row around it.
@@ -42,19 +44,18 @@ def _definitions(token: int, name: str, signature: Signature) -> list[str]:
     return [f"{create} (SELECT {call})", f"{create} TABLE {table}"]
 
 
+def _parameter_list(signature: Signature) -> str:
+    """List a macro's parameters. A quick UDF takes booleans, and its dialogue must get the same."""
+    return ", ".join(
+        f'"{name}"::BOOLEAN' if signature.is_quick and name in FLAGS else f'"{name}"'
+        for name in signature.parameters
+    )
+
+
 def _call(token: int, name: str, values: str) -> str:
     digests = _digests(token, name, values) if FUNCTIONS[name].trains else "''"
     dialogue = f"cube_duck_start({token}, '{name}', {values}, {digests})"
     return f"cube_duck_{name}(json_serialize_plan({dialogue}::VARCHAR))"
-
-
-def _quick_call(token: int, name: str) -> str:
-    """Write a call that gives NULL if it would have to ask the caller a question."""
-    values = ", ".join(
-        f'"{parameter}"::BOOLEAN' if parameter in FLAGS else f'"{parameter}"'
-        for parameter in FUNCTIONS[name].parameters
-    )
-    return f"cube_duck_quick_{name}({token}, {values})"
 
 
 def _filter_call(token: int, name: str, values: str) -> str:
