@@ -79,6 +79,10 @@ class QueryError(CubeError, duckdb.Error):
         return _also_of_class(cast(Hashable, type(error)))(str(error))
 
 
+class TooManyRows(CubeError):
+    """A join of the query is estimated at more rows than `max_rows` allows, so nothing was run."""
+
+
 class LoadError(CubeError):
     """A file or data set cannot be fetched or read."""
 

@@ -10,9 +10,10 @@ import warnings
 from collections import Counter
 
 import duckdb
+import pytest
+from tables import take_over_always
 
 import cube_duck
-from cube_duck.ordering import planner, screening
 
 TABLES = """
 CREATE TABLE c AS SELECT i::INT AS cid, nullif(i % 4, 3) AS tier,
@@ -225,8 +226,7 @@ def disagreements(connection, cube, seeds, tally):
 
 
 if __name__ == "__main__":
-    planner.LEAST_GAIN_SECONDS = planner.LEAST_GAIN_SHARE = -1
-    screening._MOST_PLANNING_SHARE = 1e9
+    take_over_always(pytest.MonkeyPatch())
     con, counts = duckdb.connect(), Counter()
     for found in disagreements(con, prepare(con), range(*map(int, sys.argv[1:] or [5000])), counts):
         counts["wrong"] += 1

@@ -3,11 +3,14 @@
 import subprocess
 import sys
 
+import duckdb
 import numpy as np
 from click.testing import CliRunner
 
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.cli import main
+from cube_duck.optimizer import execute, planner
+from cube_duck.optimizer.history import History
 from cube_duck.workloads.q_error import q_errors
 
 
@@ -83,3 +86,29 @@ def python(source, *arguments, timeout=120):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def take_over_always(patch):
+    """Make `execute` plan first, and run any plan of ours that is safe, however small its gain."""
+    patch.setattr(planner, "LEAST_GAIN_SECONDS", -1e9)
+    patch.setattr(planner, "LEAST_GAIN_SHARE", -1e9)
+    patch.setattr(execute, "_NO_HISTORY", History(plans_first=True))
+
+
+def record_runs(patch):
+    """Return a list that notes whose text `execute` runs each time, and how that ends."""
+    runs, run = [], execute._Execution._run
+
+    def recorded(self, sql, as_written):
+        whose = "duckdb" if sql is self._sql else "ours"
+        try:
+            result = run(self, sql, as_written)
+        except duckdb.Error as error:
+            is_stopped = isinstance(error, duckdb.InterruptException)
+            runs.append(f"{whose} {'stopped' if is_stopped else 'failed'}")
+            raise
+        runs.append(whose)
+        return result
+
+    patch.setattr(execute._Execution, "_run", recorded)
+    return runs

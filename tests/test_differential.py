@@ -5,8 +5,7 @@ from collections import Counter
 import differential
 import duckdb
 import pytest
-
-from cube_duck.ordering import execute, planner, screening
+from tables import record_runs, take_over_always
 
 pytestmark = pytest.mark.sql
 
@@ -49,9 +48,7 @@ ANSWERED = [
 @pytest.fixture(scope="module")
 def shop():
     with duckdb.connect() as connection, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(planner, "LEAST_GAIN_SECONDS", -1)
-        patch.setattr(planner, "LEAST_GAIN_SHARE", -1)
-        patch.setattr(screening, "_MOST_PLANNING_SHARE", 1e9)
+        take_over_always(patch)
         cube = differential.prepare(connection)
         connection.execute("CREATE TABLE nobody AS FROM c LIMIT 0")
         yield connection, cube
@@ -73,17 +70,10 @@ def test_a_list_can_be_a_parameter(shop):
 
 
 def test_generated_queries_agree_with_duckdb(shop, monkeypatch):
-    tally, run = Counter(), execute.run
-
-    def counted(*arguments, as_written, **options):
-        """`execute` falls back on DuckDB's order, so agreement alone would prove nothing."""
-        tally["tried"] += as_written
-        result = run(*arguments, as_written=as_written, **options)
-        tally["taken over"] += as_written
-        return result
-
-    monkeypatch.setattr(execute, "run", counted)
+    tally, runs = Counter(), record_runs(monkeypatch)
     assert list(differential.disagreements(*shop, range(150), tally)) == []
     assert tally["reordered"] > 50
-    assert tally["tried"] == tally["taken over"] > 40
+    # `execute` falls back on DuckDB's plan, so agreement alone would prove nothing.
+    assert runs.count("ours") > 40
+    assert "ours failed" not in runs
     assert tally["estimated"] > 130

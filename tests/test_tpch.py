@@ -6,11 +6,10 @@ import warnings
 
 import duckdb
 import pytest
-from tables import count
+from tables import count, take_over_always
 
 import cube_duck
 from cube_duck.benchmark.figures import tpc
-from cube_duck.ordering import planner, screening
 from cube_duck.workloads.q_error import q_errors
 
 pytestmark = [
@@ -62,9 +61,7 @@ def test_every_filter_is_modelled_or_listed(tpch, monkeypatch, number):
             cube.result_rows(query, strict=False), count(con, f"({query.rstrip().rstrip(';')})")
         )
     assert errors < (100 if number == 18 else 10)  # whose HAVING on a sum passes 2 groups of 15,000
-    monkeypatch.setattr(planner, "LEAST_GAIN_SECONDS", -1)
-    monkeypatch.setattr(planner, "LEAST_GAIN_SHARE", -1)
-    monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 1e9)
+    take_over_always(monkeypatch)
     assert cube.execute(query).fetchall() == con.execute(query).fetchall()
 
 

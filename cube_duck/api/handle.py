@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from cube_duck.lifecycle import analyze, models, refresh, train
     from cube_duck.lifecycle.analyze import AnalyzeRow
     from cube_duck.lifecycle.models import ModelRow
-    from cube_duck.ordering import execute, planner
+    from cube_duck.optimizer import execute, planner
     from cube_duck.reports import compare, explain, predicates, subplans
     from cube_duck.reports.compare import CompareRow
     from cube_duck.reports.explain import ExplainRow
@@ -41,7 +41,9 @@ else:
         LazyModule(f"cube_duck.lifecycle.{name}")
         for name in ("analyze", "models", "refresh", "train")
     )
-    execute, planner = (LazyModule(f"cube_duck.ordering.{name}") for name in ("execute", "planner"))
+    execute, planner = (
+        LazyModule(f"cube_duck.optimizer.{name}") for name in ("execute", "planner")
+    )
 
 
 class Cube:
@@ -274,19 +276,33 @@ class Cube:
         return subplans.list_subplans(analyse(self._call, query, parameters, model))
 
     def optimize(self, query: str, parameters: Parameters = None, *, force: bool = False) -> str:
-        """Return the query with its joins in the cheapest order; unchanged if that is not safe."""
+        """Return the query in its cheapest form; unchanged if it cannot be rewritten safely.
+
+        Args:
+            force: aggregate before every join where that is safe, whatever the models say.
+        """
         return planner.optimize(self._call, query, parameters, options.flag("force", force))
 
-    def execute(self, query: str, parameters: Parameters = None) -> duckdb.DuckDBPyConnection:
-        """Run a read as the connection's `execute` does, in CUBE's join order if that pays."""
-        return execute.execute(self._call, query, parameters, execute.in_scope_of(sys._getframe(1)))
+    def execute(
+        self, query: str, parameters: Parameters = None, max_rows: int | None = None
+    ) -> duckdb.DuckDBPyConnection:
+        """Run a read as the connection's `execute` does, by a plan of ours if that is faster.
 
-    def explain(self, query: str, parameters: Parameters = None) -> list[ExplainRow]:
-        """Return each join of DuckDB's order and of ours, and which is taken.
-
-        This runs the joins.
+        Args:
+            max_rows: raise `TooManyRows`, and run nothing, if a join is estimated at more rows.
         """
-        return explain.explain(self._call, query, parameters)
+        runner = execute.in_scope_of(sys._getframe(1))
+        return execute.execute(self._call, query, parameters, runner, max_rows)
+
+    def explain(
+        self, query: str, parameters: Parameters = None, *, analyze: bool = True
+    ) -> list[ExplainRow]:
+        """Return each join of DuckDB's plan and of ours, why any is large, and which is taken.
+
+        Args:
+            analyze: run the joins, to count their rows.
+        """
+        return explain.explain(self._call, query, parameters, options.flag("analyze", analyze))
 
     def models(self, name: str | None = None) -> list[ModelRow]:
         """Return a row for each model, or for the one named.

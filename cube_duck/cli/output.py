@@ -19,6 +19,7 @@ from cube_duck.support.display import cell_text, is_number
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_PLAN_COLUMNS = ["explain_key", "explain_value"]
 _FORMULA = re.compile(r"\s*[=+@-]")
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9.]*")
 _JSON_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]?\d+)?")
@@ -99,8 +100,24 @@ def print_side_by_side(
         print_records([{**a, **b} for a, b in zip(first, second, strict=True)], style)
 
 
+class Result(NamedTuple):
+    names: list[str]
+    rows: list[list[Cell]]
+
+
 def print_statement(connection: Connection, statement: Any, style: str) -> None:
-    """Run a statement, and print its rows as DuckDB renders them."""
+    print_result(fetch_result(connection, statement, style), style)
+
+
+def print_result(result: Result | None, style: str) -> None:
+    if result and result.names == _PLAN_COLUMNS and style == "table":
+        click.echo("\n".join(plan.text or "" for _, plan in result.rows))
+    elif result:
+        _print(result.names, result.rows, style)
+
+
+def fetch_result(connection: Connection, statement: Any, style: str) -> Result | None:
+    """Run a statement, and return any rows as DuckDB renders them."""
     is_query = isinstance(statement, str) or statement.type.name == "SELECT"
     try:
         relation = connection.sql(statement)
@@ -111,12 +128,9 @@ def print_statement(connection: Connection, statement: Any, style: str) -> None:
     if relation is None or (not is_query and relation.columns in (["Count"], ["Success"])):
         return None
     names = relation.columns
-    if names == ["explain_key", "explain_value"]:  # which no query can select from
-        plans = relation.fetchall()
-        if style == "table":
-            return click.echo("\n".join(plan for _, plan in plans))
-        return _print(names, [[Cell(text, "text") for text in row] for row in plans], style)
-    return _print(names, _cells(relation, style), style)
+    if names == _PLAN_COLUMNS:  # which no query can select from
+        return Result(names, [[Cell(text, "text") for text in row] for row in relation.fetchall()])
+    return Result(names, _cells(relation, style))
 
 
 def _cells(relation: duckdb.DuckDBPyRelation, style: str) -> list[list[Cell]]:

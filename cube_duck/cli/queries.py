@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import click
+from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.api.handle import call_of
 from cube_duck.cli.opening import database_argument, model_option, opened, sql_text
-from cube_duck.cli.output import format_option, print_records, print_statement
+from cube_duck.cli.output import Result, fetch_result, format_option, print_records, print_result
 from cube_duck.cli.tables import tell
-from cube_duck.ordering.execute import execute
+from cube_duck.optimizer.execute import execute
 from cube_duck.reports.compare import as_tree, remarks, worst_misestimate
 from cube_duck.reports.explain import verdict
 
@@ -55,26 +58,43 @@ def compare(database: str, query: str, model: str | None, style: str) -> None:
 @click.command()
 @database_argument
 @click.argument("query")
-@click.option("--explain", is_flag=True, help="Show both join orders instead of the result.")
+@click.option("--explain", is_flag=True, help="Show the joins and the new text, not the result.")
+@click.option(
+    "--analyze/--no-analyze",
+    default=True,
+    help="With --explain: run the joins to count their rows.",
+)
+@click.option(
+    "--max-rows", type=click.IntRange(0), help="Refuse if a join is estimated at more rows."
+)
 @format_option
-def run(database: str, query: str, explain: bool, style: str) -> None:
-    """Run a query, in CUBE's join order where that should be faster.
+def run(
+    database: str, query: str, explain: bool, analyze: bool, max_rows: int | None, style: str
+) -> None:
+    """Run a query, by a plan of CUBE's where that should be faster.
 
     \b
     Example:
       cube-duck run nyc.duckdb 'SELECT count(*) FROM flights JOIN planes USING (tailnum)'
     """
+    if (max_rows is not None) if explain else not analyze:
+        raise click.UsageError("--no-analyze goes with --explain, and --max-rows without it.")
+    text = sql_text(query)
     with opened(database, "read") as (_, cube):
         if not explain:
-            execute(
-                call_of(cube),
-                sql_text(query),
-                None,
-                lambda c, sql, _: print_statement(c, sql, style),
-            )
-            return
-        rows = cube.explain(sql_text(query))
-    print_records(rows, style, brief=("plan", "join", "cube_rows", "actual_rows", "chosen"))
-    if style == "table":
+            fetch = partial(_fetch, style=style)
+            return print_result(execute(call_of(cube), text, None, fetch, max_rows), style)
+        rows = cube.explain(text, analyze=analyze)
+        rewritten = None if rows[0]["reason"] else cube.optimize(text)
+    counts = ("actual_rows",) if analyze else ("high",)
+    print_records(rows, style, brief=("plan", "join", "cube_rows", *counts, "chosen"))
+    for paragraph in verdict(rows) if style == "table" else ():
         click.echo()
-        tell(verdict(rows), err=False)
+        tell(paragraph, err=False)
+    if rewritten and style == "table":
+        click.echo(f"\n{rewritten}")
+    return None
+
+
+def _fetch(connection: Connection, sql: str, _: object, style: str) -> Result | None:
+    return fetch_result(connection, sql, style)

@@ -17,6 +17,8 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import TableName, quote_text
 
+Columns = list[tuple[str, str]]  # the name and the type of each
+
 _ENCODED_VALUE = re.compile('"alias":"x([0-9A-F]*)"')
 
 
@@ -64,12 +66,18 @@ def tables_in(plan: str) -> set[TableName]:
     return {TableName(scan["catalog"], scan["schema"], scan["table"]) for scan in scans}
 
 
-def description_in(plan: str) -> Any:
-    """Return the names and types of the columns in the plan of a DESCRIBE, or None for an error."""
-    found = (
-        node["collection"]["values"] for node in _nodes(json.loads(plan)) if "collection" in node
-    )
-    return next(found, [None])[:2] if error_in(plan) is None else None
+def columns_in(plan: str) -> Columns | None:
+    """Return the columns in the plan of a DESCRIBE, or None for an error."""
+    for node in () if error_in(plan) else _nodes(json.loads(plan)):
+        if "collection" in node:
+            names, types = ([cell["value"] for cell in v] for v in node["collection"]["values"][:2])
+            return list(zip(names, types, strict=True))
+    return None
+
+
+def table_functions_in(plan: str) -> set[str]:
+    scans = (node for node in _nodes(json.loads(plan)) if node.get("type") == "LOGICAL_GET")
+    return {scan.get("name") or scan["qname"]["path"][-1] for scan in scans}  # 1.x, else 2.x
 
 
 def functions_in(plan: str) -> set[str]:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any, cast
 
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.bind_only import evaluate_by_binding
+from cube_duck.database.connection import scalar, scratch
 from cube_duck.database.names import quote
 from cube_duck.errors import CubeError, first_line
 
@@ -40,6 +43,23 @@ def is_in_transaction(connection: Connection) -> bool:
     return evaluate_by_binding(connection, ["txid_current()"]) == evaluate_by_binding(
         connection, ["txid_current()"]
     )
+
+
+def would_commit_alone(connection: Connection) -> bool:
+    """Tell whether no transaction is open, at the cost of ending any unfinished result.
+
+    It takes one statement, whose `now()` is its own start only if no transaction began before.
+    """
+    statement, before = _start_of_transaction(), time.time_ns() // 1000
+    with suppress(duckdb.Error):  # in a transaction that has failed
+        return bool(before < scalar(connection, statement) <= time.time_ns() // 1000)
+    return False
+
+
+@cache
+def _start_of_transaction() -> Any:
+    with scratch() as parser:
+        return parser.extract_statements("SELECT epoch_us(now())")[0]
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import re
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from copy import copy
 from functools import cached_property
@@ -44,7 +44,7 @@ class Caller(ABC):
     is_udf = False
 
     def __init__(self, connection: Connection) -> None:
-        self._connection = connection
+        self.connection = connection
         self._answers: dict[str, str] = {}
         self.started = time.monotonic()
         self.lag = 0.0  # how long before that the catalog and the list of models may have been read
@@ -78,6 +78,10 @@ class Caller(ABC):
     def plans(self, queries: Sequence[str]) -> list[str]:
         return self.ask(list(map(bind_only.plan_sql, queries)))
 
+    def describe(self, queries: Sequence[str]) -> list[bind_only.Columns | None]:
+        """Return each query's columns, or None if it is not valid."""
+        return list(map(bind_only.columns_in, self.plans([f"DESCRIBE {q}" for q in queries])))
+
     def value(self, expression: str, label: str) -> str:
         """Return the text of a constant expression that is not NULL.
 
@@ -91,7 +95,7 @@ class Caller(ABC):
     def cursor(self) -> Connection:
         """Return a fresh cursor with default settings, which commits on its own."""
         try:
-            return self._connection.cursor()
+            return self.connection.cursor()
         except duckdb.ConnectionException as error:
             raise CubeError("The connection is closed. Connect and register again.") from error
 
@@ -104,7 +108,7 @@ class Caller(ABC):
     def detached(self) -> Caller:
         """Return a like caller that asks nothing more, for work that cannot start over."""
         self._ask_for_mirror([])
-        return _Detached(self._connection, self._answers)
+        return _Detached(self.connection, self._answers)
 
     @contextmanager
     def mirror(self, *queries: str) -> Iterator[Mirror]:
@@ -169,18 +173,24 @@ class PythonCaller(Caller):
 
     def __init__(self, connection: Connection, lock: threading.RLock) -> None:
         super().__init__(connection)
-        self._lock = lock
+        self.lock = lock
 
     def _ask(self, expressions: Sequence[str]) -> Sequence[str]:
-        with self._lock, suppress(duckdb.Error):
-            return bind_only.evaluate_by_binding(self._connection, expressions)
+        with self.lock, suppress(duckdb.Error):
+            return bind_only.evaluate_by_binding(self.connection, expressions)
         with self.cursor() as cursor:  # it is running a query, or its transaction has failed
             return bind_only.evaluate_by_binding(cursor, expressions)
 
+    def describe(self, queries: Sequence[str]) -> list[bind_only.Columns | None]:
+        with self.lock, suppress(duckdb.Error):  # this is several times quicker, where it works
+            relations = map(self.connection.sql, queries)
+            return [list(zip(r.columns, map(str, r.types), strict=True)) for r in relations]
+        return super().describe(queries)
+
     @cached_property
     def in_transaction(self) -> bool:
-        with self._lock, suppress(duckdb.Error):
-            return is_in_transaction(self._connection)
+        with self.lock, suppress(duckdb.Error):
+            return is_in_transaction(self.connection)
         return True
 
     def reader(self, *queries: str, rows: bool = True) -> AbstractContextManager[Connection]:
@@ -203,14 +213,8 @@ class PythonCaller(Caller):
 
     @contextmanager
     def borrowed(self) -> Iterator[Connection]:
-        with self._lock, borrowed(self._connection, self.in_transaction) as connection:
+        with self.lock, borrowed(self.connection, self.in_transaction) as connection:
             yield connection
-
-    @contextmanager
-    def taken_over(self) -> Iterator[Connection]:
-        """Return the connection itself, for `execute`, which replaces its result."""
-        with self._lock:
-            yield self._connection
 
     def _may_have_changed(self, cursor: Connection, queries: Sequence[str]) -> bool:
         tables = sorted({t for plan in self.plans(queries) for t in bind_only.tables_in(plan)})
@@ -220,6 +224,25 @@ class PythonCaller(Caller):
         return uncommitted.may_exist(cursor) or self.ask(signs) != bind_only.evaluate_by_binding(
             cursor, signs
         )
+
+
+class CursorCaller(PythonCaller):
+    """This caller is a cursor that works beside a running query, and sees nothing TEMP.
+
+    It calls `before_evaluating` when it is about to evaluate an expression, which can take long.
+    """
+
+    in_transaction = False
+
+    def __init__(self, cursor: Connection, before_evaluating: Callable[[], None]) -> None:
+        super().__init__(cursor, threading.RLock())
+        self._before_evaluating = before_evaluating
+
+    @contextmanager
+    def reader(self, *queries: str, rows: bool = True) -> Iterator[Connection]:
+        if not rows:
+            self._before_evaluating()
+        yield self.connection
 
 
 class Question(BaseException):

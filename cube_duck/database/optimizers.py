@@ -2,7 +2,7 @@
 
 The setting that does so is global to the database. It matters only while a query is planned, and
 losing it early is harmless: DuckDB then picks its own order. So it is restored when the query
-ends or, by a watchdog that no Ctrl-C can reach, when `HOLD_SECONDS` have passed.
+ends or, by an alarm that no Ctrl-C can reach, when `HOLD_SECONDS` have passed.
 """
 
 from __future__ import annotations
@@ -10,35 +10,35 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.connection import scalar
+from cube_duck.database.connection import scalar, scratch
 from cube_duck.database.names import quote_text
+from cube_duck.support.alarms import alarms
 
 HOLD_SECONDS = 0.05
 _JOIN_OPTIMIZERS = ("join_order", "build_side_probe_side")
 
 _setting = threading.Lock()  # held while the setting is ours
-_planners: dict[threading.Event, float] = {}  # our queries that need it not to be, and until when
-# A pool, since starting a thread for each hold would slow a quick query down.
-_watchdogs = ThreadPoolExecutor(thread_name_prefix="cube-duck-watchdog")
+_planners: dict[threading.Lock, float] = {}  # our queries that need it not to be, and until when
 
 
 @contextmanager
 def usual_planning() -> Iterator[None]:
     """Keep our other threads from changing the setting while this query is planned."""
-    done = threading.Event()
+    done = threading.Lock()
+    done.acquire()
     try:
         with _setting:
             _planners[done] = time.monotonic() + HOLD_SECONDS
         yield
     finally:
         _planners.pop(done, None)
-        done.set()
+        done.release()
 
 
 @contextmanager
@@ -50,35 +50,32 @@ def joins_as_written(cursor: Connection) -> Iterator[None]:
     hold = _Hold(cursor)
     try:
         # First, so that an interrupt at any later point leaves it watching.
-        _watchdogs.submit(hold.end_at, time.monotonic() + HOLD_SECONDS)
+        alarms.set(HOLD_SECONDS, hold.end)
         hold.begin()
         yield
     finally:
         hold.end()
+        alarms.cancel(hold.end)  # last, so that the alarm finishes an end that was interrupted
 
 
 class _Hold:
     def __init__(self, cursor: Connection) -> None:
         self._cursor = cursor
         self._changing = threading.Lock()
-        self._over = threading.Event()
+        self._is_over = False
         self._has_lock = False
         self._earlier: str | None = None
 
     def begin(self) -> None:
         with self._changing, suppress(duckdb.Error):
             # Behind other threads for this long, the query is better off in DuckDB's order.
-            self._has_lock = not self._over.is_set() and _setting.acquire(timeout=2 * HOLD_SECONDS)
+            self._has_lock = not self._is_over and _setting.acquire(timeout=2 * HOLD_SECONDS)
             if self._has_lock:
                 for planned, deadline in _planners.copy().items():
-                    planned.wait(deadline - time.monotonic())
+                    planned.acquire(timeout=max(deadline - time.monotonic(), 0))
                 earlier = scalar(self._cursor, "SELECT current_setting('disabled_optimizers')")
                 self._earlier = earlier
                 _disable(self._cursor, ",".join(filter(None, [earlier, *_JOIN_OPTIMIZERS])))
-
-    def end_at(self, deadline: float) -> None:
-        if not self._over.wait(deadline - time.monotonic()):
-            self.end()
 
     def end(self) -> None:
         with self._changing:
@@ -90,7 +87,17 @@ class _Hold:
                 self._has_lock = False
                 _setting.release()
             self._cursor.close()
-            self._over.set()  # last, so that the watchdog finishes an end that was interrupted
+            self._is_over = True
+
+
+@cache
+def try_is_reliable() -> bool:
+    """Tell whether a repeated expression stays inside TRY. DuckDB 1.4 moves it out."""
+    with suppress(duckdb.Error), scratch() as connection:
+        return bool(
+            scalar(connection, "SELECT [TRY(s::INT), TRY(-s::INT)] FROM (VALUES ('x')) v(s)")
+        )
+    return False
 
 
 def is_locked(cursor: Connection) -> bool:

@@ -15,10 +15,10 @@ _UNCOUNTED = ("CTE", "UNION", "LEFT_DELIM_JOIN", "RIGHT_DELIM_JOIN")  # they rep
 _WRAPPERS = (None, "RESULT_COLLECTOR", "EXPLAIN_ANALYZE")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class ScanOf:
+    number: int
     table: str  # empty for a file
-    columns: frozenset[str]
 
 
 def planned_rows(connection: Connection, query: str) -> int | None:
@@ -71,8 +71,14 @@ def join_tree(plan: str) -> Any:
     def scans(node: Any) -> Any:
         if node["type"] == "LOGICAL_GET":
             table = (node.get("function_data") or {}).get("table", "")
-            return ScanOf(table, frozenset(node["names"]))
+            return ScanOf(node["table_index"], table)
         sides = tuple(filter(None, map(scans, node.get("children", ()))))
         return sides[0] if len(sides) == 1 else sides
 
     return None if error_in(plan) else scans(json.loads(plan)["plans"][0])
+
+
+def scans_in(tree: Any) -> list[ScanOf]:
+    return (
+        [tree] if isinstance(tree, ScanOf) else [s for side in tree or () for s in scans_in(side)]
+    )

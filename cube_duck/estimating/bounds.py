@@ -29,7 +29,7 @@ class BoundsRow(TypedDict):
 
 def bounds(analysis: Analysis, strict: bool) -> list[BoundsRow]:
     rules, rows = answer(analysis, from_and_where, False, strict)
-    low, high = around(_of_query(rules, rules.statistics.analysis.query.root), rows)
+    low, high = around(query_bounds(rules, rules.statistics.analysis.query.root), rows)
     return [BoundsRow(low=low, estimate=rows, high=high)]
 
 
@@ -53,13 +53,13 @@ def part_bounds(part: Part, query: JoinQuery) -> Bounds:
     return join_bounds(model, query) if isinstance(model, KeysModel) else _trivial(part)
 
 
-def _of_query(rules: Rules, node: Node) -> Bounds:
+def query_bounds(rules: Rules, node: Node) -> Bounds:
     while isinstance(node, Limit):
         node = node.input
     if block := top_block(node):
         return block_bounds(rules, block)
     if isinstance(node, SetOperation) and node.kind == "union":
-        return _sum([_of_query(rules, side) for side in node.inputs])
+        return _sum([query_bounds(rules, side) for side in node.inputs])
     counted = rules.statistics.constants.count(node)
     return _NOTHING_KNOWN if counted is None else Bounds(counted, counted)
 

@@ -88,6 +88,18 @@ class Statistics:
             else:  # replaced since it was listed
                 yield from self.candidates(leaves, wanted, edges)
 
+    def widest(self, leaf: Leaf, others: Collection[Leaf]) -> Candidate | None:
+        """Return the model of a table that can join it with the most of some others."""
+        names = [other.name.folded() for other in others]
+
+        def rank(entry: Entry) -> tuple[int, tuple[int, int, float]]:
+            joined = [name in entry.tables for name in names if entry.described().recipe.strategy]
+            return -sum(joined), _rank(entry, ())
+
+        ranked = sorted(self._covering([leaf]), key=rank)
+        loaded = ranked and self._library.load(self._caller, ranked[0])
+        return Candidate(ranked[0], loaded) if loaded else None
+
     def selection(
         self, candidate: Candidate, leaf: Leaf, conditions: Sequence[Expression]
     ) -> Selection:

@@ -125,13 +125,14 @@ def _read(connection: Connection) -> dict[str, _Function]:
     rows = connection.execute(
         """SELECT lower(function_name), internal, stability, len(parameters),
                   function_type, macro_definition
-           FROM duckdb_functions() WHERE function_type IN ('scalar', 'macro', 'aggregate')"""
+           FROM duckdb_functions()
+           WHERE function_type IN ('scalar', 'macro', 'aggregate', 'window')"""
     ).fetchall()
     known: dict[str, _Function] = {}
     for name, internal, stability, arity, kind, definition in rows:
         function = known.setdefault(name, _Function())
         function.built_in &= internal
-        function.is_aggregate |= kind == "aggregate"
+        function.is_aggregate |= kind in ("aggregate", "window")
         function.definition += definition or ""
         function.is_volatile |= stability == "VOLATILE"
         # With arguments, "consistent within a query" only means that the time zone matters.

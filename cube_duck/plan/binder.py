@@ -25,8 +25,8 @@ from cube_duck.plan.nodes import (
     Node,
     Opaque,
     Project,
+    Recursion,
     Relation,
-    RowFactor,
     Scan,
     SetOperation,
     Table,
@@ -36,7 +36,7 @@ from cube_duck.plan.nodes import (
 from cube_duck.plan.projection import project, resized
 from cube_duck.plan.scopes import Scope, columns_of
 from cube_duck.plan.writing import standalone
-from cube_duck.sql.expressions import Expression, row_fields
+from cube_duck.sql.expressions import Expression, Unparsed, row_fields
 from cube_duck.sql.lexer import MAX_NESTING, Script, within_stack
 from cube_duck.sql.parser import parse_query, parse_view
 from cube_duck.sql.queries import (
@@ -141,20 +141,25 @@ class _Binder:
             node = self.query(cte.query, place)
             return replace(node, names=from_items.renamed(node.names, cte.columns))
         listed = len(self.blocks)
-        anchor = replace(
-            self._cte(cte._replace(query=body.sides[0]), False, place), generators=None
-        )
+        doubt = Recursion(cannot_know(f"{excerpt(cte.name)}, which is a recursive CTE"))
+
+        def recurring(rows: Node) -> Node:
+            return replace(_sized(resized(rows, [doubt]), [rows]), generators=None)
+
+        anchor = recurring(self._cte(cte._replace(query=body.sides[0]), False, place))
         del self.blocks[listed:]
-        once = self._cte(cte, False, replace(place, ctes={**place.ctes, fold(cte.name): anchor}))
-        doubt = RowFactor(cannot_know(f"{excerpt(cte.name)}, which is a recursive CTE"))
-        return replace(_sized(resized(once, [doubt]), [once]), generators=None)
+        ctes = {**place.ctes, fold(cte.name): anchor}
+        return recurring(self._cte(cte, False, replace(place, ctes=ctes)))
 
     def _body(self, query: Query, place: _Enclosure, sql: str, branches: count[int]) -> Node:
         match body := query.body:
             case Select():
-                return self._select(body, query.order, place)
+                return self._select(body, query, place)
             case Query():
-                return self.query(body, place)
+                node = self.query(body, place)
+                for block in blocks_of(node) if query.order else ():  # its names are not bound
+                    block.seen.append(Unparsed("ORDER BY after a query in brackets"))
+                return node
             case Compound():
                 return self._compound(body, place, branches)
             case ValuesList(rows=rows):
@@ -188,10 +193,11 @@ class _Binder:
             node = Grouping(names, node, range(len(names)))
         return _sized(node, [left, right])
 
-    def _select(self, select: Select, order: Sequence[Expression], place: _Enclosure) -> Node:
+    def _select(self, select: Select, query: Query, place: _Enclosure) -> Node:
         block = Block(
             select, place.text, place.scope, place.withs, place.views[-1] if place.views else None
         )
+        block.cte_names, block.span = place.ctes.keys(), (select.span[0], query.span[1])
         block.parent = place.outer.block if place.outer else None
         scope = Scope(block, place.outer, self, partial(self._subquery, place))
         block.source = self._source(select.source, scope, place) if select.source else None
@@ -203,7 +209,7 @@ class _Binder:
                 *block.where,
                 Condition(from_items.sample(rows, select.sample), "USING SAMPLE"),
             ]
-        node = project(scope, order)
+        node = project(scope, query)
         self.blocks.append(block)
         inputs = [
             *(relation.node for relation in block.relations),

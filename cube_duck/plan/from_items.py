@@ -11,6 +11,7 @@ from cube_duck.plan.nodes import (
     ANY_NAME,
     Condition,
     Limit,
+    NamedValue,
     Node,
     Opaque,
     RowFactor,
@@ -18,7 +19,6 @@ from cube_duck.plan.nodes import (
     cannot_know,
 )
 from cube_duck.plan.projection import resized
-from cube_duck.plan.scopes import NamedValue
 from cube_duck.sql.cursor import word_set
 from cube_duck.sql.expressions import Expression, FunctionCall, Literal, Name, Unparsed, chain
 from cube_duck.sql.queries import FromItem, JoinClause, Nested

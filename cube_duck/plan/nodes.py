@@ -5,14 +5,14 @@ Estimates, reports and join ordering all read this one tree.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 from cube_duck.database.names import FILES, TableName, fold, quote
 from cube_duck.errors import CubeError, UnsupportedSQL
-from cube_duck.sql.expressions import Expression, Name
+from cube_duck.sql.expressions import Expression
 from cube_duck.sql.queries import FromItem, Query, Select, Span
 
 ANY_NAME = "*"  # of an output that stands for columns whose names are not known
@@ -92,6 +92,23 @@ class RowFactor(Unknown):
     ratio: tuple[Node, Node] | None = None
 
 
+class Recursion(RowFactor):
+    """This stands for the further rounds of a recursive CTE."""
+
+
+class NamedValue(NamedTuple):
+    name: str
+    expression: Expression
+
+
+class Mention(NamedTuple):
+    """A mention is an expression as it was written, where it stands, and what it stands for."""
+
+    span: Span
+    syntax: Expression
+    bound: Expression
+
+
 @dataclass(frozen=True, eq=False)
 class Condition:
     """A condition is one of the expressions that AND connects."""
@@ -162,7 +179,14 @@ class Block:
     source: FromTree | None = None
     where: Sequence[Condition] = ()
     keys: Sequence[Expression] | None = None  # of all its groupings; None if it has none
-    unqualified: list[tuple[Name, Expression]] = field(default_factory=list)  # with their columns
+    cte_names: Collection[str] = ()  # those that it sees, folded
+    span: Span = (0, 0)  # of its SELECT, with any ORDER BY and LIMIT of its own
+    order: Sequence[Expression] = ()
+    # What each expression in its text stands for, but for the aliases of its own select list.
+    mentions: list[Mention] = field(default_factory=list)
+    # The columns that each `*` stands for, by its span. That is empty if there is no select list.
+    stars: dict[Span, Sequence[NamedValue]] = field(default_factory=dict)
+    doubts: list[RowFactor] = field(default_factory=list)  # of its outputs' number of rows
     # Its calls, windows, stars and unparsed syntax, which decide whether it can be reordered.
     seen: list[Expression] = field(default_factory=list)
 

@@ -14,6 +14,7 @@ from cube_duck.plan.nodes import (
     Condition,
     Filter,
     Grouping,
+    NamedValue,
     Node,
     Padding,
     Project,
@@ -23,7 +24,7 @@ from cube_duck.plan.nodes import (
     cannot_know,
     refs_in,
 )
-from cube_duck.plan.scopes import NamedValue, Scope, columns_of
+from cube_duck.plan.scopes import Scope, columns_of
 from cube_duck.sql.expressions import (
     Expression,
     FunctionCall,
@@ -32,15 +33,15 @@ from cube_duck.sql.expressions import (
     Unparsed,
     row_fields,
 )
-from cube_duck.sql.queries import Star
+from cube_duck.sql.queries import Query, Star
 
 # For each aggregate, the tests that hold of it just if they hold of some row.
 _TRUE_OF_SOME_ROW = {"max": (">", ">="), "min": ("<", "<=")}
 _NULL_IF_ALL_ARE = ("avg", "max", "min", "sum")
 
 
-def project(scope: Scope, order: Sequence[Expression]) -> Node:
-    return _Projection(scope).node(order)
+def project(scope: Scope, query: Query) -> Node:
+    return _Projection(scope).node(query)
 
 
 def resized(node: Node, doubts: Sequence[RowFactor]) -> Node:
@@ -66,12 +67,17 @@ class _Projection:
         self._outputs = [
             named for place in range(len(self._select.items)) for named in self._item(place)
         ]
-        self._outputs = self._outputs or scope.columns
+        if not self._outputs:
+            end = self._select.source_span[1]
+            self._outputs = self._block.stars[end, end] = scope.columns
 
-    def node(self, order: Sequence[Expression]) -> Node:
+    def node(self, query: Query) -> Node:
         scope, select = self._scope, self._select
-        for expression in *order, *select.windows:  # for their aggregates and subqueries
-            scope.sort_key(expression)
+        self._block.order = [self._numbered(key) or scope.sort_key(key) for key in query.order]
+        if query.orders_by_all:
+            self._block.order = [expression for _, expression in self._outputs]
+        for expression in select.windows:  # for their aggregates and subqueries
+            scope.output(expression)
         outputs, distinct_keys = self._distinct([expression for _, expression in self._outputs])
         key_sets = self._key_sets()
         self._block.keys = [key for keys in key_sets for key in keys] if key_sets else None
@@ -91,8 +97,9 @@ class _Projection:
         return node
 
     def _item(self, place: int) -> list[NamedValue]:
-        (expression, alias), scope = self._select.items[place], self._scope
+        (expression, alias, span), scope = self._select.items[place], self._scope
         if isinstance(expression, Star) and not alias and (columns := self._starred(expression)):
+            self._block.stars[span] = columns
             return columns
         value = scope.item(place)
         if any(isinstance(node, Star | Unparsed) for node in expression.walk()):

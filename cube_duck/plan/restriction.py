@@ -24,6 +24,7 @@ from cube_duck.plan.terms import (
 from cube_duck.sql.expressions import (
     NULL,
     Expression,
+    Parameter,
     among,
     chain,
     is_null,
@@ -210,6 +211,8 @@ def resolve(expression: Expression, values: Bindings) -> Expression:
             value = values[node.relation][node.place] if node.relation in values else _outer(node)
             size += sum(1 for _ in value.walk()) if value.operands else 0
             return value
+        if isinstance(node, Parameter):
+            return node.value
         if node.operator == "using":  # of a FULL JOIN: the left column, unless no row matched
             left, right = map(resolved, node.operands)
             return right if isinstance(left, Padding) else left

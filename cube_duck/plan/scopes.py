@@ -7,7 +7,7 @@ that, what it means in the block around it. HAVING and ORDER BY differ, as their
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from cube_duck.database.names import fold
 from cube_duck.errors import CubeError, UnknownColumn, UnsupportedSQL, excerpt, suggest
@@ -17,6 +17,8 @@ from cube_duck.plan.nodes import (
     Aggregate,
     Block,
     Condition,
+    Mention,
+    NamedValue,
     Node,
     Opaque,
     Rank,
@@ -33,22 +35,18 @@ from cube_duck.sql.cursor import word_set
 from cube_duck.sql.expressions import (
     Expression,
     FunctionCall,
+    Literal,
     Name,
     Unparsed,
     Verbatim,
     Window,
     field_of,
 )
-from cube_duck.sql.queries import Conjunct, Nested, Star
+from cube_duck.sql.queries import Nested, Placed, Star
 
 _RANKS = ("row_number", "rank", "dense_rank")
 _VIRTUAL_COLUMNS = word_set("rowid filename file_row_number file_index")
 _LIST_LENGTH = 10  # PostgreSQL's guess for an array
-
-
-class NamedValue(NamedTuple):
-    name: str
-    expression: Expression
 
 
 class Context(Protocol):
@@ -74,13 +72,14 @@ class Scope:
         self.columns: list[NamedValue] = []  # that need no qualifier, with each USING column once
         self.read: list[Ref] = []  # by the subqueries within
         self.aggregates: list[Aggregate] = []
-        self.doubts: list[RowFactor] = []  # of what in its outputs may change the number of rows
+        self.doubts = block.doubts
         self.subqueries: dict[Nested, Subquery] = {}
         self._outer = outer
         self._context = context
         self._bind_subquery = bind_subquery
         self._aliases: dict[str, int] = {}  # places in the select list
         self._items: dict[int, Expression] = {}
+        self._alias_uses: set[int] = set()  # where they start
         self._visible_items = len(block.syntax.items)
         self._clause = ""  # HAVING or QUALIFY, while that is read
         self._is_output = False  # if so, what is read may aggregate or unnest
@@ -89,7 +88,7 @@ class Scope:
         items = enumerate(self.block.syntax.items)
         self._aliases = {fold(item.alias): place for place, item in items if item.alias}
 
-    def conditions(self, conjuncts: Sequence[Conjunct], clause: str = "") -> list[Condition]:
+    def conditions(self, conjuncts: Sequence[Placed], clause: str = "") -> list[Condition]:
         self._clause, bind = clause, self.output if clause else self.bind
         conditions = [Condition(bind(test), self.block.text[a:b], a) for test, (a, b) in conjuncts]
         self._clause = ""
@@ -117,6 +116,15 @@ class Scope:
         return bound
 
     def bind(self, node: Expression) -> Expression:
+        bound, placed = self._bound(node), self.block.syntax.written.get(id(node))
+        is_alias = isinstance(node, Name) and node.start in self._alias_uses
+        if isinstance(node, Name) and not placed:
+            self.block.seen.append(Unparsed(str(node)))
+        elif placed and not is_alias and not isinstance(node, Literal):
+            self.block.mentions.append(Mention(placed.span, node, bound))
+        return bound
+
+    def _bound(self, node: Expression) -> Expression:
         if self._clause and self.block.keys and (key := self._as_key(node)):
             return key
         if isinstance(node, Name):
@@ -181,17 +189,20 @@ class Scope:
         has_alias = place < self._visible_items
         # After grouping, only the keys are columns, and those were looked for first.
         if has_alias and self._clause and self.block.keys is not None:
-            return self.item(place)
+            return self._aliased(name, place)
         if columns:
             return self._only_column(name, columns)
-        return self._unlisted(name, wanted) or (self.item(place) if has_alias else None)
+        return self._unlisted(name, wanted) or (self._aliased(name, place) if has_alias else None)
+
+    def _aliased(self, name: Name, place: int) -> Expression:
+        self._alias_uses.add(name.start)
+        return self.item(place)
 
     def _only_column(self, name: Name, columns: Sequence[Expression]) -> Expression:
         if len(columns) > 1:
             refs = (ref for column in columns for ref in refs_in(column))
             options = " or ".join(f"{ref.relation.alias}.{ref.name}" for ref in refs)
             return self._misspelt(name, f"Column {name.parts[0]!r} is ambiguous. Write {options}.")
-        self.block.unqualified.append((name, columns[0]))
         return columns[0]
 
     def _unlisted(self, name: Name, wanted: str) -> Expression | None:

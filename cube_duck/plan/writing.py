@@ -18,7 +18,7 @@ def as_written(conditions: Sequence[Condition]) -> str:
 
 def probe_sql(block: Block) -> str:
     """Return a query of nothing but the block's FROM and WHERE."""
-    query = f"SELECT 1 FROM {_source_sql(block.source)} WHERE {conjunction_sql(block.where)}"
+    query = f"SELECT 1 FROM {source_sql(block.source)} WHERE {conjunction_sql(block.where)}"
     return standalone(block.ctes, query)
 
 
@@ -33,10 +33,10 @@ def conjunction_sql(conditions: Collection[Condition]) -> str:
     return " AND ".join(condition.expression.operand_sql() for condition in conditions) or "true"
 
 
-def _source_sql(source: FromTree | None) -> str:
+def source_sql(source: FromTree | None) -> str:
     if not isinstance(source, Join):
         return source.text if source else "(SELECT 1)"
-    left, right = map(_source_sql, (source.left, source.right))
+    left, right = map(source_sql, (source.left, source.right))
     right = f"({right})" if isinstance(source.right, Join) else right
     if source.kind == "positional" or source.is_natural:
         return f"{left} {'NATURAL ' if source.is_natural else ''}{source.kind} JOIN {right}"

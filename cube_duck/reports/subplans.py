@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import TypedDict
 
 from cube_duck.database.names import quote
-from cube_duck.errors import UnsupportedSQL
+from cube_duck.errors import LimitExceeded, UnsupportedSQL
 from cube_duck.estimating.analysis import Analysis
 from cube_duck.estimating.estimate import only_term
-from cube_duck.ordering.trees import connected_subsets
-from cube_duck.support.graphs import components, equivalence_classes
+from cube_duck.support.graphs import components, connected_subsets, equivalence_classes
+
+MAX_SUBJOINS = 4_096
 
 
 class SubplanRow(TypedDict):
@@ -26,7 +28,12 @@ def list_subplans(analysis: Analysis) -> list[SubplanRow]:
         classes = [
             frozenset(leaves.index(k.leaf) for k in keys if k.leaf in leaves) for keys in equal
         ]
-        for subset in connected_subsets(range(len(leaves)), classes):
+        subsets = list(islice(connected_subsets(range(len(leaves)), classes), MAX_SUBJOINS + 1))
+        if len(subsets) > MAX_SUBJOINS:
+            raise LimitExceeded(
+                f"The query has more than the limit of {MAX_SUBJOINS} sub-joins. Split it."
+            )
+        for subset in subsets:
             is_trained = len(components(subset, [shared.keys for shared in part.shared_keys])) == 1
             places = sorted(term.leaves.index(leaves[relation]) for relation in subset)
             found.append((len(subset), places, rows_of(subset) if is_trained else None))

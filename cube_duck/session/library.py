@@ -9,7 +9,7 @@ from typing import Any
 
 from cube_duck.database.callers import Caller
 from cube_duck.database.connection import transaction
-from cube_duck.database.names import fold, split_name
+from cube_duck.database.names import TEMPORARY, fold, split_name
 from cube_duck.errors import CubeError, UnknownModel, suggest
 from cube_duck.session.loaded import LoadedModel
 from cube_duck.session.recent import LastReading
@@ -27,6 +27,8 @@ class ModelList:
 
     def __init__(self, entries: list[Entry]) -> None:
         self.entries = entries
+        # Whether any is of a frame or a TEMP table, which a cursor cannot see.
+        self.has_private = any(t.database == TEMPORARY for entry in entries for t in entry.tables)
         self.by_name: BoundedCache[str, LoadedModel] = BoundedCache(_REMEMBERED_NAMES)
         self.templates: BoundedCache[Hashable, Any] = BoundedCache(_TEMPLATE_BYTES)
 

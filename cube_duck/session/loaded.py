@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 from cube_duck.database.callers import Caller
-from cube_duck.database.names import fold, quote_text
+from cube_duck.database.names import quote_text
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.filters.columns import ColumnIndex
 from cube_duck.filters.reading import FilterReader
@@ -20,6 +20,7 @@ from cube_duck.model.table import TableModel
 from cube_duck.session.drift import Drift
 from cube_duck.storage.format import Model
 from cube_duck.storage.store import source_table
+from cube_duck.support.caching import BoundedCache
 
 
 class LoadedModel:
@@ -32,6 +33,8 @@ class LoadedModel:
         self.synthetic = _SyntheticTables(description, model)
         self.readers: list[FilterReader] = []
         self.drifts: list[Drift] = []
+        # Of some values of a table, as DuckDB has counted them for the optimizer.
+        self.distinct_counts: BoundedCache[tuple[int, str], float] = BoundedCache(1_024)
         for table, (source, columns) in enumerate(
             zip(description.sources, self.columns, strict=True)
         ):
@@ -72,18 +75,6 @@ class LoadedModel:
         if isinstance(self.model, KeysModel):
             return cache(MessagePassing(self.model, query).rows)
         return cache(lambda members: self.rows(query.of(members)))
-
-    @cached_property
-    def repeating_keys(self) -> list[list[str]]:
-        """Return the folded names of each table's one-column join keys that are not unique."""
-        names: list[list[str]] = [[] for _ in self.columns]
-        for table, (place, *others), _ in (
-            () if isinstance(self.model, TableModel) else self.model.keys
-        ):
-            column = self.columns[table][place]
-            if not others and column.marginal.rows.max(initial=0) > 1:
-                names[table].append(fold(column.name))
-        return names
 
 
 class _SyntheticTables:

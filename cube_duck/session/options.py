@@ -69,6 +69,12 @@ def byte_limit(max_bytes: Any) -> int | None:
     return _whole_number("max_bytes", max_bytes, 1, 10**12)
 
 
+def row_limit(max_rows: Any) -> int | None:
+    if isinstance(max_rows, float) and max_rows.is_integer():
+        max_rows = int(max_rows)  # as in 1e9
+    return _whole_number("max_rows", max_rows, 0, 10**30)
+
+
 def device_name(device: Any) -> str:
     name = "auto" if device is None else str(device).lower()
     if not _DEVICE.fullmatch(name):

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import threading
+from collections import defaultdict
 from functools import partial
 from typing import NamedTuple
 
 from cube_duck.database.callers import Caller
 from cube_duck.database.catalog import Catalog, Listing
+from cube_duck.database.names import SearchPath
 from cube_duck.filters.evaluation import EvaluationCache, Evaluator
 from cube_duck.session.library import Library
 from cube_duck.session.recent import LastReading
@@ -21,11 +23,13 @@ class Session:
     def __init__(self) -> None:
         self.memory = EvaluationCache()
         self.library = Library()
-        self.python_listing = LastReading[Listing]()
-        self.sql_listing = LastReading[Listing]()  # SQL functions see fewer tables
+        # For each kind of caller, since a SQL function or a cursor sees fewer tables.
+        self.listings: dict[type[Caller], LastReading[Listing]] = defaultdict(LastReading)
+        self.search_path = LastReading[SearchPath]()
         self.connection_lock = threading.RLock()
         self.device = "auto"  # for the SQL functions
         self.query_seconds = 0.0  # of `execute`, since it last let the database be read
+        self.patience = 1.0  # how many times longer than its planning a query runs before that
 
 
 class Call(NamedTuple):
@@ -46,5 +50,5 @@ class Call(NamedTuple):
 
     def catalog(self) -> Catalog:
         session, caller = self
-        listing = session.sql_listing if caller.is_udf else session.python_listing
+        listing = session.listings[type(caller)]
         return Catalog(caller, listing.get(caller, partial(Listing, caller, listing.last)))

@@ -84,6 +84,17 @@ class Verbatim(Expression):
 
 
 @dataclass(slots=True, unsafe_hash=True)
+class Parameter(Expression):
+    """A parameter is estimated as its value, but is written as its placeholder."""
+
+    text: str
+    value: Expression
+
+    def sql(self) -> str:
+        return self.text
+
+
+@dataclass(slots=True, unsafe_hash=True)
 class Unparsed(Expression):
     """No rule of the grammar names this text, or it is a parameter without a value."""
 

@@ -13,6 +13,7 @@ from cube_duck.sql.expressions import (
     Literal,
     Name,
     Operation,
+    Parameter,
     Unparsed,
     Verbatim,
     Window,
@@ -20,7 +21,7 @@ from cube_duck.sql.expressions import (
     listed,
 )
 from cube_duck.sql.lexer import NAME, NUMBER, OTHER_STRING, PARAMETER, STRING, Script
-from cube_duck.sql.queries import Conjunct, Nested, Query, Star
+from cube_duck.sql.queries import Nested, Placed, Query, Star
 
 NILADIC = word_set("""
     current_date current_time current_timestamp localtime localtimestamp current_user current_role
@@ -66,7 +67,7 @@ class OperandParser(Cursor, ABC):
         super().__init__(script)
         self._parameters = parameters
         self._variables: frozenset[str] = frozenset()  # of the lambdas around this place
-        self.written: dict[int, Conjunct] = {}  # where some expressions stand, by their id
+        self.written: dict[int, Placed] = {}  # where each expression stands, by its id
 
     @abstractmethod
     def expression(self, weakest: int = 0) -> Expression: ...
@@ -74,14 +75,10 @@ class OperandParser(Cursor, ABC):
     @abstractmethod
     def query(self) -> Query: ...
 
-    def located(self, weakest: int = 0) -> Expression:
-        """Read an expression, and note its place in `written`."""
-        first, expression = self.at, self.expression(weakest)
-        self.note_place(expression, first)
-        return expression
-
     def note_place(self, expression: Expression, first: int) -> None:
-        self.written.setdefault(id(expression), Conjunct(expression, self.span_from(first)))
+        """Note an expression's place in `written`, unless it is noted without its brackets."""
+        if id(expression) not in self.written:
+            self.written[id(expression)] = Placed(expression, self.span_from(first))
 
     def operand(self) -> Expression:
         kind, word = self.kinds[self.at], self.words[self.at]
@@ -97,7 +94,8 @@ class OperandParser(Cursor, ABC):
         if kind is PARAMETER:
             text = self.take()
             problem = "it has a parameter without a value. Pass parameters, or write a literal"
-            return self._parameters.get(fold(text)) or Unparsed(text, problem)
+            value = self._parameters.get(fold(text))
+            return Parameter(text, value) if value else Unparsed(text, problem)
         if word in self._SPECIAL and (special := self._SPECIAL[word](self)):
             return special
         if self.is_name(self.at) or word in _RESERVED_FUNCTIONS:
@@ -122,7 +120,8 @@ class OperandParser(Cursor, ABC):
         self.expect("(")
         query = self.query()
         self.expect(")")
-        return Nested(query, self.text_from(first))
+        self.note_place(nested := Nested(query, self.text_from(first)), first)
+        return nested
 
     def type_name(self) -> str:
         """Read a type, and return it in one spelling for any spacing."""
@@ -145,7 +144,9 @@ class OperandParser(Cursor, ABC):
         written = name if name.isidentifier() else quote(name)
         form = _Form("" if parts[:-1] else f"{written}(")
         if parts[:-1]:  # the column of `s.lower()`, or a schema
-            form.add(Name(parts[:-1], self.starts[first], may_be_schema=True))
+            name_end = self.ends[first + 2 * len(parts) - 4]
+            form.add(receiving := Name(parts[:-1], self.starts[first], may_be_schema=True))
+            self.written[id(receiving)] = Placed(receiving, (receiving.start, name_end))
             form.write(f".{written}(")
         self.expect("(")
         if receiver:
@@ -272,7 +273,7 @@ class OperandParser(Cursor, ABC):
         if self.starts_query():
             return self.nested()
         self.at += 1
-        items = self.list_of(self.located, ")")
+        items = self.list_of(self.expression, ")")
         is_row = len(items) != 1 or self.words[self.at - 2] == ","
         return listed("row", "row(", items, ")") if is_row else items[0]
 

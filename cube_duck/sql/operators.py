@@ -66,12 +66,13 @@ class OperatorParser(OperandParser, ABC):
         first, words = self.at, self.words
         left = self._prefixed() if words[first] in _PREFIXES else self.operand()
         while True:
+            self.note_place(left, first)
             strength = _STRENGTHS.get(words[self.at], -1)
             if strength == _ARROW and self._starts_json_path():
                 strength = _OTHER
             if strength < weakest:
                 return left
-            left = self._infix(left, strength, first)
+            left = self._infix(left, strength)
 
     def _prefixed(self) -> Expression:
         word = self.take().lower()
@@ -83,14 +84,13 @@ class OperatorParser(OperandParser, ABC):
             negation(operand) if word == "not" else Operation("sign", (word + " ", ""), (operand,))
         )
 
-    def _infix(self, left: Expression, strength: int, first: int) -> Expression:
+    def _infix(self, left: Expression, strength: int) -> Expression:
         if strength == _COMPARISON:
             return self._comparison(left)
         if strength in (_AND, _OR):
             word, terms = self.words[self.at], [left]
-            self.note_place(left, first)
             while self.accept(word):
-                terms.append(self.located(strength + 1))
+                terms.append(self.expression(strength + 1))
             return chain(word, terms)
         if strength == _POSTFIX:
             return self._postfix(left)

@@ -30,6 +30,15 @@ def number_parameters(script: Script) -> Script:
     return _replaced(script, str)
 
 
+def with_literals(sql: str, literals: Mapping[str, str]) -> str:
+    """Write values into part of a query whose parameters are numbered."""
+    return _replaced(tokenize(sql), literals.__getitem__).text if literals else sql
+
+
+def parameter_names(sql: str) -> set[str]:
+    return set(_placeholders(tokenize(sql)).values()) if "$" in sql else set()
+
+
 def without_parameters(script: Script) -> Script:
     """Write 0 for each parameter, where only the query's shape matters."""
     return _replaced(script, lambda _: "0")

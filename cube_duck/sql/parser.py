@@ -18,12 +18,12 @@ from cube_duck.sql.operands import SORT_WORDS
 from cube_duck.sql.operators import OperatorParser
 from cube_duck.sql.queries import (
     Compound,
-    Conjunct,
     Cte,
     From,
     FromItem,
     Item,
     JoinClause,
+    Placed,
     Query,
     Select,
     ValuesList,
@@ -93,7 +93,8 @@ class _Parser(OperatorParser):
             query.with_span = self.span_from(first)
         query.body = self._compound(("union", "except")).body
         if self.accept_phrase("order by"):
-            query.order = [] if self.accept("all") else self._sort_keys()
+            query.orders_by_all = self.accept("all")
+            query.order = [] if query.orders_by_all else self._sort_keys()
             self.accept_any(SORT_WORDS)
         while (word := self.words[self.at]) in ("limit", "offset", "fetch"):
             self.at += 1
@@ -130,7 +131,7 @@ class _Parser(OperatorParser):
         elif self.accept("values"):
             body = ValuesList(self._items_of(self.expression))
         elif self.accept("table"):
-            body = Select(source=self._table())
+            body = Select(source=self._table(), span=self.span_from(first))
         elif self.words[first] in ("select", "from"):
             body = self._select()
         else:
@@ -138,7 +139,7 @@ class _Parser(OperatorParser):
         return Query(body, self.span_from(first))
 
     def _select(self) -> Select:
-        select = Select()
+        start, select = self.at, Select(written=self.written)
         while self.words[self.at] in ("select", "from"):
             if self.accept("from"):
                 first, select.source = self.at, self._from()
@@ -151,12 +152,15 @@ class _Parser(OperatorParser):
                 )
             self.accept("all")
             select.items = self._items_of(self._item)
-        return self._later_clauses(select)
+        self._later_clauses(select)
+        select.span = self.span_from(start)
+        return select
 
-    def _later_clauses(self, select: Select) -> Select:
+    def _later_clauses(self, select: Select) -> None:
+        before = self.ends[self.at - 1]
         if self.accept("where"):
-            first, select.where = self.at, self._conditions(_CLAUSE_ENDS)
-            select.where_span = self.span_from(first)
+            select.where = self._conditions(_CLAUSE_ENDS)
+        select.where_span = before, self.ends[self.at - 1]
         if self.accept_phrase("group by"):
             select.groups_by_all = self.accept("all") or self.accept("*")
             select.key_sets = (
@@ -172,7 +176,6 @@ class _Parser(OperatorParser):
             select.qualify = self._conditions(_CLAUSE_ENDS)
         if self.accept_phrase("using sample"):
             select.sample = self._skip_from(self.at, _CLAUSE_ENDS)
-        return select
 
     def _items_of(self, rule: Callable[[], T]) -> list[T]:
         """Read a clause's items. A comma may follow the last."""
@@ -185,11 +188,11 @@ class _Parser(OperatorParser):
         first = self.at
         try:
             alias = self._alias_before()
-            item = Item(self.expression(), self._alias_after() or alias)
+            item = Item(self.expression(), self._alias_after() or alias, self.span_from(first))
             self._require_end(_ITEM_ENDS)
         except InvalidSQL:
             # It may be any number of columns.
-            return Item(Unparsed(self._skip_from(first, _ITEM_ENDS)), None)
+            return Item(Unparsed(self._skip_from(first, _ITEM_ENDS)), None, self.span_from(first))
         return item
 
     def _alias_before(self) -> str | None:
@@ -203,13 +206,13 @@ class _Parser(OperatorParser):
         is_given = self.accept("as") or self.is_name(self.at) or self.kinds[self.at] is STRING
         return self.name() if is_given else None
 
-    def _conditions(self, ends: frozenset[str]) -> list[Conjunct]:
+    def _conditions(self, ends: frozenset[str]) -> list[Placed]:
         first = self.at
         try:
-            whole = self.located()
+            whole = self.expression()
             self._require_end(ends)
         except InvalidSQL:
-            return [Conjunct(Unparsed(self._skip_from(first, ends)), self.span_from(first))]
+            return [Placed(Unparsed(self._skip_from(first, ends)), self.span_from(first))]
         return [self.written[id(term)] for term in terms_of("and", whole)]
 
     def _key_sets(self) -> list[list[Expression]]:

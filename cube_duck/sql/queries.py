@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -37,8 +37,8 @@ class Star(Expression):
         return self.text
 
 
-class Conjunct(NamedTuple):
-    """A conjunct is one of the conditions that AND connects, without the brackets around it."""
+class Placed(NamedTuple):
+    """This is an expression with its place in the text, without any brackets around it."""
 
     expression: Expression
     span: Span
@@ -49,6 +49,7 @@ class Item(NamedTuple):
 
     expression: Expression
     alias: str | None
+    span: Span
 
 
 @dataclass(eq=False)
@@ -69,7 +70,7 @@ class JoinClause:
     kind: str  # "inner", "left", "right", "full", "semi", "anti", "asof left", ...
     left: From
     right: From
-    on: Sequence[Conjunct] = ()
+    on: Sequence[Placed] = ()
     using: Sequence[str] = ()
     is_natural: bool = False
     is_comma: bool = False
@@ -84,14 +85,16 @@ class Select:
     distinct: Sequence[Expression] | None = None  # what it is ON; empty for all the items
     source: From | None = None
     source_span: Span = (0, 0)
-    where: Sequence[Conjunct] = ()
-    where_span: Span = (0, 0)
+    where: Sequence[Placed] = ()
+    where_span: Span = (0, 0)  # with the keyword; without one, empty and where it would stand
     key_sets: list[list[Expression]] | None = None  # of GROUP BY, with ROLLUP written out
     groups_by_all: bool = False
-    having: Sequence[Conjunct] = ()
+    having: Sequence[Placed] = ()
     windows: Sequence[Expression] = ()  # within the definitions of named windows
-    qualify: Sequence[Conjunct] = ()
+    qualify: Sequence[Placed] = ()
     sample: str = ""
+    span: Span = (0, 0)
+    written: Mapping[int, Placed] = field(default_factory=dict)  # its expressions, by their id
 
 
 @dataclass(eq=False)
@@ -120,6 +123,7 @@ class Query:
     with_span: Span = (0, 0)
     may_recur: bool = False
     order: Sequence[Expression] = ()
+    orders_by_all: bool = False
     limit: Expression | None = None
     offset: Expression | None = None
     is_percent: bool = False

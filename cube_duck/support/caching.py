@@ -1,10 +1,10 @@
-"""This cache has a capacity, so that nothing that is remembered grows without bound."""
+"""Remember results, in a cache with a capacity or in an attribute."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Hashable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
@@ -43,3 +43,19 @@ class BoundedCache(Generic[K, V]):
                 oldest = next(iter(self._values))
                 del self._values[oldest]
                 self._weight -= self._weights.pop(oldest)
+
+
+class lazy_attribute(Generic[V]):
+    """This is `functools.cached_property` without its lock.
+
+    In Python 3.11 all instances share that lock, so a planner that waits would hold up the others.
+    """
+
+    def __init__(self, compute: Callable[[Any], V]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type | None = None) -> V:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        vars(instance)[self._compute.__name__] = value = self._compute(instance)
+        return value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T", bound=Hashable)
@@ -29,3 +29,17 @@ def components(nodes: Collection[T], links: Iterable[Collection[T]]) -> list[fro
     """
     within = ([node for node in link if node in nodes] for link in links)
     return list(map(frozenset, equivalence_classes([*([node] for node in nodes), *within])))
+
+
+def connected_subsets(
+    nodes: Iterable[int], links: Collection[frozenset[int]]
+) -> Iterator[frozenset[int]]:
+    """Yield the sets of nodes that the links connect, smallest first."""
+    found = [frozenset([node]) for node in nodes]
+    seen = set(found)
+    for subset in found:
+        yield subset
+        for node in sorted({node for link in links if link & subset for node in link}):
+            if (larger := subset | {node}) not in seen:
+                seen.add(larger)
+                found.append(larger)

@@ -25,7 +25,7 @@ def installed_token(caller: Caller) -> int | None:
 
 
 def _definitions(token: int, name: str, signature: Signature) -> list[str]:
-    header = ", ".join([*signature.arguments, *(f"{o} := NULL" for o in signature.options)])
+    header = ", ".join([*signature.arguments, *(f'"{o}" := NULL' for o in signature.options)])
     create = f"{_CREATE} cube_{name}({header}) AS"
     listed = _parameter_list(signature)
     values = f"json_array({listed})"

@@ -82,7 +82,7 @@ FUNCTIONS = {
     "subplans": Signature(list[SubplanRow], ("query",), ("model",)),
     "optimize": Signature(str, ("query",), ("force",)),
     "bounds": Signature(list[BoundsRow], ("query",), ("model", "strict")),
-    "explain": Signature(list[ExplainRow], ("query",)),
+    "explain": Signature(list[ExplainRow], ("query",), ("analyze",)),
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from cube_duck.api.handle import call_of
-from cube_duck.benchmark.figures.lab import STATS, Lab, ResultRows, scored
+from cube_duck.benchmark.figures.lab import STATS, Lab, ResultRows, Setup, scored
 from cube_duck.benchmark.figures.speed import mean_microseconds
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.catalog import describe
@@ -88,13 +88,14 @@ def joins(lab: Lab) -> Iterator[ResultRows]:
     ]
 
 
-def trained_copies(lab: Lab) -> dict[str, Any]:
-    """Train on copies of the STATS tables that share no keys, in the database `copies`."""
+def trained_copies(lab: Lab, setup: Setup = STATS) -> dict[str, Any]:
+    """Train on copies of the STATS tables that share no keys, in the database `<name>_copies`."""
+    database = f"{setup.name}_copies"
 
     def copy_and_train() -> dict[str, Any]:
-        lab.load("copies", lab.folder / STATS.folder)
-        keys = {side.strip() for join in STATS.options["joins"] for side in join.split("=")}
-        with lab.connect("copies") as (connection, _):
+        lab.load(database, lab.folder / setup.folder)
+        keys = {side.strip() for join in setup.options["joins"] for side in join.split("=")}
+        with lab.connect(database) as (connection, _):
             for table in {key.split(".")[0] for key in keys}:
                 names = [key.split(".")[1] for key in keys if key.startswith(f"{table}.")]
                 shifted = ", ".join(f"{name} + copy * 1000000 AS {name}" for name in names)
@@ -102,9 +103,9 @@ def trained_copies(lab: Lab) -> dict[str, Any]:
                     f"CREATE OR REPLACE TABLE {table} AS SELECT {table}.* REPLACE ({shifted}) "
                     f"FROM {table}, range({JOIN_COPIES}) r(copy)"
                 )
-        return lab.train("copies", "stats", **STATS.options)
+        return lab.train(database, "stats", **setup.options)
 
-    return lab.once("copies", copy_and_train)
+    return lab.once(database, copy_and_train)
 
 
 def _wide_table(seed: int) -> pa.Table:

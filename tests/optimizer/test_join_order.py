@@ -2,20 +2,20 @@ import random
 import re
 import threading
 from collections import Counter
-from types import SimpleNamespace
 
 import duckdb
 import pyarrow.parquet
 import pytest
-from tables import SHOP_JOINS, count, one, python
+from tables import SHOP_JOINS, count, one, python, take_over_always
 
 import cube_duck
 from cube_duck import CubeError
+from cube_duck.api.handle import call_of
 from cube_duck.database.bind_only import plan_sql
+from cube_duck.database.optimizers import joins_as_written
 from cube_duck.database.plans import join_tree
-from cube_duck.ordering import execute, orders, planner, screening, search
-from cube_duck.ordering.cost import plan_seconds
-from cube_duck.ordering.trees import Joined, members
+from cube_duck.optimizer import search
+from cube_duck.optimizer.planner import QueryPlanner
 
 pytestmark = pytest.mark.sql
 
@@ -26,10 +26,7 @@ SHOP = """SELECT count(*) FROM orders o, visits v, customers c
 
 @pytest.fixture
 def eager(monkeypatch):
-    """Take over every query that is safe to reorder, however small."""
-    monkeypatch.setattr(planner, "LEAST_GAIN_SECONDS", -1)
-    monkeypatch.setattr(planner, "LEAST_GAIN_SHARE", -1)
-    monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 1e9)
+    take_over_always(monkeypatch)
 
 
 @pytest.fixture
@@ -40,21 +37,6 @@ def small(con, cube):
     con.execute("CREATE VIEW seen AS FROM c WHERE v < 3")
     cube.train_join("j", ["a.k = b.k", "b.k = c.k", "a.a_id = c.c_id"])
     return cube
-
-
-@pytest.mark.parametrize(
-    ("source", "is_planned"),
-    [("a JOIN c ON a_id = c_id", False), ("a JOIN b ON a.k = b.k", True)],
-)
-def test_costly_estimates_are_made_only_where_rows_can_multiply(
-    small, eager, monkeypatch, source, is_planned
-):
-    monkeypatch.setattr(screening, "_MOST_PLANNING_SHARE", 0.01)
-    searches, find = [], orders.cheapest_plan
-    monkeypatch.setattr(orders, "cheapest_plan", lambda *given: searches.append(1) or find(*given))
-    small.execute(query := f"SELECT count(*) FROM {source}")
-    assert bool(searches) == is_planned
-    assert (small.explain(query)[0]["reason"] is None) == is_planned
 
 
 def test_a_rollup_is_no_macro(small, eager):
@@ -123,7 +105,6 @@ def test_results_never_change(con, small, eager):
         ("SELECT list(a_id) FROM a JOIN b USING (k)", "list can see the order"),
         ("SELECT row_number() OVER () FROM a JOIN b USING (k)", "row_number can see"),
         ("SELECT random() < 2 FROM a JOIN b USING (k)", "not deterministic"),
-        ("FROM a, b", "cross product"),
         ("FROM a, range(a.k) r", "may read the tables before it"),
         ("FROM a JOIN bare USING (k)", "No model covers"),
         ("FROM a JOIN b USING (k)", "clearly faster"),
@@ -186,15 +167,15 @@ def test_a_new_query_sees_a_column_added_since_the_last_one(con, small, eager):
 
 def test_the_chosen_order_is_the_one_that_runs(trained, eager):
     con, cube = trained
-    *_, inner, outer = cube.explain(SHOP)
-    assert (inner["join"], outer["join"]) == ("o JOIN c", "v JOIN (o JOIN c)")
-    assert outer["actual_rows"] == one(con, SHOP)
-    assert outer["cube_rows"] == pytest.approx(outer["actual_rows"], rel=0.3)
+    *_, last = cube.explain(SHOP)
+    assert last["actual_rows"] == one(con, SHOP)
+    assert last["cube_rows"] == pytest.approx(last["actual_rows"], rel=0.3)
     ordered = cube.optimize(SHOP)
-    with execute.joins_as_written(con.cursor()):
+    with joins_as_written(con.cursor()):
         plan = one(con, "SELECT " + plan_sql(ordered, optimize=True))
-    visits, (orders, customers) = join_tree(plan)
-    assert [scan.table for scan in (visits, orders, customers)] == ["visits", "orders", "customers"]
+    probe, (inner_probe, inner_build) = join_tree(plan)
+    first, second, third = (scan.table[0] for scan in (probe, inner_probe, inner_build))
+    assert last["join"] == f"{first} JOIN ({second} JOIN {third})"
 
 
 def test_subplans_list_every_connected_sub_join(con, small):
@@ -208,25 +189,24 @@ def test_subplans_list_every_connected_sub_join(con, small):
     assert rows["[a, c]"] == pytest.approx(count(con, "a, c", "a.k = c.k AND c.v = 1"))
 
 
-def all_plans(relations):
-    if len(relations) == 1:
-        yield relations[0]
-    for mask in range(1, 2 ** len(relations) - 1):
-        sides = [[r for n, r in enumerate(relations) if mask >> n & 1 == side] for side in (0, 1)]
-        yield from (Joined(p, b) for p in all_plans(sides[0]) for b in all_plans(sides[1]))
+def all_plans(found, bits):
+    if len(bits) == 1:
+        yield found.scan(bits[0])
+    for mask in range(1, 2 ** len(bits) - 1):
+        sides = [[bit for n, bit in enumerate(bits) if mask >> n & 1 == side] for side in (0, 1)]
+        for probe in all_plans(found, sides[0]):
+            yield from (found.join(probe, build) for build in all_plans(found, sides[1]))
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_search_finds_the_cheapest_of_all_bushy_trees(seed):
-    def rows(subset):
-        return 10 ** random.Random(f"{seed}{sorted(subset)}").uniform(1, 7)
-
-    every = frozenset(range(5))
-    sizes = SimpleNamespace(rows=rows, skew=lambda side, _: 1 / (2 + min(side)), classes=[every])
-    best = search.cheapest_plan(every, sizes)
-    assert plan_seconds(best, sizes) == pytest.approx(
-        min(plan_seconds(p, sizes) for p in all_plans(range(5)))
-    )
+@pytest.mark.parametrize("age", [20, 40, 90])
+def test_the_search_finds_the_cheapest_of_all_bushy_trees(trained, monkeypatch, age):
+    monkeypatch.setattr(search, "_MOST_SEARCH_SHARE", 1e9)
+    monkeypatch.setattr(search, "_NEXT_ROW_SECONDS", 0)
+    query = f"""FROM orders o JOIN visits v USING (customer) JOIN customers c ON c.id = o.customer
+        JOIN orders p ON p.customer = c.id WHERE age < {age} AND p.total < 110 AND pages > 2"""
+    [plan] = QueryPlanner(call_of(trained[1]), query, None).plans.values()
+    least = min(tree.seconds for tree in all_plans(plan.ungrouped, [1, 2, 4, 8]))
+    assert plan.branches[0].plan.seconds == pytest.approx(least)
 
 
 def test_many_tables_are_ordered_greedily(con, small, eager):
@@ -235,9 +215,6 @@ def test_many_tables_are_ordered_greedily(con, small, eager):
     )
     assert small.optimize(query) != query
     assert small.execute(query).fetchall() == con.execute(query).fetchall()
-    chain = [frozenset([n, n + 1]) for n in range(19)]
-    sizes = SimpleNamespace(rows=len, skew=lambda *_: 0, classes=chain)
-    assert members(search.cheapest_plan(frozenset(range(20)), sizes)) == set(range(20))
 
 
 def test_the_users_setting_survives_success_errors_and_threads(trained, eager):
@@ -266,10 +243,10 @@ ENDLESS = """SELECT max(md5(repeat(region || a.total || b.total || pages, 300)))
     WHERE a.customer = c.id AND b.customer = c.id AND v.customer = c.id AND c.id > 2"""
 
 
-def test_and_an_interrupt(database):
+def test_ctrl_c_stops_the_query_and_restores_the_setting(database):
     program = f"""
 import os, signal, sys, threading, duckdb, cube_duck
-from cube_duck.ordering import planner
+from cube_duck.optimizer import planner
 planner.LEAST_GAIN_SECONDS = planner.LEAST_GAIN_SHARE = -1
 con = duckdb.connect(sys.argv[1])
 cube = cube_duck.register(con)

@@ -1,0 +1,1 @@
+"""Make slow queries fast: order their joins, and aggregate before them. See `planner`."""

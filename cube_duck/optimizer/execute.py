@@ -1,0 +1,254 @@
+"""Run a query as DuckDB would, unless it is slow and a plan of ours should be clearly faster.
+
+DuckDB starts at once. Only if it is still running after about the time that planning takes does
+another thread plan, and interrupt it if that pays. An interrupt would abort an open transaction, so
+there the query is planned first. So is one whose outline we have won before.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from types import FrameType, FunctionType
+from typing import Any
+
+import duckdb
+from duckdb import DuckDBPyConnection as Connection
+
+from cube_duck.database.borrowing import would_commit_alone
+from cube_duck.database.callers import CursorCaller, PythonCaller
+from cube_duck.database.names import quote_text
+from cube_duck.database.optimizers import joins_as_written, usual_planning
+from cube_duck.errors import (
+    CubeError,
+    CubeWarning,
+    DamagedModel,
+    QueryError,
+    TooManyRows,
+    UnknownTable,
+)
+from cube_duck.estimating.templates import outline_of
+from cube_duck.optimizer import cost
+from cube_duck.optimizer.history import History, find_history, keep_history, shapes_of
+from cube_duck.optimizer.inputs import Pace
+from cube_duck.optimizer.joins import require_few_rows
+from cube_duck.optimizer.planner import Choice, QueryPlanner
+from cube_duck.optimizer.race import STOPPED, Race
+from cube_duck.optimizer.reuse import reusable_plan
+from cube_duck.optimizer.rewrites import Rewrite
+from cube_duck.session import options
+from cube_duck.session.state import Call
+from cube_duck.sql.parameters import Parameters
+from cube_duck.sql.statements import require_no_write
+
+Runner = Callable[[Connection, str, Parameters], Any]  # in place of `execute`
+
+_OVERRUN, _OVERRUN_SECONDS = 8, 0.1  # beyond this much of its prediction, a plan has gone wrong
+_NOISE_SECONDS = 0.02
+_NO_HISTORY = History()
+_PATIENCE_STEP, _MOST_PATIENCE = 1.25, 6.0
+_EVALUATING_SECONDS = 0.01  # of a filter such as LIKE, over the values that a model keeps
+_SECONDS_PER_READING = 1.0  # of queries, which is a hundred times what a reading takes
+
+
+def execute(
+    call: Call, sql: str, parameters: Parameters, runner: Runner, max_rows: Any = None
+) -> Any:
+    require_no_write(options.text("query", sql))
+    assert isinstance(call.caller, PythonCaller)
+    limit = options.row_limit(max_rows)
+    with call.caller.lock:
+        try:
+            execution = _Execution(call, call.caller.connection, sql, parameters, runner)
+            return execution.run() if limit is None else execution.run_within(limit)
+        except duckdb.Error as error:
+            raise QueryError.like(error) from error
+        finally:
+            call.session.query_seconds += time.monotonic() - call.caller.started
+
+
+class _Execution:
+    def __init__(
+        self, call: Call, connection: Connection, sql: str, parameters: Parameters, runner: Runner
+    ) -> None:
+        self._connection = connection
+        self._sql, self._parameters, self._runner = sql, parameters, runner
+        self._can_interrupt = would_commit_alone(connection)
+        caller = call.lagging().caller
+        self._search_path = call.session.search_path.get(caller, caller.search_path).setting
+        self._call = call.lagging(math.inf)
+        self._history = find_history(call, sql) or History()
+        self._plan: tuple[Choice, Rewrite] | None = None
+        self._has_planned = False
+
+    def run(self) -> Any:
+        session, history, sql = self._call.session, self._history, self._sql
+        if history.has_lost(sql):
+            return self._as_usual()
+        if history.has_won and self._parameters is None and self._reuse():
+            return self._ours()
+        last = history if history.is_repeat(sql) else _NO_HISTORY
+        planning = cost.reading_seconds(len(sql))
+        if last.plans_first:
+            self._plan_first(self._lag())
+        elif self._can_interrupt and not session.library.model_list(self._call.caller).has_private:
+            head_start = max(session.patience * planning, 2 * last.duckdb_seconds)
+            if (result := self._race(head_start, last.doubtful_seconds)) is not STOPPED:
+                return result
+        elif 0 < last.duckdb_seconds < 2 * planning:
+            self._has_planned = True  # and found it quick. What it takes now decides the next time
+        else:
+            self._plan_first(self._lag())
+        return self._ours() if self._plan else self._as_usual()
+
+    def run_within(self, max_rows: int) -> Any:
+        """Plan first, and run nothing but a plan whose joins are all small enough."""
+        try:
+            planner = QueryPlanner(self._call.lagging(0), self._sql, self._parameters)
+            choice, rewrite = planner.decide(self._history.has_lost(self._sql))
+            require_few_rows(planner, choice, max_rows)
+        except (DamagedModel, TooManyRows):
+            raise
+        except CubeError as error:
+            warnings.warn(f"max_rows could not be checked: {error}", CubeWarning, stacklevel=4)
+            rewrite = None
+        return self._run(rewrite.sql, rewrite.as_written) if rewrite else self._as_usual()
+
+    def _race(self, head_start: float, doubtful_seconds: float) -> Any:
+        session, race = self._call.session, Race(self._connection)
+        head_start = max(head_start, doubtful_seconds)
+        result = race.run(self._as_usual, partial(self._plan_beside, race, head_start), head_start)
+        if doubtful_seconds:
+            self._history.judge(self._sql, has_lost=race.elapsed() < doubtful_seconds)
+        if result is not STOPPED:
+            # Planning in vain slows a query down, so the next one gets longer to finish.
+            if race.elapsed() > head_start:
+                session.patience = min(session.patience * _PATIENCE_STEP, _MOST_PATIENCE)
+            return result
+        session.patience = 1.0
+        if self._plan and self._plan[1].fault(self._call.caller) and not self._plan_first(lag=0):
+            raise CubeError(
+                "The query was interrupted for a faster plan, and then found to read a stream that "
+                "has a stored table's name. Register the stream under another name."
+            )
+        return STOPPED
+
+    def _plan_beside(self, race: Race, head_start: float) -> bool:
+        """Plan on a cursor while DuckDB runs the query, and tell whether to stop that."""
+        due = head_start
+
+        def pace(seconds: float) -> None:
+            nonlocal due
+            race.wait_until(due := due + seconds)
+
+        with self._connection.cursor() as cursor:
+            if self._search_path:
+                cursor.execute(f"SET search_path = {quote_text(self._search_path)}")
+            caller = CursorCaller(cursor, partial(pace, _EVALUATING_SECONDS))
+            call = Call(self._call.session, caller).lagging(self._lag())
+            if call.catalog().search_path.setting != self._search_path:
+                call.lagging(0)
+            return self._choose(call, pace, race.elapsed) and self._plan is not None
+
+    def _reuse(self) -> bool:
+        history, call, outline = self._history, self._call, outline_of(self._sql)
+        if history.reusable is None:
+            history.reusable = False
+            with suppress(CubeError):
+                history.reusable = reusable_plan(call, outline) or False
+        if history.reusable and (rewrite := history.reusable.rewrite(outline)):
+            self._plan = None if rewrite.fault(call.caller) else (history.reusable.choice, rewrite)
+        return self._plan is not None
+
+    def _plan_first(self, lag: float) -> bool:
+        is_repeatable = self._choose(self._call.lagging(lag), lambda _: None, float)
+        self._can_interrupt &= is_repeatable
+        if self._plan and self._plan[1].fault(self._call.caller):
+            self._plan = None
+            if lag:
+                return self._plan_first(lag=0)
+        self._history.plans_first = self._plan is not None
+        return is_repeatable
+
+    def _choose(self, call: Call, pace: Pace, elapsed: Callable[[], float]) -> bool:
+        """Plan the query, and tell whether all that it reads can be read again."""
+        history, is_repeatable, self._plan = self._history, True, None
+        try:
+            planner = QueryPlanner(call, self._sql, self._parameters, pace)
+            is_repeatable, choice = planner.is_repeatable, planner.choose(elapsed)
+            if choice.plans:
+                self._plan = choice, planner.rewrite(choice.plans, choice.as_written)
+            history.plans_first = choice.would_gain
+        except DamagedModel as error:
+            warnings.warn(str(error), CubeWarning, stacklevel=2)
+        except CubeError as error:  # DuckDB runs what we cannot read, or says what is wrong with it
+            history.plans_first = isinstance(error, UnknownTable)  # which a cursor may not see
+        history.shapes, history.duckdb_seconds = shapes_of(self._sql), 0.0
+        keep_history(call, self._sql, history)
+        self._has_planned = True
+        return is_repeatable
+
+    def _ours(self) -> Any:
+        """Run our plan. If that fails or takes far too long, DuckDB gets its turn."""
+        assert self._plan
+        (choice, rewrite), history, race = self._plan, self._history, Race(self._connection)
+        run = partial(self._run, rewrite.sql, rewrite.as_written)
+        if not self._can_interrupt:
+            return run()
+        overrun = _OVERRUN * choice.seconds + _OVERRUN_SECONDS
+        limit = max(overrun, choice.duckdb_seconds / 2, history.duckdb_seconds)
+        try:
+            if (result := race.run(run, lambda: True, limit)) is not STOPPED:
+                self._note_run(choice, race.elapsed())
+                return result
+        except duckdb.InterruptException:
+            raise
+        except duckdb.Error:  # the user's own text gives the message, and may not fail at all
+            limit = math.inf
+        result = self._as_usual()
+        history.judge(self._sql, has_lost=history.duckdb_seconds < limit)
+        history.has_won, history.shapes = False, shapes_of(self._sql)
+        return result
+
+    def _note_run(self, choice: Choice, seconds: float) -> None:
+        history, expected = self._history, max(choice.duckdb_seconds, 2 * choice.seconds)
+        history.has_won = (
+            seconds < expected + _NOISE_SECONDS or shapes_of(self._sql) in history.verdicts
+        )
+        if not history.has_won:
+            history.shapes, history.plans_first = shapes_of(self._sql), False
+            history.doubtful_seconds = seconds
+
+    def _as_usual(self) -> Any:
+        started, result = time.monotonic(), self._run(self._sql, as_written=False)
+        if self._has_planned or self._plan:
+            self._history.duckdb_seconds = time.monotonic() - started
+        return result
+
+    def _run(self, sql: str, as_written: bool) -> Any:
+        with joins_as_written(self._connection.cursor()) if as_written else usual_planning():
+            return self._runner(self._connection, sql, self._parameters)
+
+    def _lag(self) -> float:
+        """Return how old a reading of the database may be. An old one can only cost time."""
+        session = self._call.session
+        if session.query_seconds < _SECONDS_PER_READING:
+            return math.inf
+        session.query_seconds = 0.0
+        return 0
+
+
+def in_scope_of(frame: FrameType) -> Runner:
+    """Return a runner that sees a frame's variables.
+
+    DuckDB finds data frames among the variables of the function that calls it.
+    """
+    return FunctionType(run_plainly.__code__, frame.f_globals | {**frame.f_locals})
+
+
+def run_plainly(*cube_duck_arguments: Any) -> Any:
+    return cube_duck_arguments[0].execute(*cube_duck_arguments[1:])

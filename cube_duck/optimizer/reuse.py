@@ -1,0 +1,90 @@
+"""Rewrite a query without planning it, if its outline has a plan that is quick under any filters.
+
+That is the plan of the outline itself, which has no plain filters. Each later query's filters are
+put around their tables.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from cube_duck.database.names import fold, plain_name
+from cube_duck.errors import CubeError
+from cube_duck.estimating.templates import Outline, block_of
+from cube_duck.optimizer import cost
+from cube_duck.optimizer.planner import Choice, QueryPlanner
+from cube_duck.optimizer.rewriter import MARKED
+from cube_duck.optimizer.rewrites import Rewrite
+from cube_duck.plan.nodes import Relation
+from cube_duck.session.state import Call
+from cube_duck.sql.expressions import COMPARISONS, Expression, Literal, Name, terms_of
+from cube_duck.sql.lexer import tokenize
+from cube_duck.sql.parser import parse_expression
+
+_MOST_PLANNINGS = 5  # a plan that takes longer than so many is worth fitting to each query
+_PLAIN = (*COMPARISONS, "not", "cast")
+
+
+class ReusablePlan(NamedTuple):
+    choice: Choice
+    marked: Rewrite  # whose text has marks around the tables that can be filtered
+    aliases: Mapping[tuple[str, ...], str | None]  # of the table that has each column, if it can
+
+    def rewrite(self, outline: Outline) -> Rewrite | None:
+        """Return the text for a query of this outline, if each of its filters is on one table."""
+        filters: dict[str | None, list[str]] = defaultdict(list)
+        for test in (test for run in outline.runs for test in _plain_tests(run)):
+            names = test.find(Name) if test else ()
+            aliases = {self.aliases.get(tuple(map(fold, name.parts))) for name in names}
+            if not test or len(aliases) != 1 or None in aliases:
+                return None
+            filters[aliases.pop()].append(test.operand_sql())
+
+        def filtered(found: re.Match[str]) -> str:
+            tests = " AND ".join(filters[found[1]])
+            return (
+                f"(FROM {found[2]} WHERE {tests}) AS {plain_name(found[1])}" if tests else found[2]
+            )
+
+        # Filters change no column, so the texts need not be compared again.
+        return self.marked._replace(sql=MARKED.sub(filtered, self.marked.sql), texts=None)
+
+
+def reusable_plan(call: Call, outline: Outline) -> ReusablePlan | None:
+    planner = QueryPlanner(call, outline.text, None)
+    block, choice = block_of(planner.analysis, outline), planner.choose()
+    plan = next((plan for plan in choice.plans if plan.flat.block is block), None)
+    is_quick = choice.seconds < _MOST_PLANNINGS * cost.reading_seconds(len(outline.text))
+    if not choice.plans or not is_quick or not planner.is_repeatable or (outline.runs and not plan):
+        return None
+    units = plan.flat.region.units if plan else ()
+    tables = [
+        r for r in units if isinstance(r, Relation) and r.table and block and r in block.relations
+    ]
+    aliases: dict[tuple[str, ...], str | None] = {}
+    for relation in block.relations if block else ():
+        for name in map(fold, relation.names):
+            for parts in (name,), (fold(relation.alias), name):
+                aliases[parts] = (
+                    relation.alias if relation in tables and parts not in aliases else None
+                )
+    marked = planner.rewrite(choice.plans, choice.as_written, marked=tables)
+    return (
+        None if marked.fault(call.caller) else ReusablePlan(choice.predictions(), marked, aliases)
+    )
+
+
+def _plain_tests(run: str) -> list[Expression | None]:
+    """Return the conditions that AND connects, with None for any that is not plain."""
+    try:
+        tests = terms_of("and", parse_expression(script := tokenize(run)))
+    except CubeError:
+        return [None]
+    return [test if script.text == run and _is_plain(test) else None for test in tests]
+
+
+def _is_plain(test: Expression) -> bool:
+    return all(isinstance(node, Name | Literal) or node.operator in _PLAIN for node in test.walk())

@@ -1,1 +1,0 @@
-"""Choose a query's join order from estimates, and run it in that order."""
