@@ -67,6 +67,13 @@ class Marginal:
         return int(self.rows.max(initial=0)) / max(self.total_rows, 1)
 
     @cached_property
+    def agreement(self) -> float:
+        """Return the chance that two rows have the same value, or are both NULL."""
+        squares = np.square(self.rows, dtype=float).sum() + float(self.null_rows) ** 2
+        squares += (np.square(self.gap_rows, dtype=float) / self.gap_values.clip(1)).sum()
+        return float(max(squares, 1) / max(self.total_rows, 1) ** 2)
+
+    @cached_property
     def distinct_values(self) -> int:
         return len(self.keys) + int(self.gap_values.sum())
 

@@ -113,10 +113,8 @@ class BlockPlan:
         return self.ungrouped.least_ungrouped_seconds()
 
     @property
-    def multiplies(self) -> bool:
-        """Tell whether the query's join has more rows than any of its tables."""
-        rows = self.sizes.rows(self._graph.everything)
-        return rows > 2 * max(source.table_rows for source in self.inputs)
+    def scan_seconds(self) -> float:
+        return cost.scan_seconds(sum(source.table_rows for source in self.inputs))
 
     @property
     def order_matters(self) -> bool:

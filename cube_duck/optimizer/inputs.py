@@ -90,6 +90,11 @@ class Input:
         share = self.rows / rows if rows else 0
         return groups * (1 - (1 - share) ** (rows / groups)) if 0 < share < 1 else groups
 
+    def common_values(self, values: Sequence[Expression]) -> float:
+        """Return among how many equally common combinations two rows would agree as often."""
+        marginals = map(self.marginal, values)
+        return math.prod(1 / m.agreement if m else self.table_rows for m in marginals)
+
     def trained_key(self, values: Sequence[Expression]) -> tuple[int, Link | None]:
         """Return the number and the link of the trained join key that some values are, if any."""
         return -1, None

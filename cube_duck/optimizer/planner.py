@@ -118,8 +118,10 @@ class QueryPlanner:
         """Choose our plans if they should clearly beat what is left of DuckDB's."""
         plans, reason = self.usable_plans()
         # Unless a join multiplies rows, little is gained before the query has run for a while.
-        if not any(plan.multiplies for plan in plans):
-            self.planning.pace(min(sum(plan.least_seconds for plan in plans), _MOST_IDLE_SECONDS))
+        if not any(plan.sizes.multiplies() for plan in plans):
+            self.planning.pace(
+                min(2 * sum(plan.scan_seconds for plan in plans), _MOST_IDLE_SECONDS)
+            )
         while plans:
             choice = self._cheapest(plans, elapsed)
             if not choice.plans or not sum(plan.count_groups() for plan in choice.plans):
@@ -195,7 +197,9 @@ class QueryPlanner:
                 if _is_clearly_faster(ours, theirs, elapsed()):
                     return Choice(chosen, None, as_written, ours, theirs)
             choice = Choice((), _NO_GAIN, False, ours, theirs)
-        if choice.seconds < choice.duckdb_seconds and any(p.multiplies for p in restructured):
+        if choice.seconds < choice.duckdb_seconds and any(
+            p.sizes.multiplies() for p in restructured
+        ):
             # A join that multiplies rows can be far larger than estimated. Ours is not.
             self.planning.pace(2 * choice.seconds)
             if elapsed() > 2 * choice.seconds:

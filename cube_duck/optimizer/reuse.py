@@ -14,7 +14,6 @@ from typing import NamedTuple
 from cube_duck.database.names import fold, plain_name
 from cube_duck.errors import CubeError
 from cube_duck.estimating.templates import Outline, block_of
-from cube_duck.optimizer import cost
 from cube_duck.optimizer.planner import Choice, QueryPlanner
 from cube_duck.optimizer.rewriter import MARKED
 from cube_duck.optimizer.rewrites import Rewrite
@@ -24,7 +23,7 @@ from cube_duck.sql.expressions import COMPARISONS, Expression, Literal, Name, te
 from cube_duck.sql.lexer import tokenize
 from cube_duck.sql.parser import parse_expression
 
-_MOST_PLANNINGS = 5  # a plan that takes longer than so many is worth fitting to each query
+_QUICK_SECONDS = 0.02  # a plan that takes longer is worth fitting to each query
 _PLAIN = (*COMPARISONS, "not", "cast")
 
 
@@ -57,7 +56,7 @@ def reusable_plan(call: Call, outline: Outline) -> ReusablePlan | None:
     planner = QueryPlanner(call, outline.text, None)
     block, choice = block_of(planner.analysis, outline), planner.choose()
     plan = next((plan for plan in choice.plans if plan.flat.block is block), None)
-    is_quick = choice.seconds < _MOST_PLANNINGS * cost.reading_seconds(len(outline.text))
+    is_quick = choice.seconds < _QUICK_SECONDS
     if not choice.plans or not is_quick or not planner.is_repeatable or (outline.runs and not plan):
         return None
     units = plan.flat.region.units if plan else ()

@@ -2,16 +2,16 @@
 
 A search asks for many sets, so each table sends one message for each of its keys, and all sets
 share those. That is the model's own estimate for tables that meet on one key. Beyond that, it
-takes two keys of one table for independent, which also gives an estimate for a cycle.
+takes two keys of one table for independent.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations
-from operator import attrgetter
+from operator import and_, attrgetter, itemgetter
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from cube_duck.support.caching import lazy_attribute
 from cube_duck.support.graphs import equivalence_classes
 
 _FEW = 0.1  # the least share of rows that a join is taken to keep, where that is a guess
+_CLOSING, _LARGEST_CYCLE = 0.25, 8  # the share of the paths that a last relation closes
 
 
 class Key:
@@ -38,6 +39,7 @@ class Key:
         self.distinct = source.distinct(values)
         marginal = source.marginal(values[0])
         self.commonest_share = marginal.commonest_share if marginal else 1 / source.table_rows
+        self.is_unique = bool(marginal) and self.commonest_share * source.table_rows < 2
         self.number, self.link = source.trained_key(values)
 
 
@@ -77,6 +79,7 @@ class Sizes:
             if each.columns[0] in values
         }
         self._masks = [union(key.bit for key in keys) for keys in self._equal]
+        self._has_cycle = bool(self._cyclic_core(graph.everything))
         self._shares = [
             (test.needs, self._guess(test.condition))
             for test in tests
@@ -97,15 +100,28 @@ class Sizes:
         by_input = self._by_input(values, mask)
         if by_input is None:
             return rows
-        each = [source.filtered_distinct(own) for source, own in by_input.items()]
-        most = max(min(math.prod(each), rows), 1)
-        # Columns of joined tables tend to go together, so fewer combinations occur than could.
-        return math.sqrt(most * min(max(each, default=1), most))
+        each = [(source.filtered_distinct(own), source, own) for source, own in by_input.items()]
+        if not each:
+            return 1
+        *others, (groups, *_) = sorted(each, key=itemgetter(0))
+        for distinct, source, own in others:  # whose rare values seldom make a group of their own
+            groups *= min(distinct, source.common_values(own))
+        is_sparse = bool(others) and rows < math.inf
+        return max(-groups * math.expm1(-rows / groups) if is_sparse else min(groups, rows), 1)
 
     def count_groups(self, values: Sequence[Expression], mask: Mask) -> bool:
         """Count what `groups` has guessed of single tables, and tell whether there was any."""
         by_input = self._by_input(values, mask) or {}
         return sum(source.count_distinct(own, self._pace) for source, own in by_input.items()) > 0
+
+    def multiplies(self) -> bool:
+        """Tell whether the join has more rows than any table. On keys it cannot, which is quick."""
+        is_connected = len(equivalence_classes([k.bit for k in keys] for keys in self._equal)) == 1
+        is_connected &= union(self._masks) == self.graph.everything
+        if is_connected and all(sum(not key.is_unique for key in keys) < 2 for keys in self._equal):
+            return False
+        largest = max(source.table_rows for source in self.inputs.values())
+        return self.rows(self.graph.everything) > 2 * largest
 
     def passing_share(self, first: Mask, second: Mask) -> float:
         """Return the share of a join's matches that passes its conditions beyond the equalities."""
@@ -149,6 +165,33 @@ class Sizes:
         return min([1.0, *shares])
 
     def _as_inner_join(self, mask: Mask) -> float:
+        """Return the rows of some relations, taking a cycle to close often.
+
+        In a real graph, friends of friends are friends far more often than chance would have it.
+        """
+        rows, core = self._if_independent(mask), self._has_cycle and self._cyclic_core(mask)
+        if not core or core.bit_count() > _LARGEST_CYCLE:
+            return rows
+        if core != mask:
+            return rows * self._inner_rows(core) / self._if_independent(core)
+        return max(
+            rows, _CLOSING * min(self._inner_rows(mask ^ b) for b in self.inputs if b & mask)
+        )
+
+    def _cyclic_core(self, mask: Mask) -> Mask:
+        """Strip off each relation whose shared keys one other has all of, until none is left."""
+        while True:
+            shared = [members & mask for members in self._masks if (members & mask).bit_count() > 1]
+            ears = (
+                bit
+                for bit in self.inputs
+                if bit & mask and reduce(and_, (m for m in shared if m & bit), -1) != bit
+            )
+            if not (ear := next(ears, 0)):
+                return mask
+            mask ^= ear
+
+    def _if_independent(self, mask: Mask) -> float:
         # Logarithms, since the product of many tables' rows is too large for a float.
         factors = [source.rows for bit, source in self.inputs.items() if bit & mask]
         factors += (share for needs, share in self._shares if is_within(needs, mask))
