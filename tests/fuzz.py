@@ -34,7 +34,7 @@ connection = duckdb.connect()
 connection.execute(f"IMPORT DATABASE '{FIXTURE}'; SET enable_external_access = false")
 cube = cube_duck.register(connection)
 ENTRIES = store.list_models(connection)
-STORED = [encode(store.load(connection, entry)) for entry in ENTRIES]
+STORED = [encode(store.decoded(entry, store.fetch(connection, entry))) for entry in ENTRIES]
 
 
 def fuzz_sql(data):

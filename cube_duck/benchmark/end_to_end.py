@@ -121,7 +121,7 @@ def _count(call: Call, join: PlannedJoin, counted: set[tuple[Block, int]]) -> bo
 
 
 def _as_written(call: Call, sql: str) -> None:
-    with joins_as_written(call.caller.cursor()):
+    with joins_as_written(call.caller.connection):
         call.caller.connection.execute(sql).fetchall()
 
 

@@ -11,8 +11,10 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
+import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.names import TableName, quote_text
@@ -64,6 +66,14 @@ def are_alike(plan: str, other: str) -> bool:
 def tables_in(plan: str) -> set[TableName]:
     scans = (node for node in _nodes(json.loads(plan)) if "is_index_scan" in node)
     return {TableName(scan["catalog"], scan["schema"], scan["table"]) for scan in scans}
+
+
+def columns_of(connection: Connection, query: str) -> Columns | None:
+    """Return a query's columns, or None if it cannot be bound."""
+    with suppress(duckdb.Error):
+        relation = connection.sql(query)
+        return list(zip(relation.columns, map(str, relation.types), strict=True))
+    return None
 
 
 def columns_in(plan: str) -> Columns | None:

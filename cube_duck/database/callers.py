@@ -12,7 +12,7 @@ import re
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from copy import copy
 from functools import cached_property
@@ -92,7 +92,7 @@ class Caller(ABC):
             raise InvalidSQL(f"DuckDB cannot evaluate {excerpt(label)}: {error.splitlines()[0]}")
         return bind_only.value_in(plan)
 
-    def cursor(self) -> Connection:
+    def cursor(self) -> AbstractContextManager[Connection]:
         """Return a fresh cursor with default settings, which commits on its own."""
         try:
             return self.connection.cursor()
@@ -182,10 +182,9 @@ class PythonCaller(Caller):
             return bind_only.evaluate_by_binding(cursor, expressions)
 
     def describe(self, queries: Sequence[str]) -> list[bind_only.Columns | None]:
-        with self.lock, suppress(duckdb.Error):  # this is several times quicker, where it works
-            relations = map(self.connection.sql, queries)
-            return [list(zip(r.columns, map(str, r.types), strict=True)) for r in relations]
-        return super().describe(queries)
+        with self.lock:  # this is several times quicker, but an unfinished result blocks it
+            found = [bind_only.columns_of(self.connection, query) for query in queries]
+        return super().describe(queries) if None in found else found
 
     @cached_property
     def in_transaction(self) -> bool:
@@ -224,25 +223,6 @@ class PythonCaller(Caller):
         return uncommitted.may_exist(cursor) or self.ask(signs) != bind_only.evaluate_by_binding(
             cursor, signs
         )
-
-
-class CursorCaller(PythonCaller):
-    """This caller is a cursor that works beside a running query, and sees nothing TEMP.
-
-    It calls `before_evaluating` when it is about to evaluate an expression, which can take long.
-    """
-
-    in_transaction = False
-
-    def __init__(self, cursor: Connection, before_evaluating: Callable[[], None]) -> None:
-        super().__init__(cursor, threading.RLock())
-        self._before_evaluating = before_evaluating
-
-    @contextmanager
-    def reader(self, *queries: str, rows: bool = True) -> Iterator[Connection]:
-        if not rows:
-            self._before_evaluating()
-        yield self.connection
 
 
 class Question(BaseException):

@@ -42,12 +42,9 @@ def usual_planning() -> Iterator[None]:
 
 
 @contextmanager
-def joins_as_written(cursor: Connection) -> Iterator[None]:
-    """Make DuckDB run joins as written, unless the configuration is locked.
-
-    This closes `cursor`.
-    """
-    hold = _Hold(cursor)
+def joins_as_written(connection: Connection) -> Iterator[None]:
+    """Make DuckDB run joins as written, unless the configuration is locked."""
+    hold = _Hold(connection.cursor())
     try:
         # First, so that an interrupt at any later point leaves it watching.
         alarms.set(HOLD_SECONDS, hold.end)
@@ -98,10 +95,6 @@ def try_is_reliable() -> bool:
             scalar(connection, "SELECT [TRY(s::INT), TRY(-s::INT)] FROM (VALUES ('x')) v(s)")
         )
     return False
-
-
-def is_locked(cursor: Connection) -> bool:
-    return bool(scalar(cursor, "SELECT current_setting('lock_configuration')"))
 
 
 def _disable(cursor: Connection, optimizers: str) -> None:

@@ -17,11 +17,15 @@ from cube_duck.sql.operands import NILADIC
 
 SCALAR, AGGREGATE, UNNESTING, UNKNOWN = "scalar", "aggregate", "unnesting", "unknown"
 
+_WINDOWS = word_set("""
+    cume_dist dense_rank fill first_value lag last_value lead nth_value ntile percent_rank rank
+    rank_dense row_number""")
 # The list lacks what the parser or the binder takes care of. The commonest aggregates are here too,
 # which spares most queries from reading it.
 _WITHOUT_LOOKUP = {
     **dict.fromkeys(word_set("coalesce extract grouping grouping_id if ifnull lambda try"), SCALAR),
     **dict.fromkeys(["avg", "count", "max", "min", "sum", "within group"], AGGREGATE),
+    **dict.fromkeys(_WINDOWS, AGGREGATE),
     **dict.fromkeys(["unnest", "unlist"], UNNESTING),
 }
 _CLOCK_PREFIXES = ("current_", "localtime", "get_current_")  # DuckDB 1.x marks some as consistent
@@ -125,14 +129,13 @@ def _read(connection: Connection) -> dict[str, _Function]:
     rows = connection.execute(
         """SELECT lower(function_name), internal, stability, len(parameters),
                   function_type, macro_definition
-           FROM duckdb_functions()
-           WHERE function_type IN ('scalar', 'macro', 'aggregate', 'window')"""
+           FROM duckdb_functions() WHERE function_type IN ('scalar', 'macro', 'aggregate')"""
     ).fetchall()
     known: dict[str, _Function] = {}
     for name, internal, stability, arity, kind, definition in rows:
         function = known.setdefault(name, _Function())
         function.built_in &= internal
-        function.is_aggregate |= kind in ("aggregate", "window")
+        function.is_aggregate |= kind == "aggregate"
         function.definition += definition or ""
         function.is_volatile |= stability == "VOLATILE"
         # With arguments, "consistent within a query" only means that the time zone matters.

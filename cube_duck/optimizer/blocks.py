@@ -113,10 +113,6 @@ class BlockPlan:
         return self.ungrouped.least_ungrouped_seconds()
 
     @property
-    def scan_seconds(self) -> float:
-        return cost.scan_seconds(sum(source.table_rows for source in self.inputs))
-
-    @property
     def order_matters(self) -> bool:
         """Tell whether DuckDB could join its inputs far worse, as it cannot groups of one key."""
         steps = [step for branch in self.branches for step in branch.plan.walk()]

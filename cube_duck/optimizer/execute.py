@@ -11,7 +11,6 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from types import FrameType, FunctionType
 from typing import Any
@@ -19,9 +18,9 @@ from typing import Any
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.beside import SideCaller
 from cube_duck.database.borrowing import would_commit_alone
-from cube_duck.database.callers import CursorCaller, PythonCaller
-from cube_duck.database.names import quote_text
+from cube_duck.database.callers import PythonCaller
 from cube_duck.database.optimizers import joins_as_written, usual_planning
 from cube_duck.errors import (
     CubeError,
@@ -37,7 +36,7 @@ from cube_duck.optimizer.history import History, find_history, keep_history, sha
 from cube_duck.optimizer.inputs import Pace
 from cube_duck.optimizer.joins import require_few_rows
 from cube_duck.optimizer.planner import Choice, QueryPlanner
-from cube_duck.optimizer.race import STOPPED, Race
+from cube_duck.optimizer.race import INTERRUPTED, Race
 from cube_duck.optimizer.reuse import reusable_plan
 from cube_duck.optimizer.rewrites import Rewrite
 from cube_duck.session import options
@@ -89,7 +88,7 @@ class _Execution:
         session, history, sql = self._call.session, self._history, self._sql
         if history.has_lost(sql):
             return self._as_usual()
-        if history.has_won and self._parameters is None and self._reuse():
+        if self._reuse() and self._holds():
             return self._ours()
         last = history if history.is_repeat(sql) else _NO_HISTORY
         planning = cost.reading_seconds(len(sql))
@@ -97,7 +96,7 @@ class _Execution:
             self._plan_first(self._lag())
         elif self._can_interrupt and not session.library.model_list(self._call.caller).has_private:
             head_start = max(session.patience * planning, 2 * last.duckdb_seconds)
-            if (result := self._race(head_start, last.doubtful_seconds)) is not STOPPED:
+            if (result := self._race(head_start, last.doubtful_seconds)) is not INTERRUPTED:
                 return result
         elif 0 < last.duckdb_seconds < 2 * planning:
             self._has_planned = True  # and found it quick. What it takes now decides the next time
@@ -119,109 +118,112 @@ class _Execution:
         return self._run(rewrite.sql, rewrite.as_written) if rewrite else self._as_usual()
 
     def _race(self, head_start: float, doubtful_seconds: float) -> Any:
-        session, race = self._call.session, Race(self._connection)
-        head_start = max(head_start, doubtful_seconds)
-        result = race.run(self._as_usual, partial(self._plan_beside, race, head_start), head_start)
+        session, head_start = self._call.session, max(head_start, doubtful_seconds)
+        race = Race(self._connection, head_start)
+        beside = SideCaller(
+            self._connection, self._search_path, partial(race.pace, _EVALUATING_SECONDS)
+        )
+        try:
+            result = race.run(self._as_usual, partial(self._plan_beside, beside, race))
+        finally:
+            beside.stop()
         if doubtful_seconds:
             self._history.judge(self._sql, has_lost=race.elapsed() < doubtful_seconds)
-        if result is not STOPPED:
+        if result is not INTERRUPTED:
             # Planning in vain slows a query down, so the next one gets longer to finish.
             if race.elapsed() > head_start:
                 session.patience = min(session.patience * _PATIENCE_STEP, _MOST_PATIENCE)
             return result
         session.patience = 1.0
-        if self._plan and self._plan[1].fault(self._call.caller) and not self._plan_first(lag=0):
+        if not self._holds() and not self._plan_first(lag=0):
             raise CubeError(
                 "The query was interrupted for a faster plan, and then found to read a stream that "
                 "has a stored table's name. Register the stream under another name."
             )
-        return STOPPED
+        return INTERRUPTED
 
-    def _plan_beside(self, race: Race, head_start: float) -> bool:
-        """Plan on a cursor while DuckDB runs the query, and tell whether to stop that."""
-        due = head_start
-
-        def pace(seconds: float) -> None:
-            nonlocal due
-            race.wait_until(due := due + seconds)
-
-        with self._connection.cursor() as cursor:
-            if self._search_path:
-                cursor.execute(f"SET search_path = {quote_text(self._search_path)}")
-            caller = CursorCaller(cursor, partial(pace, _EVALUATING_SECONDS))
-            call = Call(self._call.session, caller).lagging(self._lag())
-            if call.catalog().search_path.setting != self._search_path:
-                call.lagging(0)
-            return self._choose(call, pace, race.elapsed) and self._plan is not None
+    def _plan_beside(self, caller: SideCaller, race: Race) -> bool:
+        """Plan on cursors while DuckDB runs the query, and tell whether to interrupt that."""
+        call = Call(self._call.session, caller).lagging(self._lag())
+        if call.catalog().search_path.setting != self._search_path:
+            call.lagging(0)
+        return self._choose(call, race.pace, race.elapsed) and self._plan is not None
 
     def _reuse(self) -> bool:
-        history, call, outline = self._history, self._call, outline_of(self._sql)
-        if history.reusable is None:
-            history.reusable = False
-            with suppress(CubeError):
-                history.reusable = reusable_plan(call, outline) or False
-        if history.reusable and (rewrite := history.reusable.rewrite(outline)):
-            self._plan = None if rewrite.fault(call.caller) else (history.reusable.choice, rewrite)
+        reusable = self._history.reusable
+        if reusable and (rewrite := reusable.rewrite(outline_of(self._sql))):
+            self._plan = reusable.choice, rewrite
+        return self._plan is not None
+
+    def _holds(self) -> bool:
+        """Tell whether the plan suits the caller's catalog as it is now, and else drop it."""
+        if self._plan and self._plan[1].fault(self._call.caller):
+            self._plan = self._history.reusable = None
+        if self._plan and (reusable := self._history.reusable) and self._plan[0] is reusable.choice:
+            reusable.trust_columns()
         return self._plan is not None
 
     def _plan_first(self, lag: float) -> bool:
         is_repeatable = self._choose(self._call.lagging(lag), lambda _: None, float)
         self._can_interrupt &= is_repeatable
-        if self._plan and self._plan[1].fault(self._call.caller):
-            self._plan = None
-            if lag:
-                return self._plan_first(lag=0)
+        if self._plan and not self._holds() and lag:
+            return self._plan_first(lag=0)
         self._history.plans_first = self._plan is not None
         return is_repeatable
 
     def _choose(self, call: Call, pace: Pace, elapsed: Callable[[], float]) -> bool:
         """Plan the query, and tell whether all that it reads can be read again."""
         history, is_repeatable, self._plan = self._history, True, None
+        keep_history(call, self._sql, history)
         try:
             planner = QueryPlanner(call, self._sql, self._parameters, pace)
-            is_repeatable, choice = planner.is_repeatable, planner.choose(elapsed)
-            if choice.plans:
-                self._plan = choice, planner.rewrite(choice.plans, choice.as_written)
-            history.plans_first = choice.would_gain
+            is_repeatable = planner.is_repeatable
+            if history.reusable is None and self._parameters is None:
+                history.reusable = reusable_plan(planner, outline_of(self._sql)) or False
+            if not self._reuse():
+                choice = planner.choose(elapsed)
+                history.plans_first = choice.would_gain
+                if choice.plans:
+                    self._plan = choice, planner.rewrite(choice.plans, choice.as_written)
         except DamagedModel as error:
             warnings.warn(str(error), CubeWarning, stacklevel=2)
         except CubeError as error:  # DuckDB runs what we cannot read, or says what is wrong with it
             history.plans_first = isinstance(error, UnknownTable)  # which a cursor may not see
         history.shapes, history.duckdb_seconds = shapes_of(self._sql), 0.0
-        keep_history(call, self._sql, history)
         self._has_planned = True
         return is_repeatable
 
     def _ours(self) -> Any:
         """Run our plan. If that fails or takes far too long, DuckDB gets its turn."""
         assert self._plan
-        (choice, rewrite), history, race = self._plan, self._history, Race(self._connection)
+        (choice, rewrite), history = self._plan, self._history
         run = partial(self._run, rewrite.sql, rewrite.as_written)
         if not self._can_interrupt:
             return run()
         overrun = _OVERRUN * choice.seconds + _OVERRUN_SECONDS
         limit = max(overrun, choice.duckdb_seconds / 2, history.duckdb_seconds)
+        race = Race(self._connection, limit)
         try:
-            if (result := race.run(run, lambda: True, limit)) is not STOPPED:
+            if (result := race.run(run, lambda: True)) is not INTERRUPTED:
                 self._note_run(choice, race.elapsed())
                 return result
         except duckdb.InterruptException:
             raise
         except duckdb.Error:  # the user's own text gives the message, and may not fail at all
             limit = math.inf
+        if history.reusable and choice is history.reusable.choice:  # then plan this very query
+            self._plan, history.reusable = None, False
+            return self.run()
         result = self._as_usual()
         history.judge(self._sql, has_lost=history.duckdb_seconds < limit)
-        history.has_won, history.shapes = False, shapes_of(self._sql)
+        history.shapes = shapes_of(self._sql)
         return result
 
     def _note_run(self, choice: Choice, seconds: float) -> None:
         history, expected = self._history, max(choice.duckdb_seconds, 2 * choice.seconds)
-        history.has_won = (
-            seconds < expected + _NOISE_SECONDS or shapes_of(self._sql) in history.verdicts
-        )
-        if not history.has_won:
-            history.shapes, history.plans_first = shapes_of(self._sql), False
-            history.doubtful_seconds = seconds
+        if seconds > expected + _NOISE_SECONDS and shapes_of(self._sql) not in history.verdicts:
+            history.reusable, history.plans_first = False, False
+            history.shapes, history.doubtful_seconds = shapes_of(self._sql), seconds
 
     def _as_usual(self) -> Any:
         started, result = time.monotonic(), self._run(self._sql, as_written=False)
@@ -230,7 +232,7 @@ class _Execution:
         return result
 
     def _run(self, sql: str, as_written: bool) -> Any:
-        with joins_as_written(self._connection.cursor()) if as_written else usual_planning():
+        with joins_as_written(self._connection) if as_written else usual_planning():
             return self._runner(self._connection, sql, self._parameters)
 
     def _lag(self) -> float:

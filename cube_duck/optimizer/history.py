@@ -17,7 +17,6 @@ _MOST_VERDICTS = 32
 class History:
     """A history is of one outline. A *repeat* of a query differs from it only in its literals."""
 
-    has_won: bool = False
     reusable: ReusablePlan | Literal[False] | None = None  # False if there is none
     # For the repeats of some queries, whether DuckDB has proved faster than our plan.
     verdicts: dict[tuple[str, ...], bool] = field(default_factory=dict)

@@ -14,11 +14,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from cube_duck.database.optimizers import is_locked
 from cube_duck.errors import CubeError, DamagedModel, UnsupportedSQL
 from cube_duck.estimating.analysis import analyse_script
 from cube_duck.estimating.rules import Rules
@@ -31,6 +30,7 @@ from cube_duck.optimizer.rewriter import MARKED, FreeNames, Rewriter
 from cube_duck.optimizer.rewrites import Rewrite, assumptions_of
 from cube_duck.optimizer.safety import Use, is_repeatable, query_obstacle, uses_of
 from cube_duck.plan.nodes import Block, Opaque, Relation, Scan, blocks_of
+from cube_duck.plan.terms import Leaf
 from cube_duck.session import options
 from cube_duck.session.drift import stale_message
 from cube_duck.session.state import Call
@@ -64,10 +64,6 @@ class Choice:
     as_written: bool = False  # if so, DuckDB must keep the order and the sides of all joins
     seconds: float = 0.0  # predicted, for the whole query
     duckdb_seconds: float = 0.0  # at least
-
-    def predictions(self) -> Choice:
-        """Return it without the plans, which hold much memory."""
-        return replace(self, plans=())
 
     @property
     def would_gain(self) -> bool:
@@ -119,9 +115,7 @@ class QueryPlanner:
         plans, reason = self.usable_plans()
         # Unless a join multiplies rows, little is gained before the query has run for a while.
         if not any(plan.sizes.multiplies() for plan in plans):
-            self.planning.pace(
-                min(2 * sum(plan.scan_seconds for plan in plans), _MOST_IDLE_SECONDS)
-            )
+            self.planning.pace(min(2 * self.scan_seconds(self.uses), _MOST_IDLE_SECONDS))
         while plans:
             choice = self._cheapest(plans, elapsed)
             if not choice.plans or not sum(plan.count_groups() for plan in choice.plans):
@@ -188,7 +182,7 @@ class QueryPlanner:
         choice = Choice(reason=doubt)
         for chosen, as_written in ways:
             others = (plan.seconds for plan in self.plans.values() if plan not in chosen)
-            shared = sum(others) + self._scan_seconds
+            shared = sum(others) + self.scan_seconds(self.uses.keys() - self.plans)
             ours = shared + sum(plan.seconds for plan in chosen)
             ours += cost.hashing_seconds(self._subquery_rows) if as_written else 0
             # DuckDB is asked for its plan only if the least that any plan costs does not decide.
@@ -231,21 +225,18 @@ class QueryPlanner:
                 return f"{relation.alias} may hold joins, whose order only DuckDB can choose."
         if not all(source.has_model for plan in plans for source in plan.inputs):
             return "No model covers one of the query's tables. Train with cube_analyze."
-        with self.planning.caller.cursor() as cursor:
-            return (
-                "The configuration is locked, so joins cannot run as written."
-                if is_locked(cursor)
-                else None
-            )
+        session, caller = self.analysis.call
+        if session.locking.get(caller, partial(caller.settings, ["lock_configuration"])) == [
+            "true"
+        ]:
+            return "The configuration is locked, so joins cannot run as written."
+        return None
 
-    @lazy_attribute
-    def _scan_seconds(self) -> float:
-        """Predict the blocks without joins, which any plan pays for."""
-        flats = (use.flat for block, use in self.uses.items() if block not in self.plans)
-        nodes = (r.node for flat in flats if flat for r in flat.relations)
-        return cost.scan_seconds(
-            sum(self._table_rows(node) for node in nodes if isinstance(node, Scan))
-        )
+    def scan_seconds(self, blocks: Iterable[Block]) -> float:
+        """Predict what it takes to read some blocks' tables, which any plan pays for."""
+        flats = (self.uses[block].flat for block in blocks)
+        nodes = (relation.node for flat in flats if flat for relation in flat.relations)
+        return cost.scan_seconds(sum(self._table_rows(n) for n in nodes if isinstance(n, Scan)))
 
     @lazy_attribute
     def _subquery_rows(self) -> float:
@@ -259,7 +250,10 @@ class QueryPlanner:
         )
 
     def _table_rows(self, scan: Scan) -> float:
-        return self.planning.rules.rows(scan)
+        statistics = self.planning.rules.statistics
+        if model := statistics.widest(leaf := Leaf("", scan.table, scan), ()):
+            return model.loaded.description.sources[model.table_of(leaf)].row_count
+        return statistics.planned_rows(scan.sql)
 
     def _relations_sql(self, flat: FlatBlock) -> str:
         rewriter, block = Rewriter(self.analysis.query, {}, self.names), flat.block

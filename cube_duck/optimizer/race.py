@@ -12,19 +12,19 @@ from typing import Any
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.beside import Stopped
 from cube_duck.support.alarms import alarms
 
 _REPEAT_SECONDS = 0.005  # an interrupt is lost if it comes before DuckDB has begun
-STOPPED = object()  # in place of a result
-
-
-class Finished(BaseException):
-    """The query has ended, so nothing is left to decide."""
+INTERRUPTED = object()  # in place of a result
 
 
 class Race:
-    def __init__(self, connection: Connection) -> None:
-        self.is_stopped = False
+    """A race lets the query run alone for `head_start` seconds."""
+
+    def __init__(self, connection: Connection, head_start: float) -> None:
+        self._due = head_start
+        self._is_interrupted = False
         self._connection = connection
         self._started = time.monotonic()
         self._finished = threading.Event()
@@ -33,19 +33,20 @@ class Race:
     def elapsed(self) -> float:
         return time.monotonic() - self._started
 
-    def wait_until(self, seconds: float) -> None:
-        """Wait until the query has run for so long. Raises `Finished` if it has ended."""
-        if self._finished.wait(min(seconds - self.elapsed(), threading.TIMEOUT_MAX)):
-            raise Finished
+    def pace(self, seconds: float) -> None:
+        """Wait until the query has run for so much longer. Raises `Stopped` if it has ended."""
+        self._due += seconds
+        if self._finished.wait(min(self._due - self.elapsed(), threading.TIMEOUT_MAX)):
+            raise Stopped
 
-    def run(self, query: Callable[[], Any], should_stop: Callable[[], bool], after: float) -> Any:
-        """Return the query's result, or `STOPPED`. `should_stop` is asked `after` some seconds."""
-        result, watch = STOPPED, partial(self._watch, should_stop)
+    def run(self, query: Callable[[], Any], should_stop: Callable[[], bool]) -> Any:
+        """Return the query's result, or `INTERRUPTED`."""
+        result, watch = INTERRUPTED, partial(self._watch, should_stop)
         try:
-            alarms.set(after, watch)
+            alarms.set(self._due, watch)
             result = query()
         except duckdb.Error:
-            if not self.is_stopped:
+            if not self._is_interrupted:
                 raise
         finally:
             self._finished.set()
@@ -53,16 +54,16 @@ class Race:
             with self._deciding:  # after this, no interrupt can reach a later query
                 pass
         # Even a result that came in time is lost, if it streams.
-        return STOPPED if self.is_stopped else result
+        return INTERRUPTED if self._is_interrupted else result
 
     def _watch(self, should_stop: Callable[[], bool]) -> None:
-        with suppress(Finished, duckdb.Error):  # the connection may have been closed
+        with suppress(Stopped, duckdb.Error):
             if self._finished.is_set() or not should_stop():
                 return
             while True:
                 with self._deciding:
                     if self._finished.is_set():
                         return
-                    self.is_stopped = True
+                    self._is_interrupted = True
                     self._connection.interrupt()
                 self._finished.wait(_REPEAT_SECONDS)

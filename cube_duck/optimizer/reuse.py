@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from cube_duck.database.names import fold, plain_name
 from cube_duck.errors import CubeError
@@ -18,7 +18,6 @@ from cube_duck.optimizer.planner import Choice, QueryPlanner
 from cube_duck.optimizer.rewriter import MARKED
 from cube_duck.optimizer.rewrites import Rewrite
 from cube_duck.plan.nodes import Relation
-from cube_duck.session.state import Call
 from cube_duck.sql.expressions import COMPARISONS, Expression, Literal, Name, terms_of
 from cube_duck.sql.lexer import tokenize
 from cube_duck.sql.parser import parse_expression
@@ -27,7 +26,8 @@ _QUICK_SECONDS = 0.02  # a plan that takes longer is worth fitting to each query
 _PLAIN = (*COMPARISONS, "not", "cast")
 
 
-class ReusablePlan(NamedTuple):
+@dataclass
+class ReusablePlan:
     choice: Choice
     marked: Rewrite  # whose text has marks around the tables that can be filtered
     aliases: Mapping[tuple[str, ...], str | None]  # of the table that has each column, if it can
@@ -48,16 +48,25 @@ class ReusablePlan(NamedTuple):
                 f"(FROM {found[2]} WHERE {tests}) AS {plain_name(found[1])}" if tests else found[2]
             )
 
-        # Filters change no column, so the texts need not be compared again.
-        return self.marked._replace(sql=MARKED.sub(filtered, self.marked.sql), texts=None)
+        return self.marked._replace(sql=MARKED.sub(filtered, self.marked.sql))
+
+    def trust_columns(self) -> None:
+        """Note that the outline's texts have the same columns, which no filter changes."""
+        self.marked = self.marked._replace(texts=None)
 
 
-def reusable_plan(call: Call, outline: Outline) -> ReusablePlan | None:
-    planner = QueryPlanner(call, outline.text, None)
+def reusable_plan(planner: QueryPlanner, outline: Outline) -> ReusablePlan | None:
+    """Plan the outline of a planner's query, if its tables are small enough for that to serve."""
+    call = planner.analysis.call
+    if not planner.is_repeatable or planner.scan_seconds(planner.uses) > _QUICK_SECONDS / 2:
+        return None
+    planner = QueryPlanner(call, outline.text, None) if outline.runs else planner
+    if not any(plan.sizes.multiplies() for plan in planner.usable_plans()[0]):
+        return None
     block, choice = block_of(planner.analysis, outline), planner.choose()
     plan = next((plan for plan in choice.plans if plan.flat.block is block), None)
     is_quick = choice.seconds < _QUICK_SECONDS
-    if not choice.plans or not is_quick or not planner.is_repeatable or (outline.runs and not plan):
+    if not choice.plans or not is_quick or (outline.runs and not plan):
         return None
     units = plan.flat.region.units if plan else ()
     tables = [
@@ -71,9 +80,7 @@ def reusable_plan(call: Call, outline: Outline) -> ReusablePlan | None:
                     relation.alias if relation in tables and parts not in aliases else None
                 )
     marked = planner.rewrite(choice.plans, choice.as_written, marked=tables)
-    return (
-        None if marked.fault(call.caller) else ReusablePlan(choice.predictions(), marked, aliases)
-    )
+    return ReusablePlan(Choice(seconds=choice.seconds), marked, aliases)
 
 
 def _plain_tests(run: str) -> list[Expression | None]:

@@ -69,13 +69,15 @@ class Library:
         """Return None if the model has been replaced or dropped since it was listed."""
         if loaded := self._loaded.get(entry):
             return loaded
-        with self._lock, caller.cursor() as cursor, transaction(cursor):
+        with self._lock:
             if loaded := self._loaded.get(entry):
                 return loaded
-            if entry not in store.list_models(cursor):
-                self._listed = LastReading[ModelList]()
-                return None
-            model = store.load(cursor, entry)
+            with caller.cursor() as cursor, transaction(cursor):
+                if entry not in store.list_models(cursor):
+                    self._listed = LastReading[ModelList]()
+                    return None
+                rows = store.fetch(cursor, entry)
+            model = store.decoded(entry, rows)
             try:
                 loaded = LoadedModel(entry.described(), model, entry.database)
             except (ValueError, CubeError) as error:

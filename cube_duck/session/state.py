@@ -26,6 +26,7 @@ class Session:
         # For each kind of caller, since a SQL function or a cursor sees fewer tables.
         self.listings: dict[type[Caller], LastReading[Listing]] = defaultdict(LastReading)
         self.search_path = LastReading[SearchPath]()
+        self.locking = LastReading[list[str]]()  # the setting lock_configuration
         self.connection_lock = threading.RLock()
         self.device = "auto"  # for the SQL functions
         self.query_seconds = 0.0  # of `execute`, since it last let the database be read

@@ -105,18 +105,25 @@ def list_models(cursor: Connection) -> list[Entry]:
     return [entry for (database,) in databases for entry in _entries(cursor, database)]
 
 
-def load(cursor: Connection, entry: Entry) -> Model:
-    """Call this in the transaction that listed the entry, or a retrain may come between."""
+def fetch(cursor: Connection, entry: Entry) -> list[dict[str, Any]]:
+    """Return a model's rows. Call this in the transaction that listed the entry."""
     entry.described()
     try:
         table = _arrays_table(entry.database, entry.model_id)
-        arrays = array_rows.from_rows(_records(cursor, f"FROM {table} ORDER BY chunk"))
+        return _records(cursor, f"FROM {table} ORDER BY chunk")
+    except duckdb.CatalogException as error:
+        raise entry.damaged("its table of parameters is missing") from error
+    except duckdb.BinderException as error:
+        raise entry.damaged(f"its rows are incomplete or altered ({first_line(error)})") from error
+
+
+def decoded(entry: Entry, rows: list[dict[str, Any]]) -> Model:
+    try:
+        arrays = array_rows.from_rows(rows)
         if array_rows.checksum(arrays) != entry.checksum:
             raise ValueError("its rows do not match their checksum")
         return decode(arrays, entry.format_version)
-    except duckdb.CatalogException as error:
-        raise entry.damaged("its table of parameters is missing") from error
-    except (duckdb.BinderException, *_MALFORMED) as error:
+    except _MALFORMED as error:
         raise entry.damaged(f"its rows are incomplete or altered ({first_line(error)})") from error
 
 

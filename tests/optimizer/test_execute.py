@@ -137,6 +137,14 @@ def test_the_users_own_interrupt_is_raised(con, cube):
     assert one(con, "SELECT 1") == 1
 
 
+def test_the_connection_can_close_as_soon_as_a_query_has_ended(skewed_file, tmp_path):
+    path = shutil.copy(skewed_file, tmp_path / "closing.duckdb")
+    for limit in range(100, 2_000, 100):
+        with duckdb.connect(path, read_only=limit % 200 == 0) as connection:
+            result = cube_duck.register(connection).execute(SLOW.replace("5000", str(limit)))
+            assert result.fetchall()[0][0] == limit * 10_000
+
+
 def test_threads_each_get_their_own_result(con):
     results = {}
 

@@ -171,7 +171,7 @@ def test_the_chosen_order_is_the_one_that_runs(trained, eager):
     assert last["actual_rows"] == one(con, SHOP)
     assert last["cube_rows"] == pytest.approx(last["actual_rows"], rel=0.3)
     ordered = cube.optimize(SHOP)
-    with joins_as_written(con.cursor()):
+    with joins_as_written(con):
         plan = one(con, "SELECT " + plan_sql(ordered, optimize=True))
     probe, (inner_probe, inner_build) = join_tree(plan)
     first, second, third = (scan.table[0] for scan in (probe, inner_probe, inner_build))

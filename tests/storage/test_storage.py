@@ -111,7 +111,9 @@ def test_damage_names_the_model_and_the_remedy_and_spares_the_others(trained, da
 def test_altered_arrays_with_a_matching_checksum_are_refused_or_usable(trained):
     con, _ = trained
     chance, refused = random.Random(0), 0
-    stored = encode(store.load(con, store.list_models(con)[1]))
+    stored = encode(
+        store.decoded(store.list_models(con)[1], store.fetch(con, store.list_models(con)[1]))
+    )
     box = {2: (before(50), TOP), 4: (BOTTOM, before(18400))}
     for _ in range(150):
         path = chance.choice(list(stored))
@@ -139,4 +141,4 @@ def test_faults_that_fuzzing_found_are_refused(con, name, path, value):
     con.execute(f"IMPORT DATABASE '{FIXTURES / f'format_{FORMAT_VERSION}'}'")
     [entry] = [entry for entry in store.list_models(con) if entry.name == name]
     with pytest.raises(ValueError, match=r"without columns|do not add up"):
-        decode(encode(store.load(con, entry)) | {path: value})
+        decode(encode(store.decoded(entry, store.fetch(con, entry))) | {path: value})
