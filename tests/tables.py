@@ -9,6 +9,9 @@ from click.testing import CliRunner
 
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.cli import main
+from cube_duck.estimating.analysis import analyse
+from cube_duck.estimating.bounds import query_bounds
+from cube_duck.estimating.estimate import ask, from_and_where
 from cube_duck.optimizer import execute, planner
 from cube_duck.optimizer.history import History
 from cube_duck.workloads.q_error import q_errors
@@ -59,6 +62,13 @@ def one(con, sql, parameters=None):
 
 def count(con, tables, predicate="true"):
     return one(con, f"SELECT count(*) FROM {tables} WHERE {predicate}")
+
+
+def raw_bounds(cube, query):
+    """The bounds before they are widened to take in the estimate."""
+    analysis = analyse(cube._call, query)
+    rules, _ = ask(analysis, from_and_where, strict=False)
+    return query_bounds(rules, rules.statistics.analysis.query.root)
 
 
 def workload(cube, name, queries=200, seed=11):

@@ -72,13 +72,14 @@ def html_report(title: str, results: Results) -> str:
 
 
 def _worst(results: Results) -> list[dict[str, Any]]:
-    workload, (cube, duckdb, *_) = results.workload, results.scores
+    workload, cube = results.workload, results.scores[0]
+    duckdb = next(score for score in reversed(results.scores) if score.name == "DuckDB")
     errors = q_errors(cube.estimates, workload.true_counts)
     return [
         {
             "query": workload.queries[number],
             "true rows": workload.true_counts[number],
-            "CUBE": float(cube.estimates[number]),
+            cube.name: float(cube.estimates[number]),
             "q-error": float(errors[number]),
             "DuckDB": float(duckdb.estimates[number]),
         }

@@ -5,7 +5,8 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -75,13 +76,22 @@ class Results:
 
 
 def score_workload(
-    call: Call, workload: Workload, model: str | None = None, dsn: str | None = None, seed: int = 0
+    call: Call,
+    workload: Workload,
+    models: Sequence[str] = (),
+    dsn: str | None = None,
+    seed: int = 0,
 ) -> Results:
-    cases = read_cases(call, workload.queries, model)
-    cube = baselines.cube(call, cases, model)
+    """Score each model under its name. The baselines take their size from the first."""
+    names: Sequence[str | None] = models or [None]
+    by_model = {name: read_cases(call, workload.queries, name) for name in names}
+    cubes = [baselines.cube(call, cases, name) for name, cases in by_model.items()]
+    if len(cubes) > 1:
+        cubes = [replace(cube, name=str(name)) for cube, name in zip(cubes, by_model, strict=True)]
+    (model, cases), cube = next(iter(by_model.items())), cubes[0]
     scores = []
     with call.caller.reader() as connection, status_line() as show:
-        for estimator in _estimators(call, connection, cases, cube, model, dsn, seed):
+        for estimator in chain(cubes, _baselines(call, connection, cases, model, dsn, seed)):
             show(f"Scoring {estimator.name}")
             estimates, seconds = timed(estimator.rows, cases.cases)
             broken = violations(estimator, cases.cases)
@@ -109,16 +119,14 @@ def timed(function: Callable[[Any], float], inputs: Sequence[Any]) -> tuple[np.n
     return np.array(results, dtype=np.float64), float(np.median(seconds))
 
 
-def _estimators(
+def _baselines(
     call: Call,
     connection: Connection,
     cases: Cases,
-    cube: Estimator,
     model: str | None,
     dsn: str | None,
     seed: int,
 ) -> Iterator[Estimator]:
-    yield cube
     yield baselines.duckdb_planner(connection)
     if dsn is not None:
         with postgres(dsn, connection, cases) as server:

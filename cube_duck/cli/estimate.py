@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import click
 
+from cube_duck.api.handle import call_of
 from cube_duck.cli.opening import database_argument, model_option, opened, sql_text
 from cube_duck.cli.output import format_option, print_records
+from cube_duck.estimating.analysis import analyse
 from cube_duck.reports.subplans import row_hints
 
 
@@ -41,7 +43,7 @@ def estimate(
         ask = cube.result_rows if result else cube.estimate
         rows = ask(query, model=model, check_stale=True, strict=not guess)
         if hints:
-            click.echo(row_hints(cube.subplans(query, model=model)))
+            click.echo(row_hints(analyse(call_of(cube), query, model=model)))
         elif bounds:
             print_records(cube.bounds(query, model=model, strict=not guess), style)
         else:

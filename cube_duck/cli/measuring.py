@@ -80,7 +80,12 @@ def workload(
 @database_argument
 @click.argument("file", metavar="[FILE.csv]", type=_FILE, required=False)
 @click.option("--html", type=_FILE, callback=_in_a_folder, help="Also write a report with plots.")
-@click.option("--model", help="The model to score. By default, the best that fits each query.")
+@click.option(
+    "--model",
+    "models",
+    multiple=True,
+    help="A model to score. By default, the best for each query.",
+)
 @click.option("--postgres", "dsn", metavar="DSN", help="Also score this PostgreSQL's planner.")
 @click.option("--end-to-end", is_flag=True, help="Time the queries under each join order instead.")
 @click.option("--repeats", type=click.IntRange(1), default=3, help="Timed runs, for --end-to-end.")
@@ -90,7 +95,7 @@ def bench(
     database: str,
     file: Path | None,
     html: Path | None,
-    model: str | None,
+    models: tuple[str, ...],
     dsn: str | None,
     end_to_end: bool,
     repeats: int,
@@ -103,13 +108,13 @@ def bench(
     Example:
       cube-duck bench nyc.duckdb queries.csv --html report.html
     """
-    if end_to_end and (html or dsn is not None or (file and model)):
+    if end_to_end and (html or dsn is not None or (file and models)):
         raise click.UsageError("--end-to-end goes with none of --html, --postgres and --model.")
     with opened(database, "read") as (_, cube):
         if file is None:
-            model = model or only_model(call_of(cube))
+            models = models or (only_model(call_of(cube)),)
             # The next seed's, since the model has been scored on those of its own.
-            queries = generate_workload(call_of(cube), model, _QUERIES, False, seed + 1, "all")
+            queries = generate_workload(call_of(cube), models[0], _QUERIES, False, seed + 1, "all")
         else:
             queries = read_workload(file)
         if end_to_end:
@@ -118,12 +123,14 @@ def bench(
                 style,
             )
             return
-        results = score_workload(call_of(cube), queries, model, dsn, seed)
+        results = score_workload(call_of(cube), queries, models, dsn, seed)
     print_side_by_side(results.summary(), results.by_style(), style)
     if html:
         from cube_duck.benchmark.report import html_report  # matplotlib is slow to import
 
-        html.write_text(html_report(file.name if file else str(model), results), encoding="utf-8")
+        html.write_text(
+            html_report(file.name if file else ", ".join(models), results), encoding="utf-8"
+        )
         tell(f"Wrote {html}.")
 
 

@@ -27,7 +27,7 @@ from cube_duck.database.connection import scalar, transaction
 from cube_duck.database.names import SearchPath, quote, quote_text
 from cube_duck.errors import CubeError, InvalidSQL, UnsupportedSQL, excerpt
 
-_VARIABLE = re.compile(r"getvariable\s*\(\s*('(?:[^']|'')*')", re.IGNORECASE)
+VARIABLE = re.compile(r"getvariable\s*\(\s*('(?:[^']|'')*')", re.IGNORECASE)
 _CONTEXT = ("current_database()", "current_schema()", "current_setting('search_path')")
 
 _mirrors: set[Connection] = set()
@@ -158,7 +158,7 @@ class Caller(ABC):
                SELECT macro_definition FROM duckdb_functions() WHERE NOT internal"""
         ).fetchall()
         texts = [*queries, *(text or "" for (text,) in definitions)]
-        names = sorted({name for text in texts for name in _VARIABLE.findall(text)})
+        names = sorted({name for text in texts for name in VARIABLE.findall(text)})
         described = "to_json([typeof(getvariable({0})), getvariable({0})::VARCHAR])"
         for name, answer in zip(names, self.ask(list(map(described.format, names))), strict=True):
             kind, text = json.loads(answer)

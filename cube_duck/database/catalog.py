@@ -226,6 +226,23 @@ def describe(connection: Connection, table_sql: str) -> dict[str, str]:
     return {name: kind for name, kind, *_ in rows}
 
 
+def view_definitions(connection: Connection, table: TableName) -> str:
+    """Return the text of a view, and of all views and macros that it may read; none for a table."""
+    views = connection.execute(
+        "SELECT database_name, schema_name, view_name, sql FROM duckdb_views() WHERE NOT internal"
+    ).fetchall()
+    text = "".join(sql or "" for *name, sql in views if TableName(*name) == table)
+    macros = "SELECT function_name, macro_definition FROM duckdb_functions() WHERE NOT internal"
+    others = {row[-2:] for row in views + connection.execute(macros).fetchall()} if text else set()
+    while found := {(name, sql) for name, sql in others if _mentions(text, name)}:
+        text, others = " ".join([text, *sorted(sql or "" for _, sql in found)]), others - found
+    return text
+
+
+def _mentions(text: str, name: str) -> bool:
+    return bool(re.search(rf"(?<!\w){re.escape(quote(name)[1:-1])}(?!\w)", text, re.IGNORECASE))
+
+
 def collation(connection: Connection, table_sql: str, column: str) -> str:
     """Return a column's collation.
 

@@ -12,6 +12,8 @@ from uuid import uuid4
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.support.lazy import pa
+
 _scratch_lock = threading.RLock()
 
 
@@ -24,11 +26,28 @@ def thread_count(connection: Connection) -> int:
     return int(scalar(connection, "SELECT current_setting('threads')"))
 
 
+def arrow_table(connection: Connection, query: str, parameters: Any = None) -> pa.Table:
+    return _without_views(connection.sql(query, params=parameters).to_arrow_table())
+
+
 def batches(connection: Connection, query: str, rows: int = 1_000_000) -> Iterator[Any]:
     """Yield the query's rows as Arrow record batches."""
     relation: Any = connection.sql(query)
     is_recent = "to_arrow_reader" in dir(relation)
-    yield from (relation.to_arrow_reader if is_recent else relation.fetch_arrow_reader)(rows)
+    reader = (relation.to_arrow_reader if is_recent else relation.fetch_arrow_reader)(rows)
+    yield from map(_without_views, reader)
+
+
+def _without_views(rows: Any) -> Any:
+    """Turn string views, which a setting asks for and few Arrow functions take, into strings."""
+
+    def plain(kind: pa.DataType) -> pa.DataType:
+        if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+            return pa.large_list(pa.large_string()) if kind.value_type == pa.string_view() else kind
+        return pa.large_string() if kind == pa.string_view() else kind
+
+    schema = pa.schema(field.with_type(plain(field.type)) for field in rows.schema)
+    return rows if schema == rows.schema else rows.cast(schema)
 
 
 @contextmanager

@@ -39,11 +39,12 @@ _SETTINGS = {
     "home_directory": "~/",
 }
 _PATTERNS = {name: re.compile(pattern, re.IGNORECASE) for name, pattern in _SETTINGS.items()}
+_COMPUTES_WITH_ZONES = re.compile(r'\A(?=.*WITH TIME ZONE).*"BOUND_(FUNCTION|CAST)"', re.DOTALL)
 # The others show in a bound plan, where a difference is noticed anyway.
 _UNSEEN_IN_PLANS = {
-    "TimeZone": re.compile(r'WITH TIME ZONE[\s\S]*"(BOUND_FUNCTION|BOUND_CAST)"'),
-    "Calendar": re.compile(r'WITH TIME ZONE[\s\S]*"(BOUND_FUNCTION|BOUND_CAST)"'),
-    "integer_division": re.compile(r'"/"'),
+    "TimeZone": _COMPUTES_WITH_ZONES,
+    "Calendar": _COMPUTES_WITH_ZONES,
+    "integer_division": re.compile(r'"//?"'),
     "ieee_floating_point_ops": re.compile(r'"(/|//|%)"'),
     "error_on_division_by_zero": re.compile(r'"(/|//|%)"'),
 }
@@ -61,6 +62,19 @@ def setting_names() -> tuple[str, ...]:
 
 def settings_that_affect(sql: str) -> list[str]:
     return [name for name in setting_names() if _PATTERNS[name].search(sql)]
+
+
+def that_change_values(sql: str, plan: str | None) -> list[str]:
+    """Return the settings on which a query's values may depend, but for the default collation."""
+    in_text = settings_that_affect(sql if plan else sql + " zone")
+    return [
+        name
+        for name in setting_names()
+        if name in (*_UNSEEN_IN_PLANS, "default_order", "default_null_order")
+        and (
+            can_change_unseen(name, plan) if plan and name in _UNSEEN_IN_PLANS else name in in_text
+        )
+    ]
 
 
 def current_settings(connection: Connection) -> dict[str, str]:

@@ -15,6 +15,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from cube_duck.database.connection import scalar, scratch
 from cube_duck.model.region import Key
 
 
@@ -38,6 +39,7 @@ NUMBERS = EXACT_NUMBERS | {Family.FLOAT}
 INSTANTS = frozenset({Family.DATE, Family.TIMESTAMP, Family.TIMESTAMPTZ})
 TEXTS = frozenset({Family.TEXT, Family.ENUM, Family.UUID})
 
+MAX_TEXT_BYTES = 4_096
 NANOSECONDS = {"D": 86_400 * 10**9, "s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _DAY = 86_400 * 10**6
 _MICROSECONDS = {
@@ -171,6 +173,14 @@ def column_type(sql: str) -> ColumnType:
     if found is None:
         raise ValueError(f"unsupported type {sql!r}")
     return found
+
+
+@lru_cache(maxsize=256)
+def listed_type(types: frozenset[str]) -> ColumnType:
+    """Return the type that DuckDB gives a list of values of these types."""
+    nulls = ", ".join(sorted(f"CAST(NULL AS {column_type(name).sql})" for name in types))
+    with scratch() as connection:
+        return column_type(scalar(connection, f"SELECT typeof([{nulls}][1])"))
 
 
 def float_key(value: float) -> int:

@@ -42,24 +42,25 @@ def sign_of_inserts(table: TableName) -> str:
     return f"md5(regexp_replace(concat({', '.join(plans)}), '{_STACK_TRACE}', '', 'g'))"
 
 
-def stored_tables(cursor: Connection) -> dict[str, int | None]:
-    """Return each table's quoted name and count of rowids, unless a column has that name."""
+def stored_tables(cursor: Connection) -> dict[str, bool]:
+    """Return each table's quoted name, and whether it has rowids: a column may have that name."""
     rows = cursor.execute(
-        """SELECT database_name, schema_name, table_name,
-                  if(sql ILIKE '%rowid%', NULL, estimated_size)
+        """SELECT database_name, schema_name, table_name, sql NOT ILIKE '%rowid%'
            FROM duckdb_tables() JOIN duckdb_databases() USING (database_name)
            WHERE type = 'duckdb' AND schema_name <> 'cube_duck'"""
     ).fetchall()
-    return {TableName(*name).sql: rowids for *name, rowids in rows}
+    return {TableName(*name).sql: has_rowids for *name, has_rowids in rows}
 
 
 def digests_query(cursor: Connection, tables: Collection[str]) -> str:
     """Write the query with which the caller's statement hashes the tables that it may train on."""
     needs_hash = may_exist(cursor)
     parts = ["SELECT '' AS name, false AS has_inserts, 0::BIGINT AS rowids, '' AS digest"]
-    for table, limit in stored_tables(cursor).items():
+    for table, has_rowids in stored_tables(cursor).items():
         if table in tables:
-            has_rowids = limit is not None
+            # The count of rows will not do, since a checkpoint can leave gaps among the rowids.
+            end = f"SELECT coalesce(max(rowid) + 1, 0) FROM {table}"
+            limit = scalar(cursor, end) if has_rowids else None
             inserts = f"max(rowid) >= {_FIRST_UNCOMMITTED_ROWID}" if has_rowids else "false"
             rows = _hash_sql(limit) if needs_hash or not has_rowids else "NULL"
             parts.append(

@@ -104,7 +104,7 @@ class _CatalogNames:
             if remembered := self._remembered(name, parts):
                 return remembered
             name = catalog.readable(quote(*parts), label=".".join(parts))
-        with explained_errors(name.sql):
+        with explained_errors(".".join(parts)):
             return Table(name, catalog.columns(name))
 
     def files(self, path: str) -> Table | None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from typing import TypedDict
 
+from cube_duck.estimating import certainty
 from cube_duck.estimating.analysis import Analysis
+from cube_duck.estimating.constants import first_list
 from cube_duck.estimating.estimate import answer, from_and_where
 from cube_duck.estimating.parts import Part
 from cube_duck.estimating.resolving import Resolver
@@ -66,29 +68,27 @@ def query_bounds(rules: Rules, node: Node) -> Bounds:
 
 def _of_term(rules: Rules, term: Term) -> Bounds:
     """Leave out whatever only drops rows and is not certain: it lowers the lower bound to 0."""
-    if (weighted := rules.statistics.constants.replace_leaf(term)) is not None:
-        return _sum([_product([Bounds(n, n), _of_term(rules, rest)]) for n, rest in weighted])
+    constants = rules.statistics.constants
+    if (leaf := first_list(term)) and (weighted := constants.replace_leaf(term)) is not None:
+        found = _sum([_product([Bounds(n, n), _of_term(rules, rest)]) for n, rest in weighted])
+        is_exact = certainty.keys_stay_apart(rules.statistics, leaf, term)
+        return found if is_exact else _product([found, Bounds(1, constants.count(leaf.node) or 0)])
     guesses = term.all_guesses
     if any(not step.ratio for guess in guesses for step in guess.condition.find(RowFactor)):
         return _NOTHING_KNOWN
     resolved = Resolver(rules.statistics, strict=False).resolve(term._replace(matches=()))
-    factors = [
-        _trivial(p) if _may_be_collated(rules, p) else part_bounds(p, p.query)
-        for p in resolved.parts
-    ]
+    factors = [_of_part(rules, part, term) for part in resolved.parts]
     low, high = _product([*factors, *[_NOTHING_KNOWN] * len(resolved.bare)])
     return Bounds(
         0 if guesses or resolved.guesses or term.matches or term.is_grouped else low, high
     )
 
 
-def _may_be_collated(rules: Rules, part: Part) -> bool:
-    """Tell whether a default collation may match texts that the model has not kept."""
-    columns = (column for table in part.tables for column in part.candidate.loaded.columns[table])
-    has_gaps = any(
-        column.type == "VARCHAR" and not column.marginal.is_complete for column in columns
-    )
-    return has_gaps and rules.statistics.evaluator.has_default_collation()
+def _of_part(rules: Rules, part: Part, term: Term) -> Bounds:
+    if not certainty.has_known_rows(rules.statistics, part):
+        return _NOTHING_KNOWN
+    is_certain = certainty.compares_as_counted(rules.statistics, part, term)
+    return part_bounds(part, part.query) if is_certain else _trivial(part)
 
 
 def _trivial(part: Part) -> Bounds:

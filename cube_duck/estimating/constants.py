@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,17 +12,19 @@ from itertools import pairwise
 from typing import Any
 
 from cube_duck.database.bind_only import tables_in
+from cube_duck.database.catalog import collation
 from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import CubeError
 from cube_duck.filters.evaluation import explained_errors
 from cube_duck.plan.nodes import Node
 from cube_duck.plan.terms import Leaf, LeafValue, Restriction, Term, columns_in
 from cube_duck.session.state import Call
-from cube_duck.sql.expressions import NULL, Expression, Literal, among, cast, listed
+from cube_duck.sql.expressions import NULL, Expression, Literal, among, cast, collated, listed
 from cube_duck.sql.lexer import tokenize
 
 MOST_COUNTED_ROWS = 10_000_000
 MOST_LISTED_ROWS = 100_000
+_COLLATED = re.compile('"collation":"[^"]')
 
 
 class Constants:
@@ -51,10 +54,10 @@ class Constants:
 
         A join with the list becomes an IN list for each number of times that a key occurs in it.
         """
-        leaf = next((leaf for leaf in term.leaves if leaf.node.generators is not None), None)
+        leaf = first_list(term)
         if leaf is None or _is_needed(leaf, term) or self.count(leaf.node) is None:
             return None
-        keys, partners = _keys_and_partners(leaf, term)
+        keys, partners = keys_and_partners(leaf, term)
         if len({partner.leaf for partner in partners}) > 1:
             return None
         if (by_count := self._keys_by_count(leaf, term.conditions_on(leaf), keys)) is None:
@@ -92,13 +95,21 @@ class Constants:
         rows = self._run(f"SELECT COLUMNS(*)::VARCHAR FROM ({query})")
         if types is None or rows is None:
             return None
+        collations = self._collations(query, [kind for (kind,) in types])
         return [
             [
-                cast(NULL if text is None else Literal(quote_text(text)), kind)
-                for text, (kind,) in zip(row, types, strict=True)
+                collated(cast(NULL if text is None else Literal(quote_text(text)), kind), name)
+                for text, (kind,), name in zip(row, types, collations, strict=True)
             ]
             for row in rows
         ]
+
+    def _collations(self, query: str, types: Sequence[str]) -> list[str]:
+        caller, names = self._call.caller, [f"c{number}" for number in range(len(types))]
+        if not _COLLATED.search(caller.plans([query])[0]):
+            return [""] * len(types)
+        with caller.reader(query, rows=False) as connection:
+            return [collation(connection, f"({query}) t({', '.join(names)})", n) for n in names]
 
     def _fetch(self, query: str) -> list[Any] | None:
         words, caller = tokenize(query).words, self._call.caller
@@ -111,7 +122,11 @@ class Constants:
         return None
 
 
-def _keys_and_partners(leaf: Leaf, term: Term) -> tuple[list[Expression], list[LeafValue]]:
+def first_list(term: Term) -> Leaf | None:
+    return next((leaf for leaf in term.leaves if leaf.node.generators is not None), None)
+
+
+def keys_and_partners(leaf: Leaf, term: Term) -> tuple[list[Expression], list[LeafValue]]:
     """Return the leaf's side of each of its edges, and the other side."""
     edges = [e if e.left.leaf is leaf else e[::-1] for e in term.edges if leaf in e.leaves]
     return [key.value for key, _ in edges], [partner for _, partner in edges]

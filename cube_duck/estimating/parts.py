@@ -76,7 +76,7 @@ class PartBuilder:
         try:
             shared_keys = self._shared_keys(candidate, leaves, classes)
         except UnknownColumn:
-            raise self._untrained(candidate, term.edges) from None
+            raise self._untrained(candidate, candidate.untrained(term.edges)) from None
         part = Part(candidate, leaves, tables, shared_keys)
         part.attached = [self._attach(part, classes, match) for match in term.matches]
         joined = {key for shared in part.shared_keys for key in shared.keys.values()}

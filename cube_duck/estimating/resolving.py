@@ -19,7 +19,7 @@ from cube_duck.estimating.parts import (
 )
 from cube_duck.estimating.statistics import Candidate, Statistics
 from cube_duck.plan.nodes import Opaque, cannot_know
-from cube_duck.plan.terms import Edge, Guess, Leaf, LeafValue, Match, Term
+from cube_duck.plan.terms import Edge, Guess, Leaf, LeafValue, Match, Term, by_pair
 from cube_duck.sql import expressions
 from cube_duck.sql.expressions import Expression
 from cube_duck.support.graphs import equivalence_classes
@@ -135,11 +135,12 @@ class _PartialCover:
     def _join(self, edges: Sequence[Edge]) -> list[Guess]:
         """Join parts by the edges that a model has, and return guesses for those left over."""
         kept, guesses = list[Edge](), []
-        for pair in _by_pair(edges):
+        pairs = sorted(by_pair(edges), key=len, reverse=True)
+        for pair in pairs:
             ends = [key.leaf for key in pair[0]]
             tries = [pair, *([e] for e in pair if len(pair) > 1)]
             kept += next((key for key in tries if self._extend(ends, Term(edges=tuple(key)))), [])
-        for pair in _by_pair(edges):
+        for pair in pairs:
             classes = equivalence_classes(kept)
             if left := [edge for edge in pair if not any({*edge} <= equal for equal in classes)]:
                 equalities = [expressions.chain("=", [key.value for key in edge]) for edge in left]
@@ -176,10 +177,3 @@ def _everything(term: Term) -> tuple[list[Leaf], list[Edge], list[LeafValue]]:
         leaves, filters = leaves + more[0], filters + more[2]
         edges += [*match.edges, *more[1]]
     return leaves, edges, filters
-
-
-def _by_pair(edges: Sequence[Edge]) -> list[list[Edge]]:
-    by_pair: dict[frozenset[Leaf], list[Edge]] = {}
-    for edge in edges:
-        by_pair.setdefault(frozenset(key.leaf for key in edge), []).append(edge)
-    return sorted(by_pair.values(), key=len, reverse=True)

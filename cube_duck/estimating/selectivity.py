@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
@@ -19,6 +19,7 @@ from cube_duck.session import options
 from cube_duck.session.loaded import LoadedModel
 from cube_duck.session.state import Call
 from cube_duck.support.gpu import may_use_gpu
+from cube_duck.support.threads import Threads
 
 GPU_BATCH = 20_000  # fewer predicates than this do not repay the trip to a GPU
 _SHARE = 64  # predicates that a thread takes at a time
@@ -109,7 +110,7 @@ def _workers(call: Call, shares: int) -> Iterator[Callable[..., Future[np.ndarra
     if not others:
         yield lambda *_: None
         return
-    with ThreadPoolExecutor(others, "cube-duck") as executor:
+    with Threads(others, "cube-duck") as executor:
         yield executor.submit
 
 

@@ -13,14 +13,15 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, fold, quote_text
 from cube_duck.database.plans import planned_rows
-from cube_duck.errors import CubeError, UnknownModel
+from cube_duck.errors import CubeError, UnknownColumn, UnknownModel
 from cube_duck.estimating.analysis import Analysis
 from cube_duck.estimating.constants import Constants
 from cube_duck.filters.columns import ColumnIndex, column_text, unmodelled
+from cube_duck.model.joins.schema import trained_keys
 from cube_duck.model.marginal import Marginal
-from cube_duck.model.table import Selection
+from cube_duck.model.table import Column, Selection, TableModel
 from cube_duck.plan.nodes import Node, Table, known_types
-from cube_duck.plan.terms import Edge, Leaf, LeafValue, unqualified
+from cube_duck.plan.terms import Edge, Leaf, LeafValue, by_pair, unqualified
 from cube_duck.session.loaded import LoadedModel
 from cube_duck.sql.expressions import TRUE, Expression
 from cube_duck.storage.store import Entry
@@ -46,8 +47,27 @@ class Candidate(NamedTuple):
     def place_of(self, key: LeafValue) -> int:
         return self.index_of(key.leaf).place(unqualified(key.value))
 
+    def column_of(self, key: LeafValue) -> Column:
+        return self.index_of(key.leaf).columns[self.place_of(key)]
+
     def marginal_of(self, key: LeafValue) -> Marginal:
-        return self.index_of(key.leaf).columns[self.place_of(key)].marginal
+        return self.column_of(key).marginal
+
+    def untrained(self, edges: Sequence[Edge]) -> list[Edge]:
+        """Return those of some edges that it lacks. Two tables' equalities are one key."""
+        return [edge for key in by_pair(edges) if not self._has_key(key) for edge in key]
+
+    def _has_key(self, edges: Sequence[Edge]) -> bool:
+        first, second = (key.leaf for key in edges[0])
+        model, ends = self.loaded.model, (e if e.left.leaf is first else e[::-1] for e in edges)
+        if isinstance(model, TableModel):
+            return False
+        with suppress(UnknownColumn, ValueError):  # it lacks a column, or a table
+            pairs = sorted({(self.place_of(a), self.place_of(b)) for a, b in ends})
+            return bool(
+                trained_keys(model.keys, self.table_of(first), self.table_of(second), pairs)
+            )
+        return False
 
 
 class Statistics:
@@ -111,11 +131,14 @@ class Statistics:
             self._selections[key] = reader.read(map(unqualified, conditions), self.evaluator)
         return self._selections[key]
 
-    def marginal(self, key: LeafValue) -> Marginal | None:
+    def column(self, key: LeafValue) -> Column | None:
         if self.has_model(key.leaf):
             with suppress(CubeError):
-                return next(self.candidates([key.leaf], [key])).marginal_of(key)
+                return next(self.candidates([key.leaf], [key])).column_of(key)
         return None
+
+    def marginal(self, key: LeafValue) -> Marginal | None:
+        return column.marginal if (column := self.column(key)) else None
 
     def is_true(self, condition: Expression) -> bool:
         return condition == TRUE or self.evaluator.is_true(condition)
@@ -133,14 +156,12 @@ class Statistics:
 
     def joins_to_train(self, edges: Sequence[Edge]) -> str:
         """Write edges as `cube_train_join` takes them, with two tables' equalities as one key."""
-        by_pair: dict[frozenset[Leaf], list[str]] = {}
-        for edge in edges:
-            sides = (
-                column_text(unqualified(k.value), self.analysis.catalog.written(k.leaf.name))
-                for k in edge
-            )
-            by_pair.setdefault(frozenset(key.leaf for key in edge), []).append(" = ".join(sides))
-        return ", ".join(dict.fromkeys(quote_text(" AND ".join(key)) for key in by_pair.values()))
+
+        def written(key: LeafValue) -> str:
+            return column_text(unqualified(key.value), self.analysis.catalog.written(key.leaf.name))
+
+        keys = (" AND ".join(" = ".join(map(written, e)) for e in key) for key in by_pair(edges))
+        return ", ".join(dict.fromkeys(map(quote_text, keys)))
 
     def _covering(self, leaves: Sequence[Leaf]) -> list[Entry]:
         names, chosen = {leaf.name.folded() for leaf in leaves}, self.analysis.model
@@ -191,10 +212,15 @@ class Statistics:
             return UnknownModel(
                 f"{subject} {names[0]!r}. Train one with cube_train({quote_text(names[0])})."
             )
-        return UnknownModel(
-            f"{subject} the join of {', '.join(names)}. "
-            f"Train one with cube_train_join('name', [{self.joins_to_train(edges)}])."
-        )
+        remedy = f"Train one with cube_train_join('name', [{self.joins_to_train(edges)}])."
+        models = filter(None, (self.widest(leaf, leaves) for leaf in leaves))
+        lacking = [(model.untrained(edges), model.entry.name) for model in models]
+        missing, name = min(lacking, key=lambda pair: len(pair[0]), default=(edges, ""))
+        if 0 < len(missing) < len(edges):
+            remedy = (
+                f"Add {self.joins_to_train(missing)} to the joins of cube_train_join for {name!r}."
+            )
+        return UnknownModel(f"{subject} the join of {', '.join(names)}. {remedy}")
 
 
 def _column_types(connection: Connection, query: str) -> list[str]:

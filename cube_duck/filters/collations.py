@@ -10,9 +10,11 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
+from cube_duck.database.types import MAX_TEXT_BYTES
 from cube_duck.model.marginal import Marginal
 
-LAST_CHARACTER = chr(0x10FFFF)
+# After a prefix, this sorts past any text that a model can hold. Each character takes 4 bytes.
+PAST_ALL_TEXT = chr(0x10FFFF) * (MAX_TEXT_BYTES // 4 + 1)
 
 _folded: WeakKeyDictionary[Marginal, tuple[list[str], list[str], bool]] = WeakKeyDictionary()
 
@@ -20,7 +22,7 @@ _folded: WeakKeyDictionary[Marginal, tuple[list[str], list[str], bool]] = WeakKe
 def matches_alike(marginal: Marginal, text: str, as_prefix: bool = False) -> bool:
     """Tell whether a text matches no more of the kept values once case and accents are ignored."""
     texts, folded, _ = _folded_keys(marginal)
-    end = LAST_CHARACTER if as_prefix else "\0"
+    end = PAST_ALL_TEXT if as_prefix else "\0"
     return _matches(texts, text, end) == _matches(folded, _fold(text), end)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 from cube_duck.database.names import fold, plain_name, quote, split_name
@@ -16,6 +17,7 @@ from cube_duck.sql.expressions import (
     Operation,
     Unparsed,
     Verbatim,
+    as_written,
     field_of,
 )
 from cube_duck.sql.lexer import tokenize
@@ -54,10 +56,17 @@ class ColumnIndex:
         """Replace the largest parts that are modelled columns. Raises if another column is left."""
         return self._bound(self.normalised(expression))
 
+    def without(self, names: Collection[str]) -> ColumnIndex:
+        index = copy(self)
+        index._modelled = {e: m for e, m in self._modelled.items() if m.column.name not in names}
+        return index
+
     def place(self, expression: Expression) -> int:
         """Return the place of the modelled column that is this very expression."""
         if not isinstance(found := self.bind(expression), Modelled):
-            raise UnknownColumn(f"{excerpt(expression.sql())} is no column of {self._table!r}.")
+            raise UnknownColumn(
+                f"{excerpt(as_written(expression))} is no column of {self._table!r}."
+            )
         return found.place
 
     def _normalised_leaf(self, leaf: Expression) -> Expression:
@@ -91,7 +100,7 @@ class ColumnIndex:
                 "Train again with it, or with the expression that you filter on, among the columns."
             )
         if problem := _problem(node):
-            raise UnsupportedSQL(f"Cannot estimate {excerpt(node.sql())}: {problem}.")
+            raise UnsupportedSQL(f"Cannot estimate {excerpt(as_written(node))}: {problem}.")
         if isinstance(node, Operation) and node.operator == "run":
             for size in range(len(node.operands) - 1, 1, -1):  # `a + b + 1` holds `a + b`
                 head = Operation("run", (*node.form[:size], ""), node.operands[:size])

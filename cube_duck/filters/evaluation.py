@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -15,20 +16,22 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.bind_only import error_in, functions_in
 from cube_duck.database.callers import Caller
 from cube_duck.database.catalog import is_binary
-from cube_duck.database.connection import registered, scalar, scratch
+from cube_duck.database.connection import arrow_table, registered, scalar, scratch
+from cube_duck.database.context import Context
 from cube_duck.database.names import quote
 from cube_duck.database.settings import settings_that_affect
-from cube_duck.database.types import ColumnType, column_type, find_type
+from cube_duck.database.types import ColumnType, Family, column_type, find_type, float_key
 from cube_duck.database.values import Values, keys_as_arrow
 from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
 from cube_duck.filters.columns import Modelled, modelled_in
 from cube_duck.filters.functions import Functions
-from cube_duck.filters.literals import Position, position_of, type_to_compare_as
+from cube_duck.filters.literals import Position, at, position_of, type_to_compare_as
 from cube_duck.filters.probes import literal_keys, with_probes
 from cube_duck.filters.synthetic import SyntheticColumn, SyntheticTable
+from cube_duck.model import region as regions
 from cube_duck.model.region import Key, Region
 from cube_duck.model.table import Column, RowWeights
-from cube_duck.sql.expressions import COMPARISONS, Expression, FunctionCall, Window
+from cube_duck.sql.expressions import COMPARISONS, Expression, FunctionCall, Window, as_written
 from cube_duck.support.caching import BoundedCache
 from cube_duck.support.lazy import pa
 
@@ -43,7 +46,7 @@ class EvaluationCache:
 
     def __init__(self) -> None:
         self.functions = Functions()
-        self.regions: BoundedCache[object, Region] = BoundedCache(_CACHED_WEIGHT)
+        self.regions: BoundedCache[object, tuple[Region, bool]] = BoundedCache(_CACHED_WEIGHT)
 
 
 class Evaluator:
@@ -65,27 +68,34 @@ class Evaluator:
     def has_default_collation(self) -> bool:
         return not is_binary(*self._caller.settings(["default_collation"]))
 
+    def change(self, context: Context) -> str | None:
+        return context.change(self._caller)
+
     def is_true(self, condition: Expression) -> bool:
         """Decide a condition that names no column."""
-        self._plan(f"SELECT {(sql := condition.sql())}", sql)
-        return self._value(f"CASE WHEN {sql} THEN 1 ELSE 0 END", sql) == "1"
+        self._plan(f"SELECT {(sql := condition.sql())}", text := as_written(condition))
+        return self._value(f"CASE WHEN {sql} THEN 1 ELSE 0 END", text) == "1"
 
     def number(self, constant: Expression) -> float | None:
-        self._plan(f"SELECT {(sql := constant.sql())}", sql)
-        text = self._value(f"concat(({sql})::DOUBLE, ' ')", sql).strip()
-        return float(text) if text else None
+        self._plan(f"SELECT {(sql := constant.sql())}", text := as_written(constant))
+        value = self._value(f"concat(({sql})::DOUBLE, ' ')", text).strip()
+        return float(value) if value else None
 
-    def region(self, column: Column, condition: Expression) -> Region:
-        """Return the values, and NULL, for which a condition on the column is true."""
+    def region(self, column: Column, condition: Expression) -> tuple[Region, bool]:
+        """Return the values, and NULL, for which a condition is true, and whether that is exact."""
         query, key = self._meaning(condition)
-        region = self._memory.regions.get(key)
-        if region is None:
+        if (found := self._memory.regions.get(key)) is None:
             sql, literals = condition.sql(), literal_keys(column, condition)
-            with self._caller.reader(query, rows=False) as connection, explained_errors(sql):
+            with (
+                self._caller.reader(query, rows=False) as connection,
+                explained_errors(as_written(condition)),
+            ):
                 region = _region(connection, column, sql, literals)
+                is_exact = column.marginal.is_complete and _ignores_signs(connection, column, sql)
+            found = region, is_exact
             if key:
-                self._memory.regions.put(key, region, 200 + len(region) + len(sql))
-        return region
+                self._memory.regions.put(key, found, 200 + len(region) + len(sql))
+        return found
 
     def weights(self, table: SyntheticTable, condition: Expression) -> RowWeights:
         """Return the share of each part of a model for which a condition is true."""
@@ -111,7 +121,10 @@ class Evaluator:
         Texts that a collation takes for equal come back as one of them.
         """
         (query, _), sql = self._meaning(expression), expression.sql()
-        with self._caller.reader(query, rows=False) as connection, explained_errors(sql):
+        with (
+            self._caller.reader(query, rows=False) as connection,
+            explained_errors(as_written(expression)),
+        ):
             kind = find_type(str(connection.sql(query).types[0])) or column_type("VARCHAR")
         value = f"TRY({sql})" if columns else f"({sql})"
         value = f"min({value}) OVER (PARTITION BY {value})" if is_collated else value
@@ -124,7 +137,7 @@ class Evaluator:
         self, kind: ColumnType, constants: Sequence[str], comparison: Expression
     ) -> list[Position] | None:
         """Fold constants to their common type and place them, if that is safe to do here."""
-        listed, text = f"[{', '.join(constants)}]", comparison.sql()
+        listed, text = f"[{', '.join(constants)}]", as_written(comparison)
         if comparison.find(FunctionCall):
             self._plan(f"SELECT {listed}", text)
         common = find_type(self._value(f"typeof({listed}[1])", text))
@@ -136,7 +149,7 @@ class Evaluator:
         export = common.export_sql(f"CAST(v AS {common.sql})")
         query = f"SELECT {export} AS v FROM (SELECT unnest(?::VARCHAR[]) AS v)"
         with scratch() as connection, explained_errors(text):
-            folded = connection.sql(query, params=[json.loads(texts)]).to_arrow_table()[0]
+            folded = arrow_table(connection, query, [json.loads(texts)])[0]
         if folded.null_count or len(folded) != len(constants):
             return None
         values = Values.decode(folded, common)
@@ -154,11 +167,11 @@ class Evaluator:
         typed = "".join(f", {_typed(name, synthetic.column)}" for name, synthetic in pairs)
         with (
             self._caller.reader(query, rows=False) as connection,
-            explained_errors(expression.sql()),
+            explained_errors(as_written(expression)),
             registered(connection, rows) as name,
         ):
             query = f"SELECT {_PLACE}, {sql} FROM (SELECT i AS {_PLACE}{typed} FROM {name})"
-            result = connection.sql(_one_select(connection, query)).to_arrow_table()
+            result = arrow_table(connection, _one_select(connection, query))
         places = result[0].to_numpy()
         return result[1] if (np.diff(places) > 0).all() else result[1].take(places.argsort())
 
@@ -169,7 +182,7 @@ class Evaluator:
         row = ", ".join(_typed("NULL", column) for column in columns) or "1"
         query = f"SELECT {sql} FROM (SELECT {row})"
         has_calls = any(isinstance(node, FunctionCall | Window) for node in expression.walk())
-        plan = self._plan(query, sql) if has_calls else ""
+        plan = self._plan(query, as_written(expression)) if has_calls else ""
         if plan and not self._memory.functions.are_lasting(functions_in(plan)):
             return query, None
         settings = settings_that_affect(query + plan if "ZONE" in plan else query)
@@ -217,7 +230,7 @@ def _require_plain_intervals(expression: Expression) -> None:
         )
         if has_interval and node.operator not in COMPARISONS:
             raise UnsupportedSQL(
-                f"Cannot estimate {excerpt(node.sql())}: an INTERVAL can only be compared. "
+                f"Cannot estimate {excerpt(as_written(node))}: an INTERVAL can only be compared. "
                 "Train again with this expression among the columns."
             )
 
@@ -249,17 +262,33 @@ def _region(
     return _matching_values(connection, column, condition)
 
 
+def _ignores_signs(connection: Connection, column: Column, condition: str) -> bool:
+    """Tell whether a condition treats -0.0 and -NaN like 0 and NaN, whose keys they share."""
+    if column_type(column.type).family is not Family.FLOAT:
+        return True
+    marginal = column.marginal
+    held = [x for x in (0.0, math.nan) if marginal.spans(regions.between(*at(float_key(x))))]
+    signed = pa.array([math.copysign(x, sign) for x in held for sign in (1, -1)], pa.float64())
+    with suppress(duckdb.Error):
+        matches = _matches(connection, column, condition, signed) if held else np.zeros(0)
+        return bool((matches[::2] == matches[1::2]).all())
+    return False
+
+
 def _matching_values(cursor: Connection, column: Column, condition: str) -> Region:
-    kind = column_type(column.type)
-    keys = column.marginal.values
-    values = keys_as_arrow(keys, kind)
-    values = pa.concat_arrays([values, pa.nulls(1, values.type)])
-    kept = pa.table({"v": values, "i": np.arange(len(values))})
-    with registered(cursor, kept) as name:
+    values = keys_as_arrow(column.marginal.values, column_type(column.type))
+    matches = _matches(
+        cursor, column, condition, pa.concat_arrays([values, pa.nulls(1, values.type)])
+    )
+    return column.marginal.region_of(matches[:-1], bool(matches[-1]))
+
+
+def _matches(cursor: Connection, column: Column, condition: str, values: pa.Array) -> np.ndarray:
+    with registered(cursor, pa.table({"v": values, "i": np.arange(len(values))})) as name:
         # OFFSET keeps the filter out of the Arrow scan, whose comparisons differ on NaN.
         rows = f"(SELECT i AS {_PLACE}, {_typed('v', column)} FROM {name} OFFSET 0)"
         query = _one_select(cursor, f"SELECT {_PLACE} FROM {rows} WHERE {condition}")
-        places = cursor.sql(query).to_arrow_table()[0].to_numpy()
-    matches = np.zeros(len(keys) + 1, dtype=bool)
+        places = arrow_table(cursor, query)[0].to_numpy()
+    matches = np.zeros(len(values), dtype=bool)
     matches[places] = True
-    return column.marginal.region_of(matches[:-1], bool(matches[-1]))
+    return matches

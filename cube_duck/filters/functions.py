@@ -29,6 +29,7 @@ _WITHOUT_LOOKUP = {
     **dict.fromkeys(["unnest", "unlist"], UNNESTING),
 }
 _CLOCK_PREFIXES = ("current_", "localtime", "get_current_")  # DuckDB 1.x marks some as consistent
+_BARE_CLOCK = re.compile(r"\b(?:current_date|(?:current_|local)time(?:stamp)?)\b")
 _PLAN_ONLY_PREFIX = "__"
 _CALL = re.compile(r'(\w+)"?\(')
 _MOST_ARGUMENTS = 6
@@ -107,6 +108,17 @@ def unrepeatable(connection: Connection, names: set[str]) -> list[str]:
         or function.is_aggregate
         or "SELECT" in function.definition
     ]
+
+
+def changeable(connection: Connection, sql: str) -> list[str]:
+    """Return the functions in a text, or in its macros, that are volatile or read the clock."""
+    known, names = _read(connection), _CALL.findall(sql.lower())
+    for name in names:
+        inner = _CALL.findall(known.get(name, _Function()).definition.lower())
+        names += [called for called in inner if called not in names]
+    functions = ((name, known.get(name, _Function())) for name in {*names} - {"error"})
+    found = [name for name, function in functions if function.is_volatile or function.reads_clock]
+    return sorted({*found, *_BARE_CLOCK.findall(sql.lower())})
 
 
 def _kind_in_plans(caller: Caller, name: str) -> str:

@@ -26,7 +26,7 @@ from cube_duck.database.types import (
     float_key,
     key_as_float,
 )
-from cube_duck.filters.collations import LAST_CHARACTER
+from cube_duck.filters.collations import PAST_ALL_TEXT
 from cube_duck.model.region import Cut, Key, after, before
 
 Position = tuple[Cut, Cut]
@@ -72,7 +72,7 @@ def read_prefix(pattern: str) -> Position | None:
     if not _PREFIX_PATTERN.fullmatch(pattern):
         return None
     prefix = pattern[1:-2].replace("''", "'")
-    return before(prefix), before(prefix + LAST_CHARACTER)
+    return before(prefix), before(prefix + PAST_ALL_TEXT)
 
 
 def type_to_compare_as(kind: ColumnType, constant: ColumnType) -> ColumnType:
@@ -153,8 +153,8 @@ def _read_instant(step_nanoseconds: int, infinity: int, text: str) -> Position |
 def _read_cast(
     kind: ColumnType, written_as: ColumnType, read: Reader, text: str
 ) -> Position | None:
-    if text[0] != "'":
-        return None
+    if text[0] != "'" or (written_as.sql == "FLOAT" and "e" in text.lower()):
+        return None  # a bare number with an exponent is a DOUBLE, so the reader would not round it
     found = read(text if written_as.unit or written_as.family not in NUMBERS else text[1:-1])
     if not found or found[0] == found[1]:  # the cast would round it
         return None

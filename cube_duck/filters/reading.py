@@ -2,11 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 
+from cube_duck.database.context import Context
 from cube_duck.database.types import ColumnType, Family, column_type
-from cube_duck.errors import CubeError, InvalidSQL, LimitExceeded, UnsupportedSQL
+from cube_duck.errors import (
+    CubeError,
+    CubeWarning,
+    InvalidSQL,
+    LimitExceeded,
+    UnknownColumn,
+    UnsupportedSQL,
+)
 from cube_duck.filters import boxes
 from cube_duck.filters.columns import ColumnIndex, modelled_in
 from cube_duck.filters.comparisons import Comparison
@@ -26,9 +35,15 @@ from cube_duck.sql.statements import statement_kinds
 class FilterReader:
     """A filter reader turns conditions into selections of one table's modelled columns."""
 
-    def __init__(self, index: ColumnIndex, synthetic: Callable[[], SyntheticTable]) -> None:
+    def __init__(
+        self,
+        index: ColumnIndex,
+        synthetic: Callable[[], SyntheticTable],
+        contexts: Mapping[str, Context],
+    ) -> None:
         self.index = index
-        self._shapes = Shapes(index.bind)
+        self.contexts = contexts  # of the computed columns that have one, and of a view's rows
+        self._shapes = Shapes(self._bind_plain)
         self._synthetic = synthetic
 
     def read_plain(self, text: str) -> list[Box] | None:
@@ -61,10 +76,13 @@ class FilterReader:
         exact: list[list[Box]] = []
         approximate: list[list[Box]] = []
         related: list[Expression] = []
-        for term in (
-            term for whole in conditions for term in terms_of("and", self.index.bind(whole))
-        ):
+        bound = (self._bind(whole, evaluator) for whole in conditions)
+        for term in (term for whole in bound for term in terms_of("and", whole)):
             leaves = LeafReader(evaluator)
+            for name, change in self.lapsed(term, evaluator).items():
+                leaves.is_exact = False
+                message = f"The filter on {name} may be estimated wrongly: {change}. Set it back."
+                warnings.warn(message, CubeWarning, stacklevel=2)
             found = leaves.boxes(term)
             if found is None:
                 related.append(term)
@@ -77,6 +95,26 @@ class FilterReader:
             condition = chain("and", sorted(related, key=lambda term: term.sql()))
             weights = evaluator.weights(self._synthetic(), condition)
         return Selection(boxes.all_of(exact + approximate), weights, boxes.all_of(exact))
+
+    def lapsed(self, bound: Expression, evaluator: Evaluator) -> dict[str, str]:
+        """Say for each computed column that may have other values now, what has changed."""
+        changes = {name: evaluator.change(self.contexts[name]) for name in self._in_context(bound)}
+        return {name: change for name, change in changes.items() if change}
+
+    def _in_context(self, bound: Expression) -> list[str]:
+        columns = modelled_in(bound) if self.contexts else ()
+        return [found.column.name for found in columns if found.column.name in self.contexts]
+
+    def _bind(self, condition: Expression, evaluator: Evaluator) -> Expression:
+        """Find the columns. One that has lapsed is computed anew, if the model has its inputs."""
+        if lapsed := self.lapsed(bound := self.index.bind(condition), evaluator):
+            with suppress(UnknownColumn):
+                return self.index.without(lapsed).bind(condition)
+        return bound
+
+    def _bind_plain(self, condition: Expression) -> Expression:
+        """Return what is no shape, if the caller must be asked for its settings."""
+        return NULL if self._in_context(bound := self.index.bind(condition)) else bound
 
 
 class _RelatesColumns(Exception):
@@ -125,8 +163,9 @@ class LeafReader:
             raise _RelatesColumns
         if not columns:
             return [{}] if self._evaluator.is_true(condition) else []
-        self.is_exact &= columns[0].column.marginal.is_complete
-        return boxes.single(columns[0].place, self._evaluator.region(columns[0].column, condition))
+        region, is_exact = self._evaluator.region(columns[0].column, condition)
+        self.is_exact &= is_exact
+        return boxes.single(columns[0].place, region)
 
     def _positions(
         self, comparison: Comparison, values: Sequence[Expression]

@@ -60,7 +60,7 @@ class ExampleReader:
         """Return each usable row's filter and count, and a note on the others."""
         examples, causes = [], []
         index = ColumnIndex(self.name.name, self.columns, self.scan.column_names)
-        reader = FilterReader(index, _without_rows)
+        reader = FilterReader(index, _without_rows, {})
         for query, count in rows:
             job.report("reading the workload")
             try:

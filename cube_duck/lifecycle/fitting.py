@@ -163,7 +163,7 @@ class _TableFitter:
         call, predicates = self.call, self._reader.tests
         tests = list(zip(predicates, truths, self._filtered, strict=True))
         lake = self._lake and replace(self._lake, tests=tests)
-        source = record_source(self.scan, self.table, self.home, fingerprint, lake)
+        source = record_source(self.connection, self.scan, self.table, self.home, fingerprint, lake)
 
         def estimate(loaded: LoadedModel) -> list[float]:
             selections = (loaded.readers[0].selection(sql, call.evaluator) for sql in predicates)

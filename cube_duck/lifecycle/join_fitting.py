@@ -68,7 +68,7 @@ def fit_join(
             sampled = sum(table.size for table in reader.sample.tables)
             model = fit_keys(reader, budget, run, kept, bool(recipe.is_automatic))
         sources = tuple(
-            record_source(read.scan, table, home, read.fingerprint, lake)
+            record_source(connection, read.scan, table, home, read.fingerprint, lake)
             for read, table, lake in zip(reader.tables, plan.tables, lakes, strict=True)
         )
         del reader  # scoring needs the room

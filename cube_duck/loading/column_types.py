@@ -19,6 +19,7 @@ _MISSING = "('na', 'n/a', '#n/a', '?', '-', '.', 'null', 'none', '\\n')"
 _OCTET = r"(25[0-5]|2[0-4]\d|1?\d?\d)"
 # Columns of nothing but phone numbers, of IP addresses, or of one letter that is no truth value.
 _NO_NUMBERS = (r"\+\d{7,}", rf"{_OCTET}(\.{_OCTET}){{3}}", "[fF]", "[tT]", "(?i:no)")
+_AMOUNT = r"[-+(]?(\p{Sc} ?-?\d[\d,.]*|\d[\d,. ]*(\p{Sc}|%))\)?"
 _VALUES = "temp.main.cube_duck_values"
 _WITH_SPACES = "' ' || chr(9) || chr(160)"
 _CONVENTIONS = {
@@ -182,14 +183,22 @@ class TypeFinder:
             self._note(f"{name}: {mark!r} is NULL in {rows:,} row(s)")
 
     def _note_near_miss(self, name: str) -> None:
+        """Say why a column that is mostly numbers, or amounts, has stayed text."""
         is_number = f"TRY_CAST(ltrim(v, '{TYPED}') AS DOUBLE) IS NOT NULL"
-        odd_one = self._example(f"NOT {is_number}")
-        if odd_one and scalar(
-            self._connection, f"SELECT avg(({is_number})::INTEGER) > 0.5 FROM {_VALUES}"
-        ):
+        is_amount = f"regexp_full_match(v, '{_AMOUNT}')"
+        if (odd_one := self._example(f"NOT {is_number}")) and self._holds_mostly(is_number):
             self._note(
                 f"{name}: kept as text because of {odd_one!r:.60}; --null can make that NULL"
             )
+        elif self._holds_mostly(is_amount):
+            self._note(
+                f"{name}: kept as text because of the unit in {self._example(is_amount)!r:.60}; "
+                "a view can take that off and cast the rest"
+            )
+
+    def _holds_mostly(self, condition: str) -> bool:
+        query = f"SELECT avg(({condition})::INTEGER) > 0.5 FROM {_VALUES}"
+        return bool(scalar(self._connection, query))
 
     def _example(self, condition: str) -> str | None:
         rows = self._connection.execute(

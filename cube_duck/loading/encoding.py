@@ -3,63 +3,71 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Iterator
 from pathlib import Path
+
+import chardet
 
 from cube_duck.errors import LoadError
 from cube_duck.loading.settings import Note
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # first, since it starts with UTF-16's mark
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# Other code pages cannot be told apart in a small file, so the user names those.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _BLOCK = 1 << 20
 _END_OF_FILE = "\x1a"  # which some DOS programs append
+_CONTROLS_AS_SPACES = bytes.maketrans(bytes(range(1, 32)), b" " * 31)  # they may be delimiters
 
 
 def copy_as_utf8(source: Path, target: Path, encoding: str | None, note: Note) -> None:
     """Copy a text file as UTF-8, without any byte-order mark."""
-    for candidate in [encoding] if encoding else _candidates(source):
-        try:
-            _copy(source, target, candidate)
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise LoadError(f"There is no encoding {encoding!r}. Correct --encoding.") from None
-        if candidate == "windows-1252" and not encoding:
-            note("read as Windows-1252, since it is not UTF-8; --encoding names another code page")
-        elif candidate != "utf-8":
-            note(f"read as {candidate}")
-        return
-    raise LoadError(
-        f"it is not text in {encoding or 'a known encoding'}. Name one with --encoding."
+    telling = next(
+        (block for block in _blocks(source) if b"\0" in block or not block.isascii()), b""
     )
-
-
-def _candidates(source: Path) -> list[str]:
-    with source.open("rb") as file:
-        head = file.read(4_096)
-    for mark, name in _MARKS.items():
-        if head.startswith(mark):
-            return [name]
-    if head.count(0) > len(head) / 4:
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    # A stray byte in a UTF-8 file must not turn all its other letters into mojibake.
-    is_partly_utf8 = not head.decode("utf-8", "ignore").isascii()
-    return ["utf-8"] if is_partly_utf8 else ["utf-8", "windows-1252"]
-
-
-def _copy(source: Path, target: Path, encoding: str) -> None:
-    with (
-        source.open(encoding=encoding, newline="") as text,
-        target.open("w", encoding="utf-8", newline="") as sink,
-    ):
-        block = text.read(_BLOCK).lstrip("\ufeff")
+    name = encoding or _detected(telling)
+    with target.open("w", encoding="utf-8", newline="") as sink:
+        blocks = _decoded(source, name)
+        block = next(blocks, "").lstrip("\ufeff")
         while block:
-            if block.count("\0") > (len(block) / 8 if encoding == "utf-8" else 0):
+            if block.count("\0") > (len(block) / 8 if name == "utf-8" else 0):
                 raise LoadError("it holds NUL characters. Remove them, or name its --encoding.")
-            following = text.read(_BLOCK)
+            following = next(blocks, "")
             sink.write(block if following else block.rstrip(_END_OF_FILE))
             block = following
+    if name == "windows-1252" and not encoding:
+        note("read as Windows-1252, since it is not UTF-8; --encoding names another code page")
+    elif name != "utf-8":
+        note(f"read as {name}")
+
+
+def _detected(block: bytes) -> str:
+    found = chardet.detect(
+        block.translate(_CONTROLS_AS_SPACES), max_bytes=_BLOCK, include_encodings=_ENCODINGS
+    )
+    # A stray byte in UTF-8 gets a refusal, where the code page would garble all other letters.
+    text = block.decode(errors="replace")
+    is_mostly_utf8 = len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
+    name = (found["encoding"] or "utf-8").lower().removesuffix("-sig")
+    return "utf-8" if name == "windows-1252" and is_mostly_utf8 else name
+
+
+def _decoded(source: Path, encoding: str) -> Iterator[str]:
+    line = 1
+    try:
+        "a".encode(encoding)  # which fails for a codec that is not one of text
+        for text in codecs.iterdecode(_blocks(source), encoding):
+            line += text.count("\n")
+            yield text
+    except LookupError:
+        raise LoadError(f"There is no encoding {encoding!r}. Correct --encoding.") from None
+    except UnicodeError as error:
+        if isinstance(error, UnicodeDecodeError):
+            line += error.object[: error.start].decode(encoding, "ignore").count("\n")
+        raise LoadError(
+            f"line {line:,} is not text in {encoding}. Mend it, or name another with --encoding."
+        ) from None
+
+
+def _blocks(source: Path) -> Iterator[bytes]:
+    with source.open("rb") as file:
+        while block := file.read(_BLOCK):
+            yield block

@@ -49,7 +49,7 @@ def join_bounds(model: KeysModel, query: JoinQuery) -> Bounds:
     tables = [model.tables[table] for table in query.tables]
     if not query.shared_keys:
         return table_bounds(tables[0], query.filters[0])
-    most = float(math.prod(table.row_count for table in tables))
+    most = math.prod(float(table.row_count) for table in tables)
     if not model.most_rows or any(table.splits is None for table in tables):
         return Bounds(0, most)
     low, high = (

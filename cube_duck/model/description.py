@@ -21,6 +21,7 @@ class Source:
     row_count: int
     fingerprint: str  # of the modelled columns' contents
     lake: str | None = None  # for Parquet files, their list as JSON
+    context: str | None = None  # as JSON, the settings and variables that its values depend on
 
 
 @dataclass(frozen=True)

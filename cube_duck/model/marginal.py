@@ -208,14 +208,14 @@ def length_first(text: str) -> str:
 
     Numbers within text, as in 'user-917', then sort as numbers, and neighbours are alike.
     """
-    return chr(min(len(text.encode()), LONGEST_LENGTH)) + text
+    return chr(min(len(text[:LONGEST_LENGTH].encode()), LONGEST_LENGTH)) + text
 
 
 def _with_length(cut: Cut, length: int) -> Cut:
     if len(cut) == 1:
         return regions.before(chr(length + (cut == regions.TOP)))
     key = chr(length) + cut[1]
-    return (1, key, cut[2]) if key == length_first(cut[1]) else regions.before(key)
+    return (1, key, cut[2]) if key[0] == length_first(cut[1])[0] else regions.before(key)
 
 
 def span_rows(spans: Spans) -> float:

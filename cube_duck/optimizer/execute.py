@@ -42,7 +42,7 @@ from cube_duck.optimizer.rewrites import Rewrite
 from cube_duck.session import options
 from cube_duck.session.state import Call
 from cube_duck.sql.parameters import Parameters
-from cube_duck.sql.statements import require_no_write
+from cube_duck.sql.writes import require_no_write
 
 Runner = Callable[[Connection, str, Parameters], Any]  # in place of `execute`
 
@@ -57,11 +57,11 @@ _SECONDS_PER_READING = 1.0  # of queries, which is a hundred times what a readin
 def execute(
     call: Call, sql: str, parameters: Parameters, runner: Runner, max_rows: Any = None
 ) -> Any:
-    require_no_write(options.text("query", sql))
     assert isinstance(call.caller, PythonCaller)
-    limit = options.row_limit(max_rows)
+    sql, limit = options.text("query", sql), options.row_limit(max_rows)
     with call.caller.lock:
         try:
+            require_no_write(call.caller.connection, sql)
             execution = _Execution(call, call.caller.connection, sql, parameters, runner)
             return execution.run() if limit is None else execution.run_within(limit)
         except duckdb.Error as error:

@@ -26,6 +26,7 @@ from cube_duck.sql.expressions import (
     Expression,
     Parameter,
     among,
+    as_written,
     chain,
     is_null,
     is_true,
@@ -294,7 +295,7 @@ def _split(term: Term, subquery: Term, negated: bool) -> list[Term]:
 
 
 def _cause(condition: Expression) -> CubeError:
-    text = excerpt(condition.sql())
+    text = excerpt(as_written(condition))
     if condition.operator == "in query":
         return UnsupportedSQL(
             f"Cannot estimate {text}: this subquery is not matched on plain columns, or its NULLs "

@@ -293,11 +293,17 @@ class Scope:
     def _subquery(self, nested: Nested) -> Subquery:
         if nested not in self.subqueries:
             earlier, node = len(self.read), self._bind_subquery(nested, self)
-            error = UnsupportedSQL(
-                f"Cannot estimate with the scalar subquery {excerpt(nested.text)}. "
-                "Run that first, and put in its result."
+            outer_columns = self.read[earlier:]
+            remedy = (
+                "It reads the query around it, so pass strict := false for a guess, or ask "
+                "cube_explain for the rows of its join."
+                if outer_columns
+                else "Run that first, and put in its result."
             )
-            self.subqueries[nested] = Subquery(error, nested.text, self.read[earlier:], node=node)
+            error = UnsupportedSQL(
+                f"Cannot estimate with the scalar subquery {excerpt(nested.text)}. {remedy}"
+            )
+            self.subqueries[nested] = Subquery(error, nested.text, outer_columns, node=node)
         return self.subqueries[nested]
 
     def _no_values(self, text: str, what: str) -> UnsupportedSQL:

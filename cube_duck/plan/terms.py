@@ -146,6 +146,14 @@ class Term(NamedTuple):
         return self._replace(guesses=(*self.guesses, item))
 
 
+def by_pair(edges: Sequence[Edge]) -> list[list[Edge]]:
+    """Return the edges between each two leaves."""
+    found: dict[frozenset[Leaf], list[Edge]] = {}
+    for edge in edges:
+        found.setdefault(frozenset(edge.leaves), []).append(edge)
+    return list(found.values())
+
+
 def columns_in(value: Expression) -> list[LeafColumn]:
     return list(dict.fromkeys(value.find(LeafColumn)))
 

@@ -246,7 +246,10 @@ def _planned_and_true_rows(
 ) -> tuple[int | None, int | None]:
     planned, actual = [], []
     for probe in probes if all(_is_harmless(analysis, probe) for probe in probes) else ():
-        with analysis.call.caller.reader(probe) as connection, explained_errors(probe):
+        with (
+            analysis.call.caller.reader(probe) as connection,
+            explained_errors(analysis.query.text),
+        ):
             with usual_planning():
                 planned.append(planned_rows(connection, probe))
             with usual_planning():

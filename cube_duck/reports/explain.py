@@ -52,7 +52,7 @@ def explain(call: Call, sql: str, parameters: Parameters, analyze: bool) -> list
     # Counting comes last, when nothing is left to ask.
     counted = (join for joins in listed.values() for join in joins if analyze)
     for row, join in zip((row for row in rows if row["join"]), counted, strict=False):
-        row["actual_rows"] = _true_rows(call, join)
+        row["actual_rows"] = _true_rows(call, join, sql)
     return rows
 
 
@@ -95,12 +95,12 @@ def _count_sql(join: ListedJoin) -> str:
     return f"SELECT count(*) FROM ({join.probe})"
 
 
-def _true_rows(call: Call, join: ListedJoin) -> int | None:
+def _true_rows(call: Call, join: ListedJoin, sql: str) -> int | None:
     """Count a join, unless it cannot run without the query around it."""
     query = _count_sql(join)
     if error_in(*call.caller.plans([query])):
         return None
-    with call.caller.reader(query) as connection, explained_errors(query):
+    with call.caller.reader(query) as connection, explained_errors(sql):
         return int(scalar(connection, query))
 
 

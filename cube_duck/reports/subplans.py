@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 from typing import TypedDict
 
-from cube_duck.database.names import quote
+from cube_duck.database.names import fold, quote
 from cube_duck.errors import LimitExceeded, UnsupportedSQL
 from cube_duck.estimating.analysis import Analysis
 from cube_duck.estimating.estimate import only_term
+from cube_duck.plan.nodes import Scan
 from cube_duck.support.graphs import components, connected_subsets, equivalence_classes
 
 MAX_SUBJOINS = 4_096
+_POSTGRES_NAME_BYTES = 63
 
 
 class SubplanRow(TypedDict):
@@ -43,17 +45,28 @@ def list_subplans(analysis: Analysis) -> list[SubplanRow]:
     ]
 
 
-def row_hints(subplans: Sequence[SubplanRow]) -> str:
+def row_hints(analysis: Analysis) -> str:
     """Return a pg_hint_plan comment. Its `Rows` hint applies to joins only."""
+    hinted = partial(_hinted_name, analysis)
     hints = [
-        f"Rows({' '.join(map(_hinted_name, row['relations']))} #{max(round(row['cube_rows']), 1)})"
-        for row in subplans
+        f"Rows({' '.join(map(hinted, row['relations']))} #{max(round(row['cube_rows']), 1)})"
+        for row in list_subplans(analysis)
         if len(row["relations"]) > 1 and row["cube_rows"] is not None
     ]
     return "\n".join(["/*+", *hints, "*/"])
 
 
-def _hinted_name(alias: str) -> str:
+def _hinted_name(analysis: Analysis, alias: str) -> str:
+    """Spell an alias as PostgreSQL holds it, since pg_hint_plan matches names exactly."""
+    scans = (r for b in analysis.query.all_blocks for r in b.relations if isinstance(r.node, Scan))
+    uses = [scan for scan in scans if fold(scan.alias) == fold(alias)]
+    if len(uses) != 1:
+        raise UnsupportedSQL(
+            f"A hint cannot tell apart the uses of {alias.partition('#')[0]!r}. "
+            "Give each an alias of its own."
+        )
     if "*/" in alias or "/*" in alias:
         raise UnsupportedSQL(f"The alias {alias!r} cannot stand in a comment. Rename it.")
-    return alias.lower() if alias.isascii() and alias.isidentifier() else quote(alias)
+    name = alias if quote(alias) in uses[0].text else fold(alias)
+    name = name.encode()[:_POSTGRES_NAME_BYTES].decode(errors="ignore")
+    return name if name.isascii() and name.isidentifier() and name.islower() else quote(name)

@@ -7,6 +7,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from hashlib import sha256
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -53,6 +56,7 @@ class ClusterScanner:
             sorted(protocols & {*self.connection.list_filesystems()}),
         )
         try:
+            _require_same_release(self.client)
             return self._result(self._submit(job, pieces), len(pieces))
         except (CubeError, KeyboardInterrupt):
             raise
@@ -83,6 +87,24 @@ class ClusterScanner:
         finally:
             if self.client.status == "running":
                 root.cancel()  # and with it, every task that only it was waiting for
+
+
+def _require_same_release(client: Any) -> None:
+    # A nested function is sent whole, so a machine without cube-duck can run it too.
+    def release() -> str | None:
+        if not (package := find_spec("cube_duck")):
+            return None
+        files = sorted(Path(str(package.origin)).parent.rglob("*.py"))
+        return sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()
+
+    ours, found = release(), {"The scheduler": client.run_on_scheduler(release)}
+    found |= {f"The worker at {address}": theirs for address, theirs in client.run(release).items()}
+    for machine, theirs in found.items():
+        if theirs != ours:
+            raise TrainingError(
+                f"{machine} has {'another release of' if theirs else 'no'} cube-duck. "
+                "Install this one on the scheduler and all workers."
+            )
 
 
 def require_client(cluster: Any) -> None:

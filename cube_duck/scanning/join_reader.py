@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.connection import arrow_table
 from cube_duck.database.types import ColumnType
 from cube_duck.database.values import Values
 from cube_duck.model.joins.schema import JoinKey
@@ -115,7 +116,7 @@ def _exports(schema: JoinSchema, key: JoinKey) -> list[str]:
 def _count_keys(connection: Connection, schema: JoinSchema, key: JoinKey) -> list[pa.ChunkedArray]:
     exports = ", ".join(f"{sql} AS k{number}" for number, sql in enumerate(_exports(schema, key)))
     query = f"SELECT {exports}, count(*) FROM {schema.scans[key.table].sql} GROUP BY ALL"
-    return list(connection.sql(query).to_arrow_table().columns)
+    return list(arrow_table(connection, query).columns)
 
 
 def _number_keys(

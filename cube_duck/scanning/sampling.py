@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.connection import arrow_table
 from cube_duck.database.names import quote
-from cube_duck.database.types import ColumnType, Family
+from cube_duck.database.types import MAX_TEXT_BYTES, ColumnType, Family
 from cube_duck.database.values import Values
 from cube_duck.model.marginal import LONGEST_LENGTH, length_first
 from cube_duck.model.region import Key
 from cube_duck.sources.pieces import Piece
-from cube_duck.sources.tables import MAX_TEXT_BYTES, draw_rows
+from cube_duck.sources.tables import draw_rows
 from cube_duck.support.lazy import pa
 
 _TEST_SALT = 0x5EED  # or a small sample would be tested on its own rows
@@ -76,7 +77,7 @@ class SamplingPass:
                 f"max({length})" if is_text else "0",
             ]
         query = f"SELECT count(*), {', '.join(measures)} FROM {rows_sql}"
-        row = connection.sql(query).to_arrow_table()
+        row = arrow_table(connection, query)
         return [
             ColumnRange(
                 Values.decode(pa.chunked_array([row[place][0].values]), kind).keys.tolist(),

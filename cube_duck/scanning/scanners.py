@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -12,6 +12,7 @@ from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import thread_count
 from cube_duck.sources.pieces import Piece, opened
+from cube_duck.support.threads import Threads
 
 S = TypeVar("S")
 
@@ -59,7 +60,7 @@ class LocalScanner:
 def _in_parallel(tasks: Iterable[Callable[[], S]], threads: int) -> Iterator[S]:
     """Yield the tasks' results in order, with no more of them begun than there are threads."""
     begun: deque[Future[S]] = deque()
-    with ThreadPoolExecutor(threads, "cube-duck-scan") as pool:
+    with Threads(threads, "cube-duck-scan") as pool:
         for task in tasks:
             begun.append(pool.submit(task))
             if len(begun) > threads:

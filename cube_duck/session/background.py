@@ -8,7 +8,7 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from contextlib import contextmanager, nullcontext, suppress
 from typing import TypeVar
 
@@ -20,6 +20,7 @@ from cube_duck.database.names import TableName
 from cube_duck.errors import TrainingError, first_line
 from cube_duck.session.interrupts import signals
 from cube_duck.support.progress import status_line
+from cube_duck.support.threads import Threads
 
 T = TypeVar("T")
 
@@ -66,7 +67,7 @@ def run_job(title: str, caller: Caller, work: Callable[[Job], T]) -> T:
     with (
         signals.watching() if misses_signals else nullcontext(lambda: False) as was_interrupted,
         status_line() as show,
-        ThreadPoolExecutor(1, "cube-duck") as executor,
+        Threads(1, "cube-duck") as executor,
     ):
         future = executor.submit(work, job)
         try:

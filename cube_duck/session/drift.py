@@ -14,7 +14,8 @@ from typing import NamedTuple
 import duckdb
 
 from cube_duck.database.callers import Caller
-from cube_duck.database.connection import scalar
+from cube_duck.database.connection import arrow_table, scalar
+from cube_duck.database.context import Context
 from cube_duck.database.names import TableName, quote, quote_text
 from cube_duck.database.types import TEXTS, column_type
 from cube_duck.database.values import Values
@@ -53,10 +54,14 @@ class _Size(NamedTuple):
 class Drift:
     """A drift follows how one of a model's tables has changed in size and range."""
 
-    def __init__(self, source: Source, table: TableName, columns: Sequence[Column]) -> None:
+    def __init__(
+        self, source: Source, table: TableName, columns: Sequence[Column], context: Context | None
+    ) -> None:
         self._source = source
         self._table = table
         self._columns = columns
+        self._context = context
+        self._lapse = LastReading[str]()
         # Counting a view or files can take long, so only the planner asks for that.
         self._for_planning = LastReading[_Size](_MOST_EFFORT)
         self._for_warning = LastReading[_Size](_MOST_EFFORT)
@@ -65,9 +70,11 @@ class Drift:
     def warn_once(self, caller: Caller, model: str, selection: Selection) -> None:
         """Warn if the table has drifted far, or the selection reaches into rows that are new."""
         size = self._for_warning.current(caller) or self._size(caller, self._for_warning)
-        if size.rows == self._source.row_count or self._has_warned:
+        context = None if self._has_warned else self._context
+        lapse = context and self._lapse.get(caller, lambda: context.change(caller) or "")
+        if (size.rows == self._source.row_count and not lapse) or self._has_warned:
             return
-        reason = self._excess(size)
+        reason = f"{self._source.name} is a view, and {lapse}" if lapse else self._excess(size)
         for place, region in (item for box in selection.boxes for item in box.items()):
             if not reason and self._new_rows(caller, size, place, region):
                 name = f"{self._source.name}.{self._columns[place].name}"
@@ -147,7 +154,7 @@ class Drift:
         past = f"{name} {'>' if is_upper else '<'} {end}"
         query = f"SELECT count(*), {ends} FROM {self._table.sql} WHERE {past}"
         with suppress(duckdb.Error), caller.cursor() as cursor:
-            rows, *found = cursor.sql(query).to_arrow_table().columns
+            rows, *found = arrow_table(cursor, query).columns
             if keys := Values.decode_all(found, kind).keys.tolist():
                 return _OutOfRange(rows[0].as_py(), keys[0], keys[-1])
         return _OutOfRange(0)

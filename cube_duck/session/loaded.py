@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 from cube_duck.database.callers import Caller
+from cube_duck.database.context import ROWS, read_contexts
 from cube_duck.database.names import quote_text
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.filters.columns import ColumnIndex
@@ -39,8 +40,11 @@ class LoadedModel:
             zip(description.sources, self.columns, strict=True)
         ):
             index = ColumnIndex(source.name, columns, source.column_names)
-            self.readers.append(FilterReader(index, partial(self.synthetic.get, table)))
-            self.drifts.append(Drift(source, source_table(source, home), columns))
+            contexts = read_contexts(source.context)
+            self.readers.append(FilterReader(index, partial(self.synthetic.get, table), contexts))
+            self.drifts.append(
+                Drift(source, source_table(source, home), columns, contexts.get(ROWS))
+            )
 
     @property
     def table(self) -> TableModel:

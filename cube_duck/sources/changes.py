@@ -7,18 +7,27 @@ from collections.abc import Mapping
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.database.catalog import view_definitions
 from cube_duck.database.connection import scalar
-from cube_duck.database.names import TableName, fold
+from cube_duck.database.context import ROWS, Context, context_of, write_contexts
+from cube_duck.database.names import TableName, fold, quote
 from cube_duck.errors import CubeError, first_line
+from cube_duck.filters.functions import changeable
 from cube_duck.model.description import Source
 from cube_duck.sources import computed
 from cube_duck.sources.fingerprints import Fingerprint, fingerprint
 from cube_duck.sources.lakes import Lake, find_lake
 from cube_duck.sources.tables import TableScan
+from cube_duck.sql.expressions import Name
 
 
 def record_source(
-    scan: TableScan, table: TableName, home: str, rows: Fingerprint, lake: Lake | None
+    connection: Connection,
+    scan: TableScan,
+    table: TableName,
+    home: str,
+    rows: Fingerprint,
+    lake: Lake | None,
 ) -> Source:
     """Record what a table held. `home` is the database that will hold the model."""
     return Source(
@@ -31,7 +40,22 @@ def record_source(
         scan.row_count,
         str(rows),
         lake.to_json() if lake else None,
+        write_contexts(_contexts(connection, scan, table)),
     )
+
+
+def _contexts(connection: Connection, scan: TableScan, table: TableName) -> dict[str, Context]:
+    contexts = {}
+    for name, expression in scan.computed.items():
+        columns = {column.parts[0] for column in expression.find(Name)}
+        row = ", ".join(f"CAST(NULL AS {scan.declared[n]}) AS {quote(n)}" for n in sorted(columns))
+        if expression.operator != ".":
+            query = f"SELECT {expression.sql()} FROM (SELECT {row})"
+            contexts[name] = context_of(connection, query, expression.sql(), [])
+    if definitions := view_definitions(connection, table):
+        functions = changeable(connection, definitions)
+        contexts[ROWS] = context_of(connection, f"FROM {table.sql}", definitions, functions)
+    return contexts
 
 
 def find_change(connection: Connection, source: Source, table: TableName) -> str | None:

@@ -11,7 +11,7 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.catalog import collation, is_binary
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
-from cube_duck.database.types import NUMBERS, ColumnType, Family, column_type
+from cube_duck.database.types import NUMBERS, ColumnType, Family, column_type, listed_type
 from cube_duck.errors import TrainingError
 from cube_duck.model.joins.schema import JoinKey, Place
 from cube_duck.sources.tables import TableScan
@@ -119,5 +119,10 @@ def _common_type(
             )
     if families <= {Family.TEXT, Family.ENUM}:
         return column_type("VARCHAR")
-    nulls = ", ".join(sorted(f"CAST(NULL AS {kind.sql})" for kind in kinds))
-    return column_type(scalar(connection, f"SELECT typeof([{nulls}][1])"))
+    common, scale = listed_type(frozenset(kind.sql for kind in kinds)), max(k.scale for k in kinds)
+    # A list of the widest decimals gives up digits after the point, but a comparison does not.
+    return (
+        column_type(f"DECIMAL(38,{scale})")
+        if common.family is Family.DECIMAL and common.scale < scale
+        else common
+    )

@@ -8,16 +8,16 @@ from dataclasses import dataclass, field, replace
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database import catalog
+from cube_duck.database.connection import arrow_table
 from cube_duck.database.names import TableName, quote
-from cube_duck.database.types import ColumnType, Family, find_type
+from cube_duck.database.types import MAX_TEXT_BYTES, ColumnType, Family, find_type
 from cube_duck.errors import InvalidOption, TrainingError
 from cube_duck.sources import computed
 from cube_duck.sources.lakes import File, Lake, file_constants, hides_row_numbers
-from cube_duck.sql.expressions import Expression, Name
+from cube_duck.sql.expressions import Expression
 from cube_duck.support.lazy import pa
 
 MAX_COLUMNS = 256
-MAX_TEXT_BYTES = 4_096
 TEST_ROWS = 4_000  # enough for quantiles as close as the narrowest test query's
 _COUNTS_PER_SCAN = 300
 _SAMPLE_ROWS = 2_000_000
@@ -80,10 +80,7 @@ def plan_scan(
     row_count, longest = (lake.row_count, {}) if lake else _measure(connection, table_sql, types)
     if not row_count:
         raise TrainingError(f"{label!r} is empty, so there is nothing to learn. Load rows first.")
-    notes = _time_zone_notes(label, added, declared)
-    scan = TableScan(
-        table_sql, label, row_count, stored, added, types, notes, required, tuple(joined)
-    )
+    scan = TableScan(table_sql, label, row_count, stored, added, types, (), required, tuple(joined))
     return without_long_texts(_without(scan, unsupported), longest)
 
 
@@ -117,18 +114,6 @@ def _measure(
     measures = ", ".join(["count(*)", *(f"max(strlen({quote(name)}))" for name in texts)])
     [(rows, *lengths)] = connection.execute(f"SELECT {measures} FROM {table_sql}").fetchall()
     return rows, {name: length or 0 for name, length in zip(texts, lengths, strict=True)}
-
-
-def _time_zone_notes(
-    label: str, added: Mapping[str, Expression], declared: Mapping[str, str]
-) -> tuple[str, ...]:
-    notes = []
-    for name, expression in added.items():
-        involved = [name, *(column.parts[0] for column in expression.find(Name))]
-        if expression.operator != "." and any("TIME ZONE" in declared[n] for n in involved):
-            setting = "is learned in today's TimeZone setting, and is wrong in any other"
-            notes.append(f"{label}.{name} {setting}.")
-    return tuple(notes)
 
 
 def plan_source(
@@ -234,7 +219,7 @@ def draw_rows(
             f"SELECT * EXCLUDE (place) FROM (SELECT {selected}, {place} AS place FROM {rows_sql}) "
             f"WHERE ((place - floor(place) + {offset}) % 1) < {share!r}::DOUBLE"
         )
-    return connection.sql(query).to_arrow_table()
+    return arrow_table(connection, query)
 
 
 def exact_counts(connection: Connection, table_sql: str, predicates: Sequence[str]) -> list[int]:

@@ -112,6 +112,7 @@ class Operation(Expression):
     operator: str = field()
     form: tuple[str, ...] = field()  # the text before, between and after the operands
     operands: tuple[Expression, ...] = field()
+    source: str = field(default="", compare=False)  # its text, if the user wrote it
 
     def sql(self) -> str:
         pairs = zip(self.operands, self.form[1:], strict=True)
@@ -122,11 +123,11 @@ class Operation(Expression):
         return self.sql() if is_closed else f"({self.sql()})"
 
     def map(self, change: Callable[[Expression], Expression]) -> Expression:
-        return type(self)(self.operator, self.form, tuple(map(change, self.operands)))
+        return type(self)(self.operator, self.form, tuple(map(change, self.operands)), self.source)
 
     def map_leaves(self, change: Callable[[Expression], Expression]) -> Expression:
         operands = [operand.map_leaves(change) for operand in self.operands]
-        return type(self)(self.operator, self.form, tuple(operands))
+        return type(self)(self.operator, self.form, tuple(operands), self.source)
 
 
 class FunctionCall(Operation):
@@ -154,6 +155,15 @@ class Window(Expression):
 
 
 NULL, TRUE = Literal("NULL"), Literal("TRUE")
+
+
+def as_written(expression: Expression) -> str:
+    """Return the user's own text, for a message. What we have put around it is left out."""
+    if isinstance(expression, Operation) and expression.source:
+        return expression.source
+    if expression.operator in ("and", "or", "not", "is true"):
+        return f" {expression.operator.upper()} ".join(map(as_written, expression.operands))
+    return str(expression) if isinstance(expression, Name) else expression.sql()
 
 
 def chain(operator: str, operands: Sequence[Expression]) -> Expression:
@@ -190,6 +200,11 @@ def cast(operand: Expression, kind: str) -> Expression:
     if isinstance(operand, Literal) and operand.text[0] == "'" and not operand.cast:
         return Literal(operand.text, kind)
     return Operation("cast", ("CAST(", f" AS {kind})"), (operand,))
+
+
+def collated(operand: Expression, collation: str) -> Expression:
+    form = "", f" COLLATE {quote(*collation.split('.'))}"
+    return Operation("collate", form, (operand,)) if collation else operand
 
 
 def field_of(struct: Expression, *path: str) -> Expression:

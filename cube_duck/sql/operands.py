@@ -78,7 +78,9 @@ class OperandParser(Cursor, ABC):
     def note_place(self, expression: Expression, first: int) -> None:
         """Note an expression's place in `written`, unless it is noted without its brackets."""
         if id(expression) not in self.written:
-            self.written[id(expression)] = Placed(expression, self.span_from(first))
+            self.written[id(expression)] = Placed(expression, span := self.span_from(first))
+            if isinstance(expression, Operation):
+                expression.source = self.text[slice(*span)]
 
     def operand(self) -> Expression:
         kind, word = self.kinds[self.at], self.words[self.at]

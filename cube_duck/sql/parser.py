@@ -10,10 +10,10 @@ import math
 from collections.abc import Callable, Mapping
 from itertools import combinations, product
 
-from cube_duck.errors import InvalidSQL, LimitExceeded
+from cube_duck.errors import InvalidSQL
 from cube_duck.sql.cursor import T, balanced, word_set
 from cube_duck.sql.expressions import TRUE, Expression, Literal, Unparsed, row_fields, terms_of
-from cube_duck.sql.lexer import MAX_NESTING, NUMBER, STRING, Script, tokenize
+from cube_duck.sql.lexer import MAX_NESTING, NUMBER, STRING, Script, tokenize, too_deep
 from cube_duck.sql.operands import SORT_WORDS
 from cube_duck.sql.operators import OperatorParser
 from cube_duck.sql.queries import (
@@ -113,15 +113,32 @@ class _Parser(OperatorParser):
         def side() -> Query:
             return self._branch() if "intersect" in kinds else self._compound(("intersect",))
 
-        first, left = self.at, side()
+        def joined(left: Query, right: Query) -> Query:
+            compound = Compound(kind, (left, right), "all" in options, "name" in options)
+            return Query(compound, (left.span[0], right.span[1]))
+
+        left = side()
         for _ in range(MAX_NESTING):
-            if (kind := self.words[self.at]) not in kinds:
+            if (kind := self.words[start := self.at]) not in kinds:
                 return left
             self.at += 1
             options = self.accept_any(("all", "distinct", "by", "name"))
-            compound = Compound(kind, (left, side()), "all" in options, "name" in options)
-            left = Query(compound, self.span_from(first))
-        raise LimitExceeded(f"The query has over {MAX_NESTING} set operations in a row. Split it.")
+            operator, sides = self.words[start : self.at], [left, side()]
+            while kind == "union" and self._accept_again(operator):
+                sides.append(side())
+            *sides, last = sides  # which stays apart, as the step of a recursive CTE must
+            while len(sides) > 1:  # in pairs, so that a long run makes a shallow tree
+                pairs = map(joined, sides[::2], sides[1::2])
+                sides = [*pairs, *sides[len(sides) // 2 * 2 :]]
+            left = joined(sides[0], last)
+        raise too_deep()
+
+    def _accept_again(self, operator: list[str]) -> bool:
+        end = self.at + len(operator)
+        is_same = self.words[self.at : end] == operator
+        if is_same := is_same and self.words[end] not in ("all", "distinct", "by"):
+            self.at = end
+        return is_same
 
     def _branch(self) -> Query:
         first = self.at

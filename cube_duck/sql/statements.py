@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from itertools import pairwise
 
 import duckdb
@@ -13,13 +12,6 @@ from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
 from cube_duck.sql.lexer import Script, tokenize
 
 _ACTS_WHEN_PARSED = ("PRAGMA", "IMPORT")
-_READS = ("SELECT", "EXPLAIN", "CALL", "PRAGMA")
-_PIVOT_STEPS = ("CREATE", "MULTI", "TRANSACTION", "SET")
-_SIGNS_OF_A_WRITE = (";", "insert", "update", "delete", "merge", "truncate", "copy")
-_QUERY = re.compile(r"\s*(select|from|with)\b")
-_IMPORT = re.compile(r"\s*import\b", re.IGNORECASE)
-_PIVOT = re.compile(r"\bpivot", re.IGNORECASE)
-_CREATE = re.compile(r"(^|;)\s*create\b", re.IGNORECASE)
 
 
 def statement_kinds(text: str, prefix: str = "", suffix: str = "") -> list[str]:
@@ -58,23 +50,3 @@ def read_select(sql: str) -> Script:
         found = f"{len(kinds)} statements" if len(kinds) != 1 else kinds[0]
         raise UnsupportedSQL(f"Expected a single SELECT, but found {found} in {excerpt(sql)}.")
     return script
-
-
-def require_no_write(sql: str) -> None:
-    """Refuse statements that write. What cannot be parsed passes, for DuckDB to explain."""
-    lowered = sql.lower().rstrip("; \n")
-    if _QUERY.match(lowered) and not any(sign in lowered for sign in _SIGNS_OF_A_WRITE):
-        return  # a parse would add a hundredth to a quick query
-    try:
-        kinds = ["IMPORT"] if _IMPORT.match(sql) else statement_kinds(sql)
-    except InvalidSQL:
-        return
-    # A PIVOT starts by creating a type for its columns.
-    is_pivot = _PIVOT.search(sql) and not _CREATE.search(sql)
-    writes = [k for k in kinds if k not in _READS and not (is_pivot and k in _PIVOT_STEPS)]
-    if writes or not kinds:
-        found = writes[0] if writes else "no statement"
-        raise UnsupportedSQL(
-            f"Expected a single SELECT or another read, but found {found} in {excerpt(sql)}. "
-            "Run it with the connection's own execute."
-        )

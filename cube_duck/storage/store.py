@@ -29,7 +29,7 @@ _MODELS = """
     name VARCHAR, model_id VARCHAR, format_version INTEGER, checksum VARCHAR, size_bytes BIGINT,
     sources STRUCT(
         database VARCHAR, schema VARCHAR, name VARCHAR, column_names VARCHAR[], modelled VARCHAR[],
-        types VARCHAR[], row_count BIGINT, fingerprint VARCHAR, lake VARCHAR)[],
+        types VARCHAR[], row_count BIGINT, fingerprint VARCHAR, lake VARCHAR, context VARCHAR)[],
     recipe STRUCT(
         method VARCHAR, columns VARCHAR[], components INTEGER, sample_rows BIGINT,
         max_seconds DOUBLE, seed BIGINT, device VARCHAR, workload VARCHAR, strategy VARCHAR,
@@ -40,6 +40,7 @@ _MODELS = """
         groups VARCHAR[][], networks VARCHAR[])"""
 _ADDED_SINCE_FORMAT_1 = (
     "sources.element.lake VARCHAR",
+    "sources.element.context VARCHAR",
     "recipe.max_bytes BIGINT",
     "recipe.is_automatic BOOLEAN",
     "report.groups VARCHAR[][]",

@@ -5,9 +5,11 @@ Importing this module imports numba, so only the modules that hold compiled loop
 
 from __future__ import annotations
 
+import hashlib
+import re
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from pickle import UnpicklingError
@@ -23,28 +25,33 @@ F = TypeVar("F", bound=Callable[..., Any])
 def compiled(function: F, **options: Any) -> F:
     """Compile a function on its first call, to code that releases the GIL.
 
-    The code is kept on disk if any folder can be written. Numba notices changes to the function's
-    own file alone, so a compiled function must call only those of its own module.
+    The code is kept on disk if any folder can be written. Numba names its files after the function
+    and notices changes to that one module alone, so the name gets a digest of all that goes in.
     """
+    if numba.config.DISABLE_JIT:
+        return function
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    function.__qualname__ += f"_{_digest(function.__module__)}"
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         dispatcher = numba.njit(**options)(function)
-    load_or_compile = dispatcher.compile
+    load_or_compile, folder = dispatcher.compile, dispatcher.stats.cache_path
 
     def in_turn(signature: Any) -> Any:
-        with (
-            _lock(dispatcher.stats.cache_path),
-            event.install_listener("numba:compile", _Announcer()),
-        ):
+        with _locked(folder), event.install_listener("numba:compile", _Announcer()):
             try:
                 return load_or_compile(signature)
-            except (AttributeError, ImportError, EOFError, UnpicklingError):
-                # An upgrade leaves the old cache behind, and numba reads the types named in it
-                # before it looks at its age. A file may also have been cut short.
-                dispatcher._cache.flush()
-                return load_or_compile(signature)
+            except (EOFError, UnpicklingError):  # a file was cut short
+                for path in Path(folder).glob(f"*.{function.__qualname__}-*"):
+                    with suppress(OSError):
+                        path.unlink()
+                with suppress(OSError, EOFError, UnpicklingError):
+                    return load_or_compile(signature)
+            except OSError:  # the disk is full, or the files are another user's
+                pass
+            dispatcher._cache.disable()
+            return load_or_compile(signature)
 
     dispatcher.compile = in_turn
     return cast(F, dispatcher)
@@ -60,17 +67,33 @@ def compiled_sum(function: F) -> F:
 
 def for_types_of(function: F, *arguments: Any) -> F:
     """Return the code for arguments of just these types. Calling it saves finding their types."""
+    if numba.config.DISABLE_JIT:
+        return function
     return cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
 
 
-def _lock(cache_folder: str | None) -> AbstractContextManager[Any]:
+@cache
+def _digest(module: str) -> str:
+    """Hash a module's source, with all that it imports from its package, and numba's release."""
+    own_import = re.compile(rf"^from ({module.partition('.')[0]}[\w.]*) import", re.MULTILINE)
+    digest, modules = hashlib.sha256(numba.__version__.encode()), [module]
+    for name in modules:
+        digest.update(source := Path(str(sys.modules[name].__file__)).read_bytes())
+        imported = dict.fromkeys(own_import.findall(source.decode()))
+        modules += [found for found in imported if found not in modules]
+    return digest.hexdigest()[:12]
+
+
+def _locked(folder: str | None) -> ExitStack:
     """Keep other processes out of numba's cache, which two writers can leave inconsistent.
 
     The lock is made on use, since a forked process cannot take one that its parent made.
     """
-    if cache_folder is None:
-        return nullcontext()
-    return FileLock(Path(cache_folder, "compiling.lock"), is_singleton=True)
+    stack = ExitStack()
+    if folder is not None:
+        with suppress(OSError):
+            stack.enter_context(FileLock(Path(folder, "numba.lock"), mode=0o666, is_singleton=True))
+    return stack
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import duckdb
 
+from cube_duck.database.connection import arrow_table
 from cube_duck.errors import CubeWarning, LoadError, excerpt, first_line
 from cube_duck.loading.archives import scratch_file
 from cube_duck.loading.delimited import stage_delimited
@@ -94,7 +95,7 @@ def _read_columns(path: Path) -> dict[str, list[str]]:
         copy_as_utf8(path, copy, None, lambda _: None)
         settings = ReadSettings(header=True)
         query, _ = stage_delimited(connection, copy, "workload", settings, lambda _: None)
-        columns = connection.sql(query).to_arrow_table().to_pydict()
+        columns = arrow_table(connection, query).to_pydict()
     return {name: [(text or "").strip() for text in texts] for name, texts in columns.items()}
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.connection import scalar
+from cube_duck.database.connection import arrow_table, scalar
 from cube_duck.database.names import quote
 from cube_duck.database.types import ColumnType
 from cube_duck.sources.join_keys import Equality
@@ -146,9 +146,7 @@ class JoinWorkload:
         if not columns:
             return []
         exports = ", ".join(f"{sql} AS e{number}" for number, (*_, sql) in enumerate(columns))
-        arrays = self._connection.sql(
-            f"SELECT {exports} FROM ({walk}) ORDER BY draw"
-        ).to_arrow_table()
+        arrays = arrow_table(self._connection, f"SELECT {exports} FROM ({walk}) ORDER BY draw")
         pairs = zip(columns, arrays.columns, strict=True)
         return [(table, (name, kind, array)) for (table, name, kind, _), array in pairs]
 

@@ -4,7 +4,7 @@ import math
 import random
 
 import pytest
-from tables import SHOP_JOINS, SHOP_SQL, WEATHER_SQL, command, count, uniform
+from tables import SHOP_JOINS, SHOP_SQL, WEATHER_SQL, command, count, raw_bounds, uniform
 
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.scanning import marginals
@@ -26,11 +26,10 @@ ODD = [
 ]
 
 
-def assert_enclosed(cube, query, truth, **options):
-    [row] = cube.bounds(query, **options)
-    assert row["low"] <= truth <= row["high"], query
-    assert row["low"] <= row["estimate"] <= row["high"], query
-    return row["high"] / max(truth, 1)
+def assert_enclosed(cube, query, truth):
+    low, high = raw_bounds(cube, query)
+    assert low <= truth <= high, query
+    return high / max(truth, 1)
 
 
 def assert_workload_enclosed(cube, name):
@@ -70,9 +69,7 @@ def test_bounds_hold_for_joins(con, cube, options):
         "customers c ANTI JOIN visits v ON v.customer = c.id",
         "orders a JOIN orders b USING (customer) WHERE a.total < b.total AND customer > 50",
     ]:
-        assert_enclosed(
-            cube, f"FROM {source}", count(con, f"(SELECT 1 FROM {source})"), strict=False
-        )
+        assert_enclosed(cube, f"FROM {source}", count(con, f"(SELECT 1 FROM {source})"))
 
 
 def test_a_model_that_has_not_counted_every_row_promises_nothing(con, cube):

@@ -122,6 +122,21 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(
     assert loaded("doubt.csv", **settings)[1][0] == first_row
 
 
+@pytest.mark.parametrize("plain_rows", [0, 1_000, 200_000])
+def test_a_stray_byte_in_utf8_is_refused_by_its_line(loaded, plain_rows):
+    start = "a,b\n" + "1,plain\n" * plain_rows
+    for content, line in (b"2,caf\xc3\xa9\n3,\x93\n", 3), (b"2,\x93\n3,caf\xc3\xa9\n", 2):
+        with pytest.raises(LoadError, match=f"line {plain_rows + line:,} is not text in utf-8"):
+            loaded("stray.csv", start.encode() + content)
+    assert loaded("old.csv", f"{start}2,„Fuß“ café\n".encode("cp1252"))[1][-1] == (2, "„Fuß“ café")
+
+
+def test_amounts_stay_text_with_a_note(loaded):
+    columns, _, notes = loaded("prices.csv", "a,b\n1,$12.50\n2,$3.00\n")
+    assert columns[1] == "b VARCHAR"
+    assert "b: kept as text because of the unit in '$" in notes
+
+
 def test_no_row_is_dropped_silently(loaded):
     _, rows, notes = loaded("short.csv", 'a,b\n1,"x\ny"\n2\n3,z\n')
     assert rows == [(1, "x\ny"), (2, None), (3, "z")]

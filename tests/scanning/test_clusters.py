@@ -91,6 +91,24 @@ def test_the_model_is_the_same_if_a_task_fails_or_a_worker_dies(
     assert ((tmp_path / "struck").exists(), checksum(con)) == (True, local)
 
 
+class OtherRelease(WorkerPlugin):
+    """Makes a worker take another package for cube-duck."""
+
+    def setup(self, worker):
+        self.spec = sys.modules["cube_duck"].__spec__
+        sys.modules["cube_duck"].__spec__ = json.__spec__
+
+    def teardown(self, worker):
+        sys.modules["cube_duck"].__spec__ = self.spec
+
+
+def test_a_worker_with_another_release_is_named(cube, lake, client):
+    client.register_plugin(OtherRelease(), name="other")
+    with pytest.raises(TrainingError, match=r"worker at .* has another release"):
+        cube.train(lake, **OPTIONS, cluster=client)
+    client.unregister_worker_plugin("other")
+
+
 def test_the_commands_take_a_scheduler_from_a_process_of_their_own(lake, client, tmp_path):
     def run(*arguments):
         line = [

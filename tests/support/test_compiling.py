@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+from tables import python
 
 LOOP = """
 from collections import namedtuple
@@ -71,3 +72,44 @@ def test_a_cache_that_cannot_be_read_is_replaced(folder, spoil):
     assert compiles(start(folder))
     spoil(folder)
     assert [compiles(start(folder)) for _ in range(2)] == [True, False]
+
+
+def test_a_change_to_an_imported_constant_is_compiled_anew(tmp_path):
+    (tmp_path / "loop").mkdir()
+    (tmp_path / "loop/__init__.py").write_text(
+        "from cube_duck.support.compiling import compiled\nfrom loop.constants import FACTOR\n"
+        "@compiled\ndef times(x): return FACTOR * x\nprint(times(21))"
+    )
+    (tmp_path / "loop/constants.py").write_text("FACTOR = 100")
+    assert start(tmp_path).communicate()[0] == "2100\n"
+    (tmp_path / "loop/constants.py").write_text("FACTOR = 2")
+    assert compiles(start(tmp_path))
+
+
+def test_a_full_disk_costs_only_time(folder):
+    full = "import resource as r, signal as s\ns.signal(s.SIGXFSZ, s.SIG_IGN)\n"
+    full += "import os\nif 'FULL' in os.environ: r.setrlimit(r.RLIMIT_FSIZE, (2000, 2000))\n"
+    (folder / "loop.py").write_text(full + LOOP + "print(product(Pair(2, 21)))")
+    assert compiles(start(folder, FULL="1"))
+    assert [compiles(start(folder)) for _ in range(2)] == [True, False]
+
+
+def test_another_user_can_take_the_lock_or_do_without(folder):
+    assert compiles(start(folder))
+    [lock] = folder.glob("__pycache__/*.lock")
+    assert lock.stat().st_mode & 0o666 == 0o666
+    lock.unlink()
+    lock.mkdir()  # which not even the superuser can open
+    assert not compiles(start(folder))
+
+
+def test_training_and_estimates_work_without_compiling(monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    program = """import duckdb, cube_duck, warnings
+warnings.simplefilter("error", RuntimeWarning)
+con = duckdb.connect()
+con.execute("CREATE TABLE t AS SELECT range AS x, range % 7 AS y, x * y AS z FROM range(300)")
+cube = cube_duck.register(con)
+warnings.simplefilter("ignore", cube_duck.CubeWarning)
+print(round(cube.cardinality(cube.train("t", components=4), "x < 70 AND y < 9")))"""
+    assert python(program) == "70"

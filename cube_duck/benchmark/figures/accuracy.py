@@ -50,7 +50,7 @@ def other_estimators(lab: Lab) -> Iterator[ResultRows]:
         lab.trained(setup)
         with lab.connect(setup.name) as (_, cube):
             results = score_workload(
-                call_of(cube), lab.workload(setup, name), setup.name, seed=lab.seed
+                call_of(cube), lab.workload(setup, name), [setup.name], seed=lab.seed
             )
         yield [{"workload": name} | row for row in results.summary()]
 

@@ -6,11 +6,10 @@ undoing the latest splits, gives a smaller model of the same rows.
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from cube_duck.model.splits import SLANTED
+from cube_duck.support.threads import Threads
 from cube_duck.training.run import TrainingRun
 from cube_duck.training.splits.likelihood_loops import BestSplits, SplitSample, find_splits
 from cube_duck.training.splits.tree import GrowingTree
@@ -33,7 +32,7 @@ def raise_likelihood(
         find_splits(rows, tree.order, tree.runs, leaves, tree.sides, best)
 
     waiting = np.arange(len(tree))
-    with ThreadPoolExecutor(run.threads, "cube-duck-split") as pool:
+    with Threads(run.threads, "cube-duck-split") as pool:
         while len(tree) < most_leaves and (
             len(tree) < _LEAVES_DESPITE_DEADLINE or not run.is_late()
         ):
