@@ -85,11 +85,6 @@ def columns_in(plan: str) -> Columns | None:
     return None
 
 
-def table_functions_in(plan: str) -> set[str]:
-    scans = (node for node in _nodes(json.loads(plan)) if node.get("type") == "LOGICAL_GET")
-    return {scan.get("name") or scan["qname"]["path"][-1] for scan in scans}  # 1.x, else 2.x
-
-
 def functions_in(plan: str) -> set[str]:
     calls = (n for n in _nodes(json.loads(plan)) if n.get("expression_class") == "BOUND_FUNCTION")
     return {call.get("name") or call["qname"]["path"][-1] for call in calls}  # 1.x, else 2.x

@@ -144,6 +144,17 @@ class Catalog:
         tables = (table for name in names if name in by_name for table in by_name[name].values())
         return [views[table] for table in tables if table in views]
 
+    def definitions(self, views: Iterable[TableName]) -> str:
+        """Return the text of some views, and of all those that they may read."""
+        texts = [self._listing.views[view] for view in views]
+        for text in texts:
+            texts += [
+                sql
+                for view, sql in self._listing.views.items()
+                if sql not in texts and _mentions(text, view.name)
+            ]
+        return " ".join(texts)
+
     def columns(self, table: TableName) -> dict[str, str]:
         if table not in self._listing.columns:
             is_shared = table.database != TEMPORARY and table not in self._listing.views

@@ -65,6 +65,15 @@ def explain(connection: Connection, query: str, analyze: bool) -> Any:
     return json.loads(connection.execute(f"EXPLAIN ({options}) {query}").fetchall()[-1][1])
 
 
+def scanning_functions(connection: Connection, query: str) -> set[str]:
+    """Return the table functions that a query would read, through all its views."""
+    nodes, found = explain(connection, query, analyze=False), set()
+    for node in nodes:
+        nodes += node["children"]
+        found.add(node["extra_info"].get("Function", "").lower())
+    return found - {"", "seq_scan"}
+
+
 def join_tree(plan: str) -> Any:
     """Return a serialised plan's scans, in nested pairs of probe side and build side; or None."""
 

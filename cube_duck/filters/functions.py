@@ -32,6 +32,7 @@ _CLOCK_PREFIXES = ("current_", "localtime", "get_current_")  # DuckDB 1.x marks 
 _BARE_CLOCK = re.compile(r"\b(?:current_date|(?:current_|local)time(?:stamp)?)\b")
 _PLAN_ONLY_PREFIX = "__"
 _CALL = re.compile(r'(\w+)"?\(')
+_SYNTAX = word_set("any cast columns decimal exists row struct try_cast")
 _MOST_ARGUMENTS = 6
 
 
@@ -108,6 +109,11 @@ def unrepeatable(connection: Connection, names: set[str]) -> list[str]:
         or function.is_aggregate
         or "SELECT" in function.definition
     ]
+
+
+def called_in(sql: str) -> set[str]:
+    """Return the functions that a text calls, if DuckDB has written it."""
+    return set(_CALL.findall(sql.lower())) - _SYNTAX
 
 
 def changeable(connection: Connection, sql: str) -> list[str]:

@@ -77,8 +77,9 @@ def fit_one_table(
             return examples
 
         model = fitter.fit(earlier, read_examples)
+        test = fitter.test
     every_note = *run.notes, *fitter.scan.notes, *notes
-    return FittedModel(model, fitter.test, fitter.sample_rows, str(run.device), every_note)
+    return FittedModel(model, test, fitter.sample_rows, str(run.device), every_note)
 
 
 @dataclass

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from cube_duck.database.bind_only import error_in, functions_in, table_functions_in
+import duckdb
+
 from cube_duck.database.names import fold
+from cube_duck.database.plans import scanning_functions
 from cube_duck.errors import UnsupportedSQL, excerpt
 from cube_duck.estimating.analysis import Analysis
+from cube_duck.filters.functions import called_in
 from cube_duck.optimizer.demand import contains
 from cube_duck.optimizer.regions import JOIN_KINDS, FlatBlock, stands_alone
 from cube_duck.plan.nodes import (
@@ -49,7 +52,7 @@ _OBSTACLES_BY_WORD = {
     "distinct on": "DISTINCT ON keeps whichever row comes first",
     "array (": "ARRAY of a subquery sees the order of rows",
 }
-_REPEATABLE_SCANS = word_set("seq_scan parquet_scan read_parquet range generate_series unnest")
+_REPEATABLE_SCANS = word_set("parquet_scan read_parquet range generate_series unnest")
 
 
 @dataclass
@@ -77,17 +80,22 @@ def is_repeatable(analysis: Analysis, with_values: Callable[[str], str]) -> bool
     """Tell whether all that a query reads can be read again, as an Arrow stream cannot."""
     query, catalog = analysis.query, analysis.catalog
     nodes = [relation.node for block in query.all_blocks for relation in block.relations]
-    if not any(
-        catalog.view_sql(node.table.name) is not None
-        if isinstance(node, Scan)
-        else isinstance(node, Opaque) and node.generators is None
-        for node in nodes
-    ):
+    views = [n.table.name for n in nodes if isinstance(n, Scan)]
+    views = [name for name in views if catalog.view_sql(name) is not None]
+    if not views and not any(isinstance(n, Opaque) and n.generators is None for n in nodes):
         return True
-    [plan] = analysis.call.caller.plans([with_values(query.text)])
-    if error_in(plan) or not table_functions_in(plan) <= _REPEATABLE_SCANS:
+    sql, (session, caller) = with_values(query.text), analysis.call
+    try:
+        with caller.reader(sql) as connection:
+            scans = scanning_functions(connection, sql)
+    except (duckdb.Error, UnsupportedSQL):
         return False
-    return not _volatile(analysis, functions_in(plan))
+    functions = called_in(catalog.definitions(views))
+    return (
+        scans <= _REPEATABLE_SCANS
+        and session.memory.functions.are_built_in(caller, functions)
+        and not _volatile(analysis, functions)
+    )
 
 
 class _Walker:

@@ -11,6 +11,7 @@ from tables import one, record_runs
 
 import cube_duck
 from cube_duck import CubeWarning, TooManyRows
+from cube_duck.api.handle import call_of
 from cube_duck.optimizer import execute, planner
 
 pytestmark = pytest.mark.sql
@@ -110,6 +111,17 @@ def test_a_stream_is_read_once(con, cube, runs, is_registered):
         f"SELECT sum(n), (SELECT max(#2) FROM ({SLOW})) FROM stream"
     ).fetchall()
     assert (found, total > 0, len(runs)) == (6, True, 1)
+
+
+@pytest.mark.parametrize(("value", "is_raced"), [("v", True), ("v + 0 * nextval('s')", False)])
+def test_views_of_files_are_raced_unless_they_are_volatile(con, cube, tmp_path, value, is_raced):
+    con.execute(f"""COPY t TO '{tmp_path}/t.parquet'; CREATE SEQUENCE s;
+        CREATE VIEW files AS SELECT k, {value} AS v FROM '{tmp_path}/t.parquet';
+        CREATE VIEW f AS FROM files""")
+    cube.train_join("f", ["f.k = d.k"], components=20, columns=["d.k"])
+    query = "SELECT count(*) FROM f a JOIN f b USING (k) JOIN f c USING (k)"
+    assert planner.QueryPlanner(call_of(cube), query, None).is_repeatable == is_raced
+    assert not is_raced or cube.execute(query).fetchall() == [(HUGE_ROWS,)]
 
 
 def test_a_volatile_function_runs_once(con, cube, runs):
