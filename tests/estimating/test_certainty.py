@@ -26,7 +26,7 @@ def test_bounds_hold_for_awkward_values(seed):
         ("round(-0.2::DOUBLE)", "WHERE 1 / x < 0", (0, 30)),
         ("round(-0.2::DOUBLE)", "WHERE x::VARCHAR = '-0.0'", (0, 30)),
         ("round(-0.2::DOUBLE)", "WHERE abs(x) < 1", (30, 30)),
-        ("-('nan'::DOUBLE + range)", "WHERE x::VARCHAR = '-nan'", (0, 30)),
+        ("if(range = 0, -1, '-nan'::DOUBLE)", "WHERE signbit(x)", (0, 30)),
         ("'a' || chr(1114111)", "WHERE x LIKE 'a%'", (30, 30)),
         ("'a'", "JOIN (VALUES ('A' COLLATE NOCASE)) v(a) ON x = a", (30, 30)),
     ],
