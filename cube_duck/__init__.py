@@ -39,7 +39,7 @@ from cube_duck.errors import (
     UnsupportedSQL,
     first_line,
 )
-from cube_duck.session.options import device_name
+from cube_duck.options import device_name, flag
 
 __version__ = "0.1.0"
 __all__ = [
@@ -64,7 +64,7 @@ __all__ = [
 ]
 
 
-def register(connection: Any, *, device: str = "auto") -> Cube:
+def register(connection: Any, *, device: str = "auto", auto: bool = False) -> Cube:
     """Give a connection the `cube_*` SQL functions, and return its Python handle.
 
     Harmless to repeat.
@@ -73,17 +73,25 @@ def register(connection: Any, *, device: str = "auto") -> Cube:
         connection: a DuckDB connection or cursor, or the module `duckdb` for the default one; a
             SQLAlchemy connection, or an engine for all of its connections; or an ibis backend.
         device: the default for training and for large batches.
+        auto: learn the tables, columns and joins that are asked about, and follow their changes.
     """
     from cube_duck.api import udf  # which imports all that the functions can do
 
-    device = device_name(device)
+    device, auto = device_name(device), flag("auto", auto)
     if clients.is_engine(connection):
-        clients.on_each_checkout(connection, partial(register, device=device))
-        return register(clients.own_connection(connection), device=device)
+        clients.on_each_checkout(connection, partial(register, device=device, auto=auto))
+        return register(clients.own_connection(connection), device=device, auto=auto)
     connection = clients.unwrap(connection)
     try:
         session = udf.install(connection)
     except duckdb.Error as error:
         raise CubeError(f"Could not register the functions: {first_line(error)}") from error
-    session.device = device
-    return Cube(session, partial(PythonCaller, connection, session.connection_lock), device)
+    new_caller = partial(PythonCaller, connection, session.connection_lock)
+    session.device, session.learner = device, None
+    if auto:
+        from cube_duck.learning.lifecycle.learner import learner_of
+
+        session.learner = learner_of(connection)
+        session.learner.device = device
+        session.learner.remember_settings(new_caller())
+    return Cube(session, new_caller, device, session.learner)

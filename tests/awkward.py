@@ -13,7 +13,7 @@ import duckdb
 from tables import raw_bounds
 
 import cube_duck
-from cube_duck.scanning import marginals
+from cube_duck.learning.scanning import marginals
 
 # A count is disputed if DuckDB gives another without its optimizer.
 OUTCOMES = {"exact", "held", "skipped", "disputed"}

@@ -6,7 +6,7 @@ from lakes import write_day
 from tables import SHOP_JOINS, SHOP_SQL, TINY_SQL, WEATHER_SQL
 
 import cube_duck
-from cube_duck.training import compressing, methods, table
+from cube_duck.learning.training import compressing, methods, table
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ import numpy as np
 
 with atheris.instrument_imports(include=["cube_duck"]):
     import cube_duck
-    from cube_duck.session.loaded import LoadedModel
+    from cube_duck.querying.models.loaded import LoadedModel
     from cube_duck.storage import store
     from cube_duck.storage.format import FORMAT_VERSION, decode, encode
 

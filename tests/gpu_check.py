@@ -8,9 +8,9 @@ import numpy as np
 from tables import WEATHER_SQL, error_percentiles, workload
 
 import cube_duck
-from cube_duck.estimating.selectivity import GPU_BATCH
-from cube_duck.training.neural.batch import estimate_on_device
-from cube_duck.training.neural.device import choose_device
+from cube_duck.model.batch import estimate_on_device
+from cube_duck.querying.estimating.selectivity import GPU_BATCH
+from cube_duck.support.devices import choose_device
 
 
 def timed(function, *arguments):

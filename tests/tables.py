@@ -9,12 +9,12 @@ from click.testing import CliRunner
 
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.cli import main
-from cube_duck.estimating.analysis import analyse
-from cube_duck.estimating.bounds import query_bounds
-from cube_duck.estimating.estimate import ask, from_and_where
-from cube_duck.optimizer import execute, planner
-from cube_duck.optimizer.history import History
-from cube_duck.workloads.q_error import q_errors
+from cube_duck.querying.estimating.analysis import analyse
+from cube_duck.querying.estimating.bounds import query_bounds
+from cube_duck.querying.estimating.estimate import ask, from_and_where
+from cube_duck.querying.optimizer import execute, planner
+from cube_duck.querying.optimizer.history import History
+from cube_duck.support.q_error import q_errors
 
 
 def uniform(salt):

@@ -1,5 +1,6 @@
 """Every example in the README, the docs, the tour and the help runs, on fewer rows."""
 
+import graphlib
 import re
 import shlex
 import subprocess
@@ -13,8 +14,8 @@ from tables import command
 
 from cube_duck.api import udf
 from cube_duck.cli import main, measuring
+from cube_duck.learning.training import table
 from cube_duck.loading.datasets import Dataset, declared_datasets
-from cube_duck.training import table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -83,18 +84,27 @@ def test_every_function_and_command_is_documented_and_links_lead_somewhere():
 
 
 def test_packages_import_only_from_those_below_them():
-    table_rows = re.findall(
-        r"^\| (`.*?`) \|",
-        (ROOT / "docs/design.md").read_text().split("## The code")[1],
-        re.MULTILINE,
-    )
-    levels = {
-        name: level for level, row in enumerate(table_rows) for name in re.findall(r"\w+", row)
+    code = (ROOT / "docs/design.md").read_text().split("## The code")[1]
+    rows = re.findall(r"^\| (`.*?`) \|", code, re.MULTILINE)
+    levels = {name: level for level, row in enumerate(rows) for name in re.findall(r"`(.*?)`", row)}
+
+    def level_of(parts):
+        return next((levels[n] for n in ("/".join(parts[:2]), parts[0]) if n in levels), None)
+
+    for path in (ROOT / "cube_duck").glob("*/**/[!_]*.py"):
+        own = level_of(path.relative_to(ROOT / "cube_duck").parts)
+        imported = re.findall(r"from cube_duck\.([\w.]+)", path.read_text())
+        assert [name for name in imported if level_of(name.split(".")) < own] == [], path
+
+
+def test_the_modules_of_a_model_import_each_other_without_a_cycle():
+    imports = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): re.findall(
+            r"from (cube_duck\.model\.[\w.]+)", path.read_text()
+        )
+        for path in (ROOT / "cube_duck/model").rglob("*.py")
     }
-    for path in (ROOT / "cube_duck").rglob("*.py"):
-        own = levels.get(path.relative_to(ROOT / "cube_duck").parts[0].removesuffix(".py"), -1)
-        imported = re.findall(r"from cube_duck\.(\w+)", path.read_text())
-        assert [name for name in imported if levels.get(name, own) < own] == [], path
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
 
 
 def test_the_wheel_ships_the_data_sets_inside_the_package(tmp_path):

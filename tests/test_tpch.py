@@ -10,7 +10,7 @@ from tables import count, take_over_always
 
 import cube_duck
 from cube_duck.benchmark.figures import tpc
-from cube_duck.workloads.q_error import q_errors
+from cube_duck.support.q_error import q_errors
 
 pytestmark = [
     pytest.mark.sql,

@@ -10,46 +10,54 @@ from typing import TYPE_CHECKING, Any, overload
 import duckdb
 import numpy as np
 
+from cube_duck import options
 from cube_duck.database.callers import Caller, PythonCaller
 from cube_duck.errors import InvalidOption
-from cube_duck.estimating import estimate, selectivity
-from cube_duck.estimating.analysis import analyse
-from cube_duck.session import options
-from cube_duck.session.state import Call, Session
-from cube_duck.sql.parameters import Parameters
+from cube_duck.querying.estimating import estimate, selectivity
+from cube_duck.querying.estimating.analysis import analyse
+from cube_duck.querying.models.session import Call, Session
+from cube_duck.querying.sql.parameters import Parameters
 from cube_duck.support.lazy import LazyModule
 
 if TYPE_CHECKING:
-    from cube_duck.estimating import bounds
-    from cube_duck.estimating.bounds import BoundsRow
-    from cube_duck.lifecycle import analyze, models, refresh, train
-    from cube_duck.lifecycle.analyze import AnalyzeRow
-    from cube_duck.lifecycle.models import ModelRow
-    from cube_duck.optimizer import execute, planner
-    from cube_duck.reports import compare, explain, predicates, subplans
-    from cube_duck.reports.compare import CompareRow
-    from cube_duck.reports.explain import ExplainRow
-    from cube_duck.reports.predicates import EdgeRow, PredicateRow
-    from cube_duck.reports.subplans import SubplanRow
+    from cube_duck.learning.lifecycle import analyze, learner, models, refresh, train
+    from cube_duck.learning.lifecycle.analyze import AnalyzeRow
+    from cube_duck.learning.lifecycle.learner import Learner
+    from cube_duck.learning.lifecycle.models import ModelRow
+    from cube_duck.querying.estimating import bounds
+    from cube_duck.querying.estimating.bounds import BoundsRow
+    from cube_duck.querying.optimizer import execute, planner
+    from cube_duck.querying.reports import compare, explain, predicates, subplans
+    from cube_duck.querying.reports.compare import CompareRow
+    from cube_duck.querying.reports.explain import ExplainRow
+    from cube_duck.querying.reports.predicates import EdgeRow, PredicateRow
+    from cube_duck.querying.reports.subplans import SubplanRow
 else:
-    bounds = LazyModule("cube_duck.estimating.bounds")
+    bounds = LazyModule("cube_duck.querying.estimating.bounds")
     compare, explain, predicates, subplans = (
-        LazyModule(f"cube_duck.reports.{name}")
+        LazyModule(f"cube_duck.querying.reports.{name}")
         for name in ("compare", "explain", "predicates", "subplans")
     )
-    analyze, models, refresh, train = (
-        LazyModule(f"cube_duck.lifecycle.{name}")
-        for name in ("analyze", "models", "refresh", "train")
+    analyze, learner, models, refresh, train = (
+        LazyModule(f"cube_duck.learning.lifecycle.{name}")
+        for name in ("analyze", "learner", "models", "refresh", "train")
     )
     execute, planner = (
-        LazyModule(f"cube_duck.optimizer.{name}") for name in ("execute", "planner")
+        LazyModule(f"cube_duck.querying.optimizer.{name}") for name in ("execute", "planner")
     )
 
 
 class Cube:
     """A handle trains and queries the models of one connection. `cube_duck.register` gives one."""
 
-    def __init__(self, session: Session, new_caller: Callable[[], Caller], device: str) -> None:
+    def __init__(
+        self,
+        session: Session,
+        new_caller: Callable[[], Caller],
+        device: str,
+        learner: Learner | None = None,
+    ) -> None:
+        self._learner = learner
         self._session = session
         self._new_caller = new_caller
         self._device = device
@@ -57,6 +65,13 @@ class Cube:
     @property
     def _call(self) -> Call:
         return Call(self._session, self._new_caller())
+
+    def _asking(self, query: str, model: str | None = None) -> Call:
+        """Begin a call that estimates a query, once any learning that it needs is done."""
+        call = self._call
+        if self._learner and model is None:
+            self._learner.before_queries(call, [query])
+        return call
 
     def train(
         self,
@@ -90,17 +105,7 @@ class Cube:
             max_bytes: about the most that the stored model may take; by default under 10 MB.
             cluster: a `dask.distributed.Client`, whose workers then scan the Parquet files.
         """
-        recipe = options.make_recipe(
-            columns=columns,
-            components=components,
-            sample_rows=sample_rows,
-            max_seconds=max_seconds,
-            seed=seed,
-            device=device or self._device,
-            method=method,
-            workload=workload,
-            max_bytes=max_bytes,
-        )
+        recipe = options.make_recipe(locals(), self._device)
         return train.train(self._call, source, name, recipe, cluster)
 
     def train_join(
@@ -125,17 +130,7 @@ class Cube:
             columns: written 'table.column'. The keys are always included.
             max_bytes: for the whole model; by default under 10 MB for each table.
         """
-        recipe = options.make_join_recipe(
-            joins,
-            strategy,
-            columns=columns,
-            components=components,
-            sample_rows=sample_rows,
-            max_seconds=max_seconds,
-            seed=seed,
-            device=device or self._device,
-            max_bytes=max_bytes,
-        )
+        recipe = options.make_recipe(locals(), self._device)
         return train.train_join(self._call, name, recipe)
 
     def analyze(
@@ -155,9 +150,7 @@ class Cube:
             queries: a table with a column `query`, or the queries themselves.
             max_seconds: like `max_bytes`, for all the models together.
         """
-        recipe = options.make_recipe(
-            max_seconds=max_seconds, max_bytes=max_bytes, seed=seed, device=device or self._device
-        )
+        recipe = options.make_recipe(locals(), self._device)
         return analyze.analyze(self._call, tables, queries, recipe)
 
     def refresh(
@@ -169,11 +162,10 @@ class Cube:
         cluster: Any = None,
     ) -> str:
         """Bring a model up to date with what its tables now hold, keeping its settings."""
-        name = options.text("name", name)
-        chosen = options.device_name(device or self._device)
-        is_chosen = device is not None or chosen != "auto"
+        asked = options.make_recipe(locals(), self._device)
+        chosen = asked.device if device is not None or asked.device != "auto" else None
         return refresh.refresh(
-            self._call, name, options.byte_limit(max_bytes), chosen if is_chosen else None, cluster
+            self._call, options.text("name", name), asked.max_bytes, chosen, cluster
         )
 
     @overload
@@ -212,7 +204,9 @@ class Cube:
             strict: if false, guess what no model covers, with a warning, instead of refusing.
         """
         strict = options.flag("strict", strict)
-        return estimate.estimate(self._call, query, parameters, model, bool(check_stale), strict)
+        return estimate.estimate(
+            self._asking(query, model), query, parameters, model, bool(check_stale), strict
+        )
 
     def result_rows(
         self,
@@ -225,7 +219,9 @@ class Cube:
     ) -> float:
         """Return a query's rows after GROUP BY, DISTINCT, set operations and LIMIT."""
         strict = options.flag("strict", strict)
-        return estimate.result_rows(self._call, query, parameters, model, bool(check_stale), strict)
+        return estimate.result_rows(
+            self._asking(query, model), query, parameters, model, bool(check_stale), strict
+        )
 
     def bounds(
         self,
@@ -234,10 +230,13 @@ class Cube:
         *,
         model: str | None = None,
         strict: bool = True,
+        check_stale: bool = False,
     ) -> list[BoundsRow]:
-        """Return one row: the `estimate`, and the least and most rows of the tables as trained."""
+        """Return one row: the `estimate`, and the least and the most rows that there can be."""
         return bounds.bounds(
-            analyse(self._call, query, parameters, model), options.flag("strict", strict)
+            analyse(self._asking(query, model), query, parameters, model),
+            options.flag("strict", strict),
+            bool(check_stale),
         )
 
     def join_cardinality(self, model: str, relations: str, predicate: str) -> float:
@@ -248,7 +247,7 @@ class Cube:
         self, query: str, parameters: Parameters = None, *, model: str | None = None
     ) -> str:
         """Return SQL that returns `estimate(query)` through explicit cube_* calls."""
-        return estimate.rewrite(analyse(self._call, query, parameters, model))
+        return estimate.rewrite(analyse(self._asking(query, model), query, parameters, model))
 
     def predicates(
         self, query: str, parameters: Parameters = None, *, model: str | None = None
@@ -267,13 +266,13 @@ class Cube:
 
         This runs the join.
         """
-        return compare.compare(analyse(self._call, query, parameters, model))
+        return compare.compare(analyse(self._asking(query, model), query, parameters, model))
 
     def subplans(
         self, query: str, parameters: Parameters = None, *, model: str | None = None
     ) -> list[SubplanRow]:
         """Return a row for each relation and connected sub-join, with its estimate."""
-        return subplans.list_subplans(analyse(self._call, query, parameters, model))
+        return subplans.list_subplans(analyse(self._asking(query, model), query, parameters, model))
 
     def optimize(self, query: str, parameters: Parameters = None, *, force: bool = False) -> str:
         """Return the query in its cheapest form; unchanged if it cannot be rewritten safely.
@@ -281,7 +280,9 @@ class Cube:
         Args:
             force: aggregate before every join where that is safe, whatever the models say.
         """
-        return planner.optimize(self._call, query, parameters, options.flag("force", force))
+        return planner.optimize(
+            self._asking(query), query, parameters, options.flag("force", force)
+        )
 
     def execute(
         self, query: str, parameters: Parameters = None, max_rows: int | None = None
@@ -291,8 +292,14 @@ class Cube:
         Args:
             max_rows: raise `TooManyRows`, and run nothing, if a join is estimated at more rows.
         """
-        runner = execute.in_scope_of(sys._getframe(1))
-        return execute.execute(self._call, query, parameters, runner, max_rows)
+        return execute_by(self, query, parameters, execute.in_scope_of(sys._getframe(1)), max_rows)
+
+    def wait(self) -> None:
+        """Return once the automatic models are up to date, and no learning is due."""
+        call = self._call
+        with call.caller.cursor() as cursor:
+            waited = self._learner or learner.learner_of(cursor)
+        waited.wait(call)
 
     def explain(
         self, query: str, parameters: Parameters = None, *, analyze: bool = True
@@ -302,7 +309,9 @@ class Cube:
         Args:
             analyze: run the joins, to count their rows.
         """
-        return explain.explain(self._call, query, parameters, options.flag("analyze", analyze))
+        return explain.explain(
+            self._asking(query), query, parameters, options.flag("analyze", analyze)
+        )
 
     def models(self, name: str | None = None) -> list[ModelRow]:
         """Return a row for each model, or for the one named.
@@ -319,15 +328,29 @@ class Cube:
         if model is None or predicate is None:
             return None  # NULL in, NULL out
         options.text("model", model)
+        call = self._call
         if isinstance(predicate, str):
-            return selectivity.estimate_one(self._call.lagging(), model, predicate, as_share)
+            if self._learner:
+                self._learner.before_queries(call, [predicate], model)
+            return selectivity.estimate_one(call.allow_lag(), model, predicate, as_share)
         if hasattr(predicate, "to_pylist"):  # an Arrow array
             predicate = predicate.to_pylist()
         if not isinstance(predicate, Iterable):
             raise InvalidOption(f"predicate must be text or a sequence of it, not {predicate!r}.")
-        return selectivity.estimate_many(
-            self._call.lagging(), model, predicate, as_share, self._device
-        )
+        if self._learner:
+            self._learner.before_queries(call, predicate := list(predicate), model)
+        return selectivity.estimate_many(call.allow_lag(), model, predicate, as_share, self._device)
+
+
+def execute_by(
+    cube: Cube, query: str, parameters: Parameters, runner: execute.Runner, max_rows: int | None
+) -> Any:
+    """Do what `Cube.execute` does, with a `runner` in place of the connection's own `execute`."""
+    call = cube._call
+    result = execute.execute(call, query, parameters, runner, max_rows)
+    if cube._learner:
+        cube._learner.after_query(call, query)
+    return result
 
 
 def call_of(cube: Cube) -> Call:

@@ -16,21 +16,21 @@ from cube_duck.benchmark.cases import Case, Cases
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import TableName, quote, quote_text
 from cube_duck.database.plans import planned_rows
-from cube_duck.estimating.analysis import analyse
-from cube_duck.estimating.estimate import estimate, plain_terms
-from cube_duck.estimating.guesses import OPEN_SHARE
-from cube_duck.estimating.parts import Part, within
-from cube_duck.estimating.rules import Rules
-from cube_duck.estimating.statistics import Statistics
-from cube_duck.model.marginal import span_rows
-from cube_duck.model.region import Box
-from cube_duck.model.table import Column
-from cube_duck.plan.terms import Term
-from cube_duck.session.state import Call
-from cube_duck.sources.tables import (
+from cube_duck.learning.scanning.tables import (
     TableScan,
     plan_scan,
 )
+from cube_duck.model.marginal import span_rows
+from cube_duck.model.region import Box
+from cube_duck.model.table import Column
+from cube_duck.querying.estimating.analysis import analyse
+from cube_duck.querying.estimating.estimate import estimate, plain_terms
+from cube_duck.querying.estimating.guesses import OPEN_SHARE
+from cube_duck.querying.estimating.parts import Part, within
+from cube_duck.querying.estimating.rules import Rules
+from cube_duck.querying.estimating.statistics import Statistics
+from cube_duck.querying.models.session import Call
+from cube_duck.querying.plan.terms import Term
 from cube_duck.support.graphs import equivalence_classes
 
 _PILOT_ROWS = 100_000
@@ -69,7 +69,7 @@ def histograms(call: Call, model: str | None) -> Estimator:
     """
 
     def rows(case: Case) -> float:
-        rules = Rules(Statistics(analyse(call.lagging(), case.sql(), model=model)))
+        rules = Rules(Statistics(analyse(call.allow_lag(), case.sql(), model=model)))
         return sum(
             math.prod(_independent_rows(part, term) for part in rules.resolver.resolve(term).parts)
             for term in plain_terms(rules)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from cube_duck.database.names import TableName, quote
 from cube_duck.errors import CubeError, LoadError
-from cube_duck.estimating.analysis import analyse
-from cube_duck.estimating.estimate import only_term
-from cube_duck.plan.terms import LeafColumn, Restriction, columns_in
-from cube_duck.session.staleness import warn_if_stale
-from cube_duck.session.state import Call
-from cube_duck.sql.expressions import COMPARISONS, NULL, Literal
+from cube_duck.querying.estimating.analysis import analyse
+from cube_duck.querying.estimating.estimate import only_term
+from cube_duck.querying.models.session import Call
+from cube_duck.querying.plan.terms import LeafColumn, Restriction, columns_in
+from cube_duck.querying.sources.changes import warn_if_stale
+from cube_duck.querying.sql.expressions import COMPARISONS, NULL, Literal
 from cube_duck.storage.store import Entry
 
 
@@ -46,7 +46,7 @@ def read_cases(call: Call, queries: Sequence[str], model: str | None) -> Cases:
     uses: dict[TableName, dict[str, int]] = {}
     for number, query in enumerate(queries, start=1):
         try:
-            rules, term = only_term(analyse(call.lagging(), query, model=model), "bench")
+            rules, term = only_term(analyse(call.allow_lag(), query, model=model), "bench")
         except CubeError as error:
             raise LoadError(f"Query {number} of the workload: {error}") from error
         entries += [candidate.entry for candidate in rules.resolver.used]
@@ -66,7 +66,7 @@ def read_cases(call: Call, queries: Sequence[str], model: str | None) -> Cases:
         tables = {leaf.alias: leaf.name for leaf in term.leaves}
         filters = list(map(_filter, term.restrictions))
         cases.append(Case(tables, [edge.sql for edge in term.edges], filters))
-    warn_if_stale(call, call.catalog(), entries)
+    warn_if_stale(call.caller, call.catalog(), entries)
     columns = {table: sorted(used, key=lambda name: -used[name]) for table, used in uses.items()}
     return Cases(cases, list(dict.fromkeys(entries)), columns)
 

@@ -14,13 +14,13 @@ import numpy as np
 from cube_duck.database.connection import scalar
 from cube_duck.database.optimizers import joins_as_written
 from cube_duck.errors import CubeError
-from cube_duck.optimizer.execute import execute, run_plainly
-from cube_duck.optimizer.joins import PlannedJoin, joins_of
-from cube_duck.optimizer.planner import QueryPlanner, optimize
-from cube_duck.plan.nodes import Block
-from cube_duck.session.state import Call
+from cube_duck.querying.models.session import Call
+from cube_duck.querying.optimizer.execute import execute, run_plainly
+from cube_duck.querying.optimizer.joins import PlannedJoin, joins_of
+from cube_duck.querying.optimizer.planner import QueryPlanner, optimize
+from cube_duck.querying.plan.nodes import Block
 from cube_duck.support.caching import BoundedCache
-from cube_duck.support.progress import status_line
+from cube_duck.support.display import status_line
 
 PLANS = (
     "DuckDB",
@@ -130,7 +130,7 @@ def _anew(call: Call) -> Call:
 
 
 def _model_list(call: Call) -> Any:
-    return call.session.library.model_list(call.lagging(math.inf).caller)
+    return call.session.library.model_list(call.allow_lag(math.inf).caller)
 
 
 _RUNNERS = _as_usual, _first_run, _planned_afresh, _ideal

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from cube_duck.benchmark.workload_files import Workload
 from cube_duck.database.catalog import Catalog
 from cube_duck.database.names import TableName
 from cube_duck.errors import UnknownModel, UnknownTable
-from cube_duck.lifecycle.join_plan import JoinRequest
-from cube_duck.model.description import Recipe
-from cube_duck.session.background import Job, run_job
-from cube_duck.session.state import Call
-from cube_duck.sources.tables import (
+from cube_duck.learning.lifecycle.jobs import Job, run_job
+from cube_duck.learning.lifecycle.join_plan import JoinRequest
+from cube_duck.learning.scanning.tables import (
     exact_counts,
     plan_scan,
 )
-from cube_duck.workloads.files import Workload
-from cube_duck.workloads.joins import JoinWorkload
-from cube_duck.workloads.recipe import table_predicates
-from cube_duck.workloads.styles import STYLES, conjunction, in_turn, table_filters
+from cube_duck.learning.workloads.joins import JoinWorkload
+from cube_duck.learning.workloads.recipe import table_predicates
+from cube_duck.learning.workloads.styles import STYLES, conjunction, in_turn, table_filters
+from cube_duck.model.description import Recipe
+from cube_duck.querying.models.session import Call
 
 
 def generate_workload(

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from cube_duck.benchmark.scoring import Results, Score
-from cube_duck.workloads.q_error import q_errors
+from cube_duck.support.q_error import q_errors
 
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",

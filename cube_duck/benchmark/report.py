@@ -11,7 +11,7 @@ import numpy as np
 from cube_duck.benchmark import plots
 from cube_duck.benchmark.scoring import Results
 from cube_duck.support.display import cell_text, is_number
-from cube_duck.workloads.q_error import q_errors
+from cube_duck.support.q_error import q_errors
 
 _WORST_QUERIES = 10
 _STYLE = """

@@ -17,12 +17,12 @@ from cube_duck.benchmark.baselines import Estimator
 from cube_duck.benchmark.cases import Case, Cases, read_cases
 from cube_duck.benchmark.postgres import postgres
 from cube_duck.benchmark.rules import RULES, violations
+from cube_duck.benchmark.workload_files import Workload
 from cube_duck.database.connection import scalar
 from cube_duck.errors import CubeWarning
-from cube_duck.session.state import Call
-from cube_duck.support.progress import status_line
-from cube_duck.workloads.files import Workload
-from cube_duck.workloads.q_error import percentiles
+from cube_duck.querying.models.session import Call
+from cube_duck.support.display import status_line
+from cube_duck.support.q_error import percentiles
 
 _COUNTED_CASES = 200
 _SAMPLE_SHARE = 0.01

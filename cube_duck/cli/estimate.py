@@ -5,10 +5,17 @@ from __future__ import annotations
 import click
 
 from cube_duck.api.handle import call_of
-from cube_duck.cli.opening import database_argument, model_option, opened, sql_text
+from cube_duck.cli.opening import (
+    auto_option,
+    database_argument,
+    mode_for,
+    model_option,
+    opened,
+    sql_text,
+)
 from cube_duck.cli.output import format_option, print_records
-from cube_duck.estimating.analysis import analyse
-from cube_duck.reports.subplans import row_hints
+from cube_duck.querying.estimating.analysis import analyse
+from cube_duck.querying.reports.subplans import row_hints
 
 
 @click.command()
@@ -19,6 +26,7 @@ from cube_duck.reports.subplans import row_hints
 @click.option("--result", is_flag=True, help="The rows returned, after grouping and LIMIT.")
 @click.option("--guess", is_flag=True, help="Guess what no model covers, instead of refusing.")
 @click.option("--bounds", is_flag=True, help="Also print the least and most rows there can be.")
+@auto_option
 @format_option
 def estimate(
     database: str,
@@ -28,6 +36,7 @@ def estimate(
     result: bool,
     guess: bool,
     bounds: bool,
+    auto: bool,
     style: str,
 ) -> None:
     """Estimate the rows of a query's FROM and WHERE. A QUERY of - is read from standard input.
@@ -39,12 +48,10 @@ def estimate(
     if bounds and (result or hints):
         raise click.UsageError("--bounds is for FROM and WHERE. Leave out --result and --hints.")
     query = sql_text(query)
-    with opened(database, "read", functions=False) as (_, cube):
-        ask = cube.result_rows if result else cube.estimate
+    with opened(database, mode_for(database, auto), functions=False, auto=auto) as (_, cube):
+        ask = cube.bounds if bounds else cube.result_rows if result else cube.estimate
         rows = ask(query, model=model, check_stale=True, strict=not guess)
         if hints:
             click.echo(row_hints(analyse(call_of(cube), query, model=model)))
-        elif bounds:
-            print_records(cube.bounds(query, model=model, strict=not guess), style)
         else:
-            print_records([{"cube_rows": rows}], style)
+            print_records(rows if isinstance(rows, list) else [{"cube_rows": rows}], style)

@@ -11,11 +11,11 @@ from cube_duck.benchmark import end_to_end as timing
 from cube_duck.benchmark.figures import EXPERIMENTS, run_experiments
 from cube_duck.benchmark.generating import generate_workload, only_model
 from cube_duck.benchmark.scoring import score_workload
+from cube_duck.benchmark.workload_files import read_workload, write_workload
 from cube_duck.cli.opening import database_argument, device_option, opened
 from cube_duck.cli.output import format_option, print_records, print_side_by_side
 from cube_duck.cli.tables import tell
-from cube_duck.workloads.files import read_workload, write_workload
-from cube_duck.workloads.styles import STYLES
+from cube_duck.learning.workloads.styles import STYLES
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _QUERIES = 1_000

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import inspect
 import shlex
 from collections.abc import Callable
 from pathlib import Path
@@ -11,14 +12,14 @@ from typing import Any, TypeVar
 import click
 
 from cube_duck import Cube
-from cube_duck.cli.opening import database_argument, device_option, opened
+from cube_duck.benchmark.workload_files import read_queries
+from cube_duck.cli.opening import database_argument, opened
 from cube_duck.cli.output import format_option, print_records
 from cube_duck.cli.tables import printable, tell
-from cube_duck.lifecycle.analyze import AnalyzeRow
-from cube_duck.lifecycle.models import ModelRow
-from cube_duck.scanning.cluster import connect
-from cube_duck.session.options import METHODS, STRATEGIES
-from cube_duck.workloads.files import read_queries
+from cube_duck.learning.lifecycle.analyze import AnalyzeRow
+from cube_duck.learning.lifecycle.models import ModelRow
+from cube_duck.learning.scanning.cluster import connect
+from cube_duck.options import OPTIONS
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,11 +32,6 @@ _BRIEF = (
     "q_error_p50",
     "q_error_p95",
     "stale",
-)
-
-
-_max_bytes_option = click.option(
-    "--max-bytes", type=int, help="About the most that the stored model may take."
 )
 
 
@@ -54,29 +50,30 @@ def _listed(_context: click.Context, _option: click.Parameter, text: str | None)
     return None if text is None else next(csv.reader([text], skipinitialspace=True), [])
 
 
-def _training_options(command: F) -> F:
-    for option in [
-        format_option,
-        _max_bytes_option,
-        device_option,
-        click.option("--seed", type=int, help="The same seed gives the same model."),
-        click.option("--max-seconds", type=float, help="Stop fitting after about this long."),
-        click.option("--sample-rows", type=int, help="Rows to learn the splits from."),
-        click.option("--components", type=int, help="The size of the mixture."),
-        click.option("--columns", callback=_listed, metavar="A,B", help="By default, all."),
-    ]:
-        command = option(command)
-    return command
+def _options_of(method: Callable[..., Any]) -> Callable[[F], F]:
+    """Give a command a flag for each training option that a method of the handle takes."""
+
+    def add(command: F) -> F:
+        command = format_option(command)
+        for name in reversed([n for n in inspect.signature(method).parameters if n in OPTIONS]):
+            kind, flag = OPTIONS[name].kind, "--" + name.replace("_", "-")
+            reading: dict[str, Any] = {
+                "type": click.Choice(kind) if isinstance(kind, tuple) else kind
+            }
+            if kind is list:
+                reading = {"callback": _listed, "metavar": "A,B"}
+            command = click.option(flag, help=OPTIONS[name].help, **reading)(command)
+        return command
+
+    return add
 
 
 @click.command()
 @database_argument
 @click.argument("table")
 @click.option("--name", help="The model's name. By default, the table's.")
-@click.option("--method", type=click.Choice(METHODS), help="The default is data.")
-@click.option("--workload", metavar="TABLE", help="Queries to learn from, for query and hybrid.")
 @_scheduler_option
-@_training_options
+@_options_of(Cube.train)
 def train(database: str, table: str, style: str, **options: Any) -> None:
     """Learn a table, a view or a glob of files, and store the model in the database.
 
@@ -92,8 +89,7 @@ def train(database: str, table: str, style: str, **options: Any) -> None:
 @database_argument
 @click.argument("name")
 @click.option("--join", "joins", multiple=True, help="An equality. By default, the foreign keys.")
-@click.option("--strategy", type=click.Choice(STRATEGIES), help="The default is keys.")
-@_training_options
+@_options_of(Cube.train_join)
 def train_join(
     database: str, name: str, joins: tuple[str, ...], style: str, **options: Any
 ) -> None:
@@ -115,11 +111,7 @@ def train_join(
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="A SQL script, or a CSV with a column query. It says which joins and columns matter.",
 )
-@click.option("--max-seconds", type=float, help="Stop fitting after about this long, in all.")
-@_max_bytes_option
-@click.option("--seed", type=int, help="The same seed gives the same models.")
-@device_option
-@format_option
+@_options_of(Cube.analyze)
 def analyze(
     database: str, tables: tuple[str, ...], queries: Path | None, style: str, **options: Any
 ) -> None:
@@ -159,10 +151,8 @@ def models(database: str, style: str) -> None:
 @click.command()
 @database_argument
 @click.argument("name")
-@_max_bytes_option
-@device_option
 @_scheduler_option
-@format_option
+@_options_of(Cube.refresh)
 def refresh(database: str, name: str, style: str, **options: Any) -> None:
     """Bring a model up to date with its tables.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +14,16 @@ import duckdb
 
 import cube_duck
 from cube_duck.api.handle import without_sql_functions
+from cube_duck.database.interrupts import interruptible
 from cube_duck.errors import CubeError, first_line
-from cube_duck.session.interrupts import interruptible
+from cube_duck.options import OPTIONS
 
 database_argument = click.argument("database", metavar="DB")
 model_option = click.option("--model", help="The model to use. By default, the best that fits.")
-device_option = click.option("--device", help="auto (the default), cpu, cuda, cuda:N or mps.")
+auto_option = click.option(
+    "--auto", is_flag=True, help="Learn what is asked about, and keep those models up to date."
+)
+device_option = click.option("--device", help=OPTIONS["device"].help)
 
 
 class Opened(NamedTuple):
@@ -28,9 +33,15 @@ class Opened(NamedTuple):
 
 @contextmanager
 def opened(
-    database: str, mode: Literal["read", "write", "create"], functions: bool = True
+    database: str,
+    mode: Literal["read", "write", "create"],
+    functions: bool = True,
+    auto: bool = False,
 ) -> Iterator[Opened]:
-    """Open a database. Reading takes a shared lock, and a failure removes a new file again."""
+    """Open a database. Reading takes a shared lock, and a failure removes a new file again.
+
+    Under `auto`, the models are brought up to date first, and all learning is done before closing.
+    """
     is_memory = database == ":memory:"
     is_new = not is_memory and not Path(database).exists()
     if is_new and mode != "create":
@@ -42,12 +53,23 @@ def opened(
             if not is_memory and not _is_stored(connection):
                 raise _not_a_database(database)
             with interruptible(connection):
-                handle = cube_duck.register if functions else without_sql_functions
-                yield Opened(connection, handle(connection))
+                if not (functions or auto):
+                    yield Opened(connection, without_sql_functions(connection))
+                    return
+                cube = cube_duck.register(connection, auto=auto)
+                settle = cube.wait if auto else lambda: None
+                settle()
+                yield Opened(connection, cube)
+                settle()
     except BaseException:
         if is_new and _is_empty(database):
             Path(database).unlink()
         raise
+
+
+def mode_for(database: str, auto: bool) -> Literal["read", "write"]:
+    """Open a database for writing only to store automatic models, and only if that is allowed."""
+    return "write" if auto and os.access(database, os.W_OK) else "read"
 
 
 def sql_text(argument: str | None) -> str:

@@ -19,10 +19,10 @@ from cube_duck.api.udf import function_names
 from cube_duck.cli.output import explanation, point_at
 from cube_duck.cli.scripts import is_complete
 from cube_duck.cli.tables import tell
+from cube_duck.database.interrupts import interruptible
 from cube_duck.database.names import plain_name, quote
 from cube_duck.errors import CubeError
 from cube_duck.loading.downloads import cache_folder
-from cube_duck.session.interrupts import interruptible
 
 _FAREWELLS = {".exit", ".quit", "\\q", "exit", "quit"}
 _LAST_WORD = re.compile(r'"?\w*$')

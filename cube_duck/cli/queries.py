@@ -7,13 +7,19 @@ from functools import partial
 import click
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.api.handle import call_of
-from cube_duck.cli.opening import database_argument, model_option, opened, sql_text
+from cube_duck.api.handle import execute_by
+from cube_duck.cli.opening import (
+    auto_option,
+    database_argument,
+    mode_for,
+    model_option,
+    opened,
+    sql_text,
+)
 from cube_duck.cli.output import Result, fetch_result, format_option, print_records, print_result
 from cube_duck.cli.tables import tell
-from cube_duck.optimizer.execute import execute
-from cube_duck.reports.compare import as_tree, remarks, worst_misestimate
-from cube_duck.reports.explain import verdict
+from cube_duck.querying.reports.compare import as_tree, remarks, worst_misestimate
+from cube_duck.querying.reports.explain import verdict
 
 _COMPARED = (
     "relation",
@@ -33,15 +39,16 @@ _COMPARED = (
 @database_argument
 @click.argument("query")
 @model_option
+@auto_option
 @format_option
-def compare(database: str, query: str, model: str | None, style: str) -> None:
+def compare(database: str, query: str, model: str | None, auto: bool, style: str) -> None:
     """Show CUBE's, DuckDB's and the true rows for each table and join of a query.
 
     \b
     Example:
       cube-duck compare nyc.duckdb 'FROM flights WHERE dep_delay > 60 AND arr_delay < 30'
     """
-    with opened(database, "read") as (_, cube):
+    with opened(database, mode_for(database, auto), auto=auto) as (_, cube):
         rows = cube.compare(sql_text(query), model=model)
     if style == "table":
         rows = [row | {"relation": "· " * depth + row["relation"]} for depth, row in as_tree(rows)]
@@ -67,9 +74,16 @@ def compare(database: str, query: str, model: str | None, style: str) -> None:
 @click.option(
     "--max-rows", type=click.IntRange(0), help="Refuse if a join is estimated at more rows."
 )
+@auto_option
 @format_option
 def run(
-    database: str, query: str, explain: bool, analyze: bool, max_rows: int | None, style: str
+    database: str,
+    query: str,
+    explain: bool,
+    analyze: bool,
+    max_rows: int | None,
+    auto: bool,
+    style: str,
 ) -> None:
     """Run a query, by a plan of CUBE's where that should be faster.
 
@@ -80,10 +94,11 @@ def run(
     if (max_rows is not None) if explain else not analyze:
         raise click.UsageError("--no-analyze goes with --explain, and --max-rows without it.")
     text = sql_text(query)
-    with opened(database, "read") as (_, cube):
+    with opened(database, mode_for(database, auto), auto=auto) as (_, cube):
         if not explain:
-            fetch = partial(_fetch, style=style)
-            return print_result(execute(call_of(cube), text, None, fetch, max_rows), style)
+            return print_result(
+                execute_by(cube, text, None, partial(_fetch, style=style), max_rows), style
+            )
         rows = cube.explain(text, analyze=analyze)
         rewritten = None if rows[0]["reason"] else cube.optimize(text)
     counts = ("actual_rows",) if analyze else ("high",)

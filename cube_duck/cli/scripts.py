@@ -11,7 +11,7 @@ from cube_duck.cli.output import print_statement
 from cube_duck.cli.tables import tell
 from cube_duck.database.names import quote_text
 from cube_duck.errors import CubeError
-from cube_duck.sql.lexer import tokenize
+from cube_duck.querying.sql.lexer import tokenize
 
 _HELP = """\
 .tables [PATTERN]  List tables and views; % in a pattern stands for any text.

@@ -1,4 +1,4 @@
-"""Work on cursors beside a query that is running, and let go of them as soon as it ends.
+"""Work on cursors beside the caller's own queries, and let go of them when that should end.
 
 DuckDB refuses to close a connection while one of its cursors is busy. So each use of a cursor takes
 a lock, which whoever ends the work waits for. What needs no cursor may go on for a while.
@@ -7,6 +7,7 @@ a lock, which whoever ends the work waits for. What needs no cursor may go on fo
 from __future__ import annotations
 
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 
@@ -97,3 +98,29 @@ class SideCaller(PythonCaller):
                 raise
             finally:
                 self._busy.pop()
+
+
+class BackgroundCaller(PythonCaller):
+    """This caller works on after the call that made it, until its owner closes or Python ends.
+
+    It is a cursor of a cursor that is gone, so closing the owner neither waits for it nor fails.
+    """
+
+    is_background = True
+
+    def __init__(self, owner: Connection, warn: Callable[[str], None]) -> None:
+        super().__init__(owner.cursor().cursor(), threading.RLock())
+        self.warn = warn  # type: ignore[assignment]
+        self._owner = weakref.ref(owner)
+        self._idle = owner.cursor()  # which closes with the owner
+
+    def is_gone(self) -> bool:
+        try:
+            self._idle.interrupt()
+        except duckdb.ConnectionException:
+            return True
+        return self._owner() is None or not threading.main_thread().is_alive()
+
+    def close(self) -> None:
+        del self._idle
+        self.connection.close()

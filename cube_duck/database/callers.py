@@ -11,6 +11,7 @@ import json
 import re
 import threading
 import time
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -25,7 +26,7 @@ from cube_duck.database import bind_only, settings, uncommitted
 from cube_duck.database.borrowing import borrowed, is_in_transaction
 from cube_duck.database.connection import scalar, transaction
 from cube_duck.database.names import SearchPath, quote, quote_text
-from cube_duck.errors import CubeError, InvalidSQL, UnsupportedSQL, excerpt
+from cube_duck.errors import CubeError, CubeWarning, InvalidSQL, UnsupportedSQL, excerpt
 
 VARIABLE = re.compile(r"getvariable\s*\(\s*('(?:[^']|'')*')", re.IGNORECASE)
 _CONTEXT = ("current_database()", "current_schema()", "current_setting('search_path')")
@@ -42,6 +43,7 @@ class Caller(ABC):
     """A caller lives for one call, and remembers what it has learned of its connection."""
 
     is_udf = False
+    is_background = False
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
@@ -68,6 +70,13 @@ class Caller(ABC):
         if missing := [sql for sql in dict.fromkeys(expressions) if sql not in self._answers]:
             self._answers.update(zip(missing, self._ask(missing), strict=True))
         return [self._answers[sql] for sql in expressions]
+
+    def warn(self, message: str) -> None:
+        warnings.warn(message, CubeWarning, stacklevel=5)
+
+    def is_gone(self) -> bool:
+        """Tell whether long work should stop, since no one wants it any more."""
+        return False
 
     def search_path(self) -> SearchPath:
         return SearchPath(*self.ask(_CONTEXT))

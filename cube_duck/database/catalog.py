@@ -127,6 +127,10 @@ class Catalog:
         parts = next((table[n:] for n in (2, 1) if self.find(table[n:]) == table), table)
         return ".".join(map(plain_name, parts))
 
+    def qualifier(self, table: TableName) -> str:
+        """Return what stands before a column's name in a join. For files, that is their path."""
+        return quote(table.name) if table.database == FILES else self.written(table)
+
     def tables(self) -> list[TableName]:
         return [table for homes in self._listing.by_name.values() for table in homes.values()]
 
@@ -137,12 +141,6 @@ class Catalog:
     def view_sql(self, table: TableName) -> str | None:
         """Return a view's CREATE statement, or None for a table."""
         return self._listing.views.get(table)
-
-    def views_named(self, names: Iterable[str]) -> list[str]:
-        """Return the definitions of all views that have one of these folded names."""
-        views, by_name = self._listing.views, self._listing.by_name
-        tables = (table for name in names if name in by_name for table in by_name[name].values())
-        return [views[table] for table in tables if table in views]
 
     def definitions(self, views: Iterable[TableName]) -> str:
         """Return the text of some views, and of all those that they may read."""

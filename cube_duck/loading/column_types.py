@@ -10,9 +10,9 @@ from cube_duck.database.catalog import describe
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import LoadError
+from cube_duck.learning.scanning.tables import resolve_columns
 from cube_duck.loading.readings import DATE_READINGS, READINGS, Reading, Rivals
 from cube_duck.loading.settings import TYPED, Note, ReadSettings
-from cube_duck.sources.tables import resolve_columns
 
 # These mean NULL among numbers or dates. Among text they are text: NA is Namibia.
 _MISSING = "('na', 'n/a', '#n/a', '?', '-', '.', 'null', 'none', '\\n')"

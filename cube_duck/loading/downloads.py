@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from urllib.parse import urlsplit
 
 from cube_duck.errors import LoadError
-from cube_duck.support.progress import status_line
+from cube_duck.support.display import status_line
 
 TIMEOUT_SECONDS = 30.0
 RETRY_PAUSES = (1.0, 4.0)

@@ -16,16 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cube_duck.model.axis import Networks
-from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.interface import Bounds, Model
+from cube_duck.model.joins.links import KeyedTables
 from cube_duck.model.joins.schema import JoinQuery, SharedKey
 from cube_duck.model.marginal import Spans, coverage, span_rows
 from cube_duck.model.region import Box
 from cube_duck.model.table import Selection, TableModel
-
-
-class Bounds(NamedTuple):
-    low: float
-    high: float
 
 
 class _PerClass(NamedTuple):
@@ -45,7 +41,7 @@ def table_bounds(table: TableModel, selection: Selection) -> Bounds:
     return Bounds(low, min(high, table.row_count))
 
 
-def join_bounds(model: KeysModel, query: JoinQuery) -> Bounds:
+def join_bounds(model: KeyedTables, query: JoinQuery) -> Bounds:
     tables = [model.tables[table] for table in query.tables]
     if not query.shared_keys:
         return table_bounds(tables[0], query.filters[0])
@@ -59,8 +55,29 @@ def join_bounds(model: KeysModel, query: JoinQuery) -> Bounds:
     return Bounds(low, min(high, most))
 
 
+def widened(model: Model, query: JoinQuery, bounds: Bounds, growths: Sequence[int]) -> Bounds:
+    """Allow for the rows that each relation has gained or lost, if nothing else has changed.
+
+    Each of those rows takes part in at most as many of the join's rows as the heaviest keys allow.
+    """
+
+    def partners(relation: int, gains: Sequence[int], parent: SharedKey | None = None) -> float:
+        return math.prod(
+            (model.heaviest(key) + gains[other]) * partners(other, gains, shared)
+            for shared in query.shared_keys
+            if shared is not parent and relation in shared.keys
+            for other, key in shared.keys.items()
+            if other != relation
+        )
+
+    gains, none = [max(growth, 0) for growth in growths], [0] * len(growths)
+    gained = sum(gain * partners(n, gains) for n, gain in enumerate(gains) if gain)
+    lost = sum(-growth * partners(n, none) for n, growth in enumerate(growths) if growth < 0)
+    return Bounds(max(bounds.low - lost, 0), bounds.high + gained)
+
+
 def _gather(
-    model: KeysModel, query: JoinQuery, shared: SharedKey, receiver: int | None, is_upper: bool
+    model: KeyedTables, query: JoinQuery, shared: SharedKey, receiver: int | None, is_upper: bool
 ) -> _PerClass:
     """Bound the join of the relations on a key. Each row of one meets a key's rows in the other."""
     first, *others = (
@@ -73,7 +90,7 @@ def _gather(
 
 
 def _send(
-    model: KeysModel, query: JoinQuery, relation: int, parent: SharedKey, is_upper: bool
+    model: KeyedTables, query: JoinQuery, relation: int, parent: SharedKey, is_upper: bool
 ) -> _PerClass:
     key, link = parent.keys[relation], model.links[parent.link]
     weights = {

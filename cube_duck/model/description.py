@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from datetime import datetime
 
+POOR = 4.0  # a model warns if its q-error at the 95th percentile is over this
 BYTES_PER_TABLE = 9_500_000  # the default for `max_bytes`
 
 

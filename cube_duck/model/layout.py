@@ -18,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cube_duck.model.axis import Axis
-from cube_duck.model.counts import Counts, tally
-from cube_duck.model.group import Group
+from cube_duck.model.counts import Counts, Group, tally
 from cube_duck.model.mixture import ROOT, Mixture
 
 _LEAST_REPEATS = 3  # entries for each tuple, for a group to be kept by tuple too

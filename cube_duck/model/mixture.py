@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cube_duck.model.network import Array
-
+Array = Any  # a numpy array or a torch tensor
 ROOT = 0
 MAX_COMPONENTS = 65_536  # so that two bytes can number them
 

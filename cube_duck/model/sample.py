@@ -37,5 +37,3 @@ class JoinSample:
     keys: tuple[JoinKey, ...]
     key_ids: tuple[np.ndarray, ...]  # for each key, in each sampled row; ABSENT for NULL
     key_rows: tuple[np.ndarray, ...]  # for each key, the whole table's rows with each id
-    link_values: tuple[Column | None, ...]  # for each link, its distinct keys; None if composite
-    filterable: tuple[int, ...]  # the keys whose columns order their values as their link does

@@ -7,10 +7,11 @@ and each group its own counts: a model with room for every row gives back the ta
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import singledispatch
 
 import numpy as np
 
-from cube_duck.model.joins.keys import Link
+from cube_duck.model.joins.links import Link
 from cube_duck.model.mixture import ROOT
 from cube_duck.model.region import Box
 from cube_duck.model.sample import ABSENT
@@ -142,6 +143,12 @@ class SyntheticRows:
         if (column := self._drawn.get(key)) is None:
             self._drawn.put(key, column := draw(), self.size)
         return column
+
+
+@singledispatch
+def synthetic_rows(model: TableModel) -> SyntheticRows:
+    """Return a model's rows. The models of older formats register their own way."""
+    return SyntheticRows(model)
 
 
 def seeded(*seed: int) -> np.random.Generator:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cube_duck.model.axis import Axis, Networks
-from cube_duck.model.group import Group
+from cube_duck.model.counts import Group
 from cube_duck.model.layout import Layout, lay_out
 from cube_duck.model.marginal import Marginal, Spans, span_rows
 from cube_duck.model.mixture import Mixture
@@ -19,9 +19,8 @@ from cube_duck.model.splits import Splits
 from cube_duck.support.lazy import LazyModule
 
 if TYPE_CHECKING:
-    from cube_duck.model import kernel, synthetic
+    from cube_duck.model import kernel
 else:
-    synthetic = LazyModule("cube_duck.model.synthetic")
     kernel = LazyModule("cube_duck.model.kernel")  # importing numba takes a quarter of a second
 
 CellWeights = Mapping[int, np.ndarray]  # for some hidden columns, what a row of each cell weighs
@@ -100,9 +99,6 @@ class TableModel:
         if column in self.axes:
             return self.axes[column].edges
         return self.groups[self.group_of[column]].edges_of(column)
-
-    def synthetic_rows(self) -> synthetic.SyntheticRows:
-        return synthetic.SyntheticRows(self)
 
     def forget_layout(self) -> None:
         """Free the arrays that estimates read, which take many times the room of the model."""

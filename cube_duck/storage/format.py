@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from cube_duck.model.axis import Axis
-from cube_duck.model.counts import Counts
-from cube_duck.model.group import Group
+from cube_duck.model.counts import Counts, Group
+from cube_duck.model.interface import Model
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.splits import Splits
@@ -25,9 +25,9 @@ else:
 
 FORMAT_VERSION = 3
 
-Model = TableModel | KeysModel | GlobalModel
 
 _WRITERS: dict[type, Callable[[Folder, Any], None]] = {
+    TableModel: lambda folder, table: table_format.write_table(folder / "table", table),
     Column: table_format.write_column,
     Axis: table_format.write_axis,
     Group: table_format.write_group,
@@ -37,12 +37,12 @@ _WRITERS: dict[type, Callable[[Folder, Any], None]] = {
 
 def encode(model: Model) -> Arrays:
     arrays: Arrays = {}
-    if isinstance(model, KeysModel):
-        join_format.write_keys_model(Folder(arrays) / "keys", model)
-    elif isinstance(model, GlobalModel):
+    if isinstance(model, GlobalModel):
         join_format.write_global_model(Folder(arrays) / "global", model)
+    elif model.keys and model.by_table:
+        join_format.write_keys_model(Folder(arrays) / "keys", model.by_table)
     else:
-        table_format.write_table(Folder(arrays) / "table", model)
+        table_format.write_table(Folder(arrays) / "table", model.mixtures[0])
     return arrays
 
 
@@ -55,7 +55,7 @@ def decode(arrays: Arrays, version: int = FORMAT_VERSION) -> Model:
         return join_format.read_keys_model(root / "keys", read_table)
     if "global/subsets" in root:
         return join_format.read_global_model(root / "global", read_table)
-    return read_table(root / "table")
+    return KeysModel.of(read_table(root / "table"))
 
 
 def forecast_bytes(counts: Counts) -> float:
@@ -63,7 +63,7 @@ def forecast_bytes(counts: Counts) -> float:
     return sum(map(forecast_packed, [*counts.tuples, counts.places, counts.rows]))
 
 
-def stored_bytes(part: Model | Column | Axis | Group | Splits) -> int:
+def stored_bytes(part: Model | TableModel | Column | Axis | Group | Splits) -> int:
     """Return what a model, or a part of one, adds to `size_bytes`."""
     if isinstance(part, Model):
         return size_in_bytes(encode(part))

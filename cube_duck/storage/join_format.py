@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cube_duck.model.joins.keys import KeysModel, Link
+from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.joins.links import KeyedTables, Link
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.outer_join import MAX_GLOBAL_TABLES, connected_table_sets
 from cube_duck.model.joins.schema import JoinKey
@@ -18,7 +19,7 @@ from cube_duck.storage.table_format import read_column, write_column, write_tabl
 _MOST_UNUSED_CLASSES = 1_000_000  # whose keys have gone since an earlier training
 
 
-def write_keys_model(folder: Folder, model: KeysModel) -> None:
+def write_keys_model(folder: Folder, model: KeyedTables) -> None:
     for number, table in enumerate(model.tables):
         write_table(folder / "table" / number, table)
     _write_keys(folder, model.keys)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
@@ -18,8 +18,9 @@ from cube_duck.database.connection import registered, transaction
 from cube_duck.database.names import TableName, fold, quote
 from cube_duck.errors import DamagedModel, StorageError, first_line
 from cube_duck.model.description import Description, Recipe, Report, Source
+from cube_duck.model.interface import Model
 from cube_duck.storage import arrays as array_rows
-from cube_duck.storage.format import FORMAT_VERSION, Model, decode, encode
+from cube_duck.storage.format import FORMAT_VERSION, decode, encode
 
 T = TypeVar("T")
 
@@ -52,6 +53,10 @@ _MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, Overf
 # DuckDB lets one process write to a database, so a lock and a counter here reach every connection.
 _write_lock = threading.Lock()
 generation = 0  # counts the writes, so that a cache can tell without a query that it is current
+
+
+class Overtaken(StorageError):
+    """A model was not stored, because the one that it was to follow is no longer there."""
 
 
 @dataclass(frozen=True)
@@ -106,12 +111,13 @@ def list_models(cursor: Connection) -> list[Entry]:
     return [entry for (database,) in databases for entry in _entries(cursor, database)]
 
 
-def fetch(cursor: Connection, entry: Entry) -> list[dict[str, Any]]:
-    """Return a model's rows. Call this in the transaction that listed the entry."""
+def fetch(
+    cursor: Connection, entry: Entry, query: str = "FROM {} ORDER BY chunk"
+) -> list[dict[str, Any]]:
+    """Query a model's rows. Call this in the transaction that listed the entry."""
     entry.described()
     try:
-        table = _arrays_table(entry.database, entry.model_id)
-        return _records(cursor, f"FROM {table} ORDER BY chunk")
+        return _records(cursor, query.format(_arrays_table(entry.database, entry.model_id)))
     except duckdb.CatalogException as error:
         raise entry.damaged("its table of parameters is missing") from error
     except duckdb.BinderException as error:
@@ -126,6 +132,14 @@ def decoded(entry: Entry, rows: list[dict[str, Any]]) -> Model:
         return decode(arrays, entry.format_version)
     except _MALFORMED as error:
         raise entry.damaged(f"its rows are incomplete or altered ({first_line(error)})") from error
+
+
+def is_writable(cursor: Connection, database: str) -> bool:
+    try:
+        require_writable(cursor, database)
+    except StorageError:
+        return False
+    return True
 
 
 def require_writable(cursor: Connection, database: str) -> None:
@@ -143,8 +157,17 @@ def require_writable(cursor: Connection, database: str) -> None:
             )
 
 
-def save(cursor: Connection, database: str, description: Description, model: Model) -> None:
-    """Store a model, in place of any other of its name."""
+def save(
+    cursor: Connection,
+    database: str,
+    description: Description,
+    model: Model,
+    may_replace: Collection[str] | None = None,
+) -> None:
+    """Store a model, in place of any other of its name.
+
+    With `may_replace`, that other's id must be in it, or "" if there is no other.
+    """
     arrays = encode(model)
     model_id = uuid4().hex
     models = quote(database, SCHEMA, "models")
@@ -158,15 +181,17 @@ def save(cursor: Connection, database: str, description: Description, model: Mod
         cursor.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
         cursor.execute(f"CREATE TABLE IF NOT EXISTS {models} ({_MODELS})")
         _add_missing_fields(cursor, models)
-        _delete(cursor, database, description.name)
+        _delete(cursor, database, description.name, may_replace)
         # A table per model: dropping one frees its blocks, which deleting a few rows does not.
         cursor.execute(f"CREATE TABLE {_arrays_table(database, model_id)} AS FROM {rows}")
         cursor.execute(f"INSERT INTO {models} VALUES ({', '.join('?' * len(row))})", row)
 
 
-def drop(cursor: Connection, database: str, name: str) -> None:
+def drop(
+    cursor: Connection, database: str, name: str, may_replace: Collection[str] | None = None
+) -> None:
     with _writing(cursor, database, name):
-        _delete(cursor, database, name)
+        _delete(cursor, database, name, may_replace)
 
 
 @contextmanager
@@ -193,14 +218,15 @@ def _add_missing_fields(cursor: Connection, models: str) -> None:
             cursor.execute(f"ALTER TABLE {models} ADD COLUMN {added}")
 
 
-def _delete(cursor: Connection, database: str, name: str) -> None:
-    for entry in _entries(cursor, database):
-        if fold(entry.name) == fold(name):
-            cursor.execute(
-                f"DELETE FROM {quote(database, SCHEMA, 'models')} WHERE name = ?", [entry.name]
-            )
-            if _MODEL_ID.fullmatch(entry.model_id):
-                cursor.execute(f"DROP TABLE IF EXISTS {_arrays_table(database, entry.model_id)}")
+def _delete(cursor: Connection, database: str, name: str, only: Collection[str] | None) -> None:
+    found = [entry for entry in _entries(cursor, database) if fold(entry.name) == fold(name)]
+    if only is not None and (found[0].model_id if found else "") not in only:
+        raise Overtaken(f"Model {name!r} was trained or dropped meanwhile. Try again.")
+    for entry in found:
+        models = quote(database, SCHEMA, "models")
+        cursor.execute(f"DELETE FROM {models} WHERE name = ?", [entry.name])
+        if _MODEL_ID.fullmatch(entry.model_id):
+            cursor.execute(f"DROP TABLE IF EXISTS {_arrays_table(database, entry.model_id)}")
 
 
 def _arrays_table(database: str, model_id: str) -> str:

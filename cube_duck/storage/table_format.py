@@ -9,12 +9,10 @@ import numpy as np
 
 from cube_duck.database.catalog import COLLATION
 from cube_duck.database.types import TEXTS, ColumnType, column_type
-from cube_duck.model.axis import Axis, Networks
-from cube_duck.model.counts import Counts
-from cube_duck.model.group import Group
+from cube_duck.model.axis import PARAMETER_COUNT, Axis, Networks
+from cube_duck.model.counts import Counts, Group
 from cube_duck.model.marginal import Marginal, as_keys, key_array
 from cube_duck.model.mixture import MAX_COMPONENTS, Branch, Mixture
-from cube_duck.model.network import PARAMETER_COUNT
 from cube_duck.model.region import Key
 from cube_duck.model.splits import SLANTED, Splits
 from cube_duck.model.table import Column, TableModel

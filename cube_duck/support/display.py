@@ -1,8 +1,11 @@
-"""Write values as text for people to read."""
+"""Write values and progress as text for people to read."""
 
 from __future__ import annotations
 
 import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
@@ -28,3 +31,19 @@ def cell_text(value: Any) -> str:
     if is_number(value) and math.isfinite(value):
         return f"{value:,.0f}" if abs(value) >= 1_000 else f"{value:.{_SIGNIFICANT_DIGITS}g}"
     return str(value)
+
+
+_WIDTH = 79
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[str], None]]:
+    def show(line: str) -> None:
+        if sys.stderr is not None and sys.stderr.isatty():
+            sys.stderr.write(f"\r{line[:_WIDTH]:<{_WIDTH}}\r")
+            sys.stderr.flush()
+
+    try:
+        yield show
+    finally:
+        show("")

@@ -11,7 +11,7 @@ import cube_duck
 from cube_duck import CubeError, CubeWarning, InvalidSQL, QueryError
 from cube_duck.database import borrowing, catalog
 from cube_duck.database.callers import PythonCaller
-from cube_duck.session import state
+from cube_duck.querying.models import session
 
 pytestmark = pytest.mark.sql
 
@@ -51,7 +51,7 @@ def all_ways(con, cube, predicate):
 
 @pytest.mark.parametrize("before", ["SELECT 1", "BEGIN; DELETE FROM u WHERE x = 49"])
 def test_no_call_ends_a_fetch_loop_or_a_transaction(con, fruit, monkeypatch, before):
-    monkeypatch.setattr(state, "ESTIMATE_LAG", 0)
+    monkeypatch.setattr(session, "ESTIMATE_LAG", 0)
     fruit.train_join("j", ["t.x = u.x"])
     con.execute(f"CREATE TEMP TABLE scratch AS FROM t; {before}").fetchall()
     query = "SELECT i, i / 7 AS f, [i::VARCHAR] AS l, DATE '2020-01-01' AS d FROM range(5000) r(i)"

@@ -6,7 +6,7 @@ import pytest
 from tables import SHOP_SQL, command, count, python
 
 import cube_duck
-from cube_duck.scanning import marginals
+from cube_duck.learning.scanning import marginals
 
 
 def refusal(cube, query):

@@ -7,7 +7,7 @@ from tables import TINY_SQL, count, one, python, workload
 
 import cube_duck
 from cube_duck.api.udf import dialogue
-from cube_duck.session import state
+from cube_duck.querying.models import session
 from cube_duck.storage import store
 
 pytestmark = pytest.mark.sql
@@ -249,7 +249,7 @@ def test_a_known_shape_takes_new_literals(con, tiny, template):
 
 
 def test_a_known_shape_sees_a_retrain_and_ddl(con, tiny, monkeypatch):
-    monkeypatch.setattr(state, "ESTIMATE_LAG", 0)
+    monkeypatch.setattr(session, "ESTIMATE_LAG", 0)
     con.execute("CREATE VIEW v AS FROM t WHERE y < 5")
     for change in (
         "SELECT 1",

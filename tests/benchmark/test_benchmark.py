@@ -9,16 +9,17 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import duckdb
+import numpy as np
 import pytest
 from tables import command, one
 
-from cube_duck.benchmark import rules
+from cube_duck.benchmark import end_to_end, rules
 from cube_duck.benchmark.baselines import Estimator
 from cube_duck.benchmark.cases import read_cases
+from cube_duck.benchmark.workload_files import read_workload
 from cube_duck.cli import measuring
 from cube_duck.errors import CubeWarning
-from cube_duck.workloads.files import read_workload
-from cube_duck.workloads.styles import STYLES
+from cube_duck.learning.workloads.styles import STYLES
 
 
 def generate(database, name, path, *options):
@@ -141,7 +142,8 @@ def test_end_to_end_times_each_plan(database, tmp_path):
     generate(database, "shop", tmp_path / "w.csv")
     plans = bench(database, tmp_path / "w.csv", "--end-to-end", "--repeats", 1)
     assert [row["queries"] for row in plans.values()] == [40] * 4
-    assert plans["DuckDB"]["speed_up"] == 1
+    ours, theirs = (plans[name] for name in ("CUBE, first run", "DuckDB"))
+    assert ours["queries"] == theirs["queries"] > 0
 
 
 @pytest.fixture
@@ -192,3 +194,9 @@ def test_postgres_takes_its_own_reserved_names_and_our_collations(tmp_path, post
 def test_a_true_count_may_have_thousands_separators(tmp_path):
     (tmp_path / "w.csv").write_text('query,true_count\nFROM t,"1,500"\nFROM u,7.0\n')
     assert read_workload(tmp_path / "w.csv").true_counts == [1500, 7]
+
+
+def test_a_summary_of_timings_sets_each_plan_against_duckdbs():
+    [_, ours] = end_to_end.summarise(np.array([[0.1, 0.3], [0.9, 0.2], [0.001, 0.001]]))
+    assert (ours["speed_up"], ours["best_speed_up"]) == (1.998, 4.5)
+    assert (ours["worst_slow_down_over_50ms"], ours["over_twice_plus_30ms"]) == (3, 1)

@@ -118,7 +118,7 @@ def test_a_failure_is_one_clear_line(database, tmp_path, monkeypatch, arguments,
     assert message in result.stderr
 
 
-def test_so_is_a_locked_database(database):
+def test_a_locked_database_is_explained(database):
     with duckdb.connect(database):
         done = subprocess.run(
             [sys.executable, "-m", "cube_duck", "models", database], capture_output=True, text=True

@@ -7,10 +7,10 @@ import pyarrow as pa
 import pytest
 
 from cube_duck.database.types import column_type
+from cube_duck.learning.scanning.encoding import ColumnEncoder
+from cube_duck.learning.scanning.routing import Resolutions
 from cube_duck.model.marginal import Marginal, length_first
 from cube_duck.model.splits import Splits
-from cube_duck.scanning.encoding import ColumnEncoder
-from cube_duck.scanning.resolutions import Resolutions
 
 
 def as_counter(counts):

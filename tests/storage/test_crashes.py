@@ -22,7 +22,7 @@ STORED_TABLES = "duckdb_tables()", "schema_name = 'cube_duck'"
 
 # Forks a child per moment, which kills itself before its nth statement of the write.
 KILLER = """
-import os, shutil, signal, sys, duckdb, numba, cube_duck, cube_duck.lifecycle.fitting
+import os, shutil, signal, sys, duckdb, numba, cube_duck, cube_duck.learning.lifecycle.fitting
 from cube_duck.storage import store
 
 numba.njit(lambda: 0)()  # so that each child need not start numba anew
@@ -87,7 +87,7 @@ def test_a_failed_write_leaves_the_old_model(con, tiny, monkeypatch):
 
 ENDLESS_TRAINING = """
 import signal, sys, threading, time, duckdb, cube_duck
-from cube_duck.training import table
+from cube_duck.learning.training import table
 
 def endless(variables, room, run):
     print("training", flush=True)

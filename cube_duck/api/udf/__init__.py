@@ -15,11 +15,11 @@ from contextlib import suppress
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.api.udf import connections, macros, wrappers
+from cube_duck.api.udf import macros, wrappers
 from cube_duck.api.udf.signatures import FUNCTIONS
 from cube_duck.database.callers import PythonCaller
 from cube_duck.errors import CubeWarning
-from cube_duck.session.state import Session
+from cube_duck.querying.models.session import Session
 
 _lock = threading.Lock()
 
@@ -31,8 +31,8 @@ def function_names() -> list[str]:
 def install(connection: Connection) -> Session:
     """Create the SQL functions for this connection. Doing it again changes nothing."""
     with _lock:
-        is_new = not connections.is_known(connection)
-        token, session = connections.enrol(connection)
+        is_new = not wrappers.is_known(connection)
+        token, session = wrappers.enrol(connection)
         # On a cursor, so that the caller's ROLLBACK cannot take the UDFs away again. They exist
         # already if another connection to this database has been registered.
         with connection.cursor() as cursor, suppress(duckdb.CatalogException):

@@ -1,23 +1,25 @@
-"""Declare each SQL function's arguments and result. It calls the handle's method of that name."""
+"""Declare the SQL functions. Each calls the handle's method of its name, and has its arguments."""
 
 from __future__ import annotations
 
+import inspect
 import types
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any, get_args, get_origin, get_type_hints, is_typeddict
 
-from cube_duck.estimating.bounds import BoundsRow
-from cube_duck.lifecycle.analyze import AnalyzeRow
-from cube_duck.lifecycle.models import ModelRow
-from cube_duck.reports.compare import CompareRow
-from cube_duck.reports.explain import ExplainRow
-from cube_duck.reports.predicates import EdgeRow, PredicateRow
-from cube_duck.reports.subplans import SubplanRow
+from cube_duck.api.handle import Cube
+from cube_duck.learning.lifecycle.analyze import AnalyzeRow
+from cube_duck.learning.lifecycle.models import ModelRow
+from cube_duck.querying.estimating.bounds import BoundsRow
+from cube_duck.querying.reports.compare import CompareRow
+from cube_duck.querying.reports.explain import ExplainRow
+from cube_duck.querying.reports.predicates import EdgeRow, PredicateRow
+from cube_duck.querying.reports.subplans import SubplanRow
 from cube_duck.support.lazy import pa
 
-_TRAINING_OPTIONS = ("columns", "components", "sample_rows", "max_seconds", "seed", "device")
-_ESTIMATING_OPTIONS = ("model", "check_stale", "strict")
+_PYTHON_ONLY = ("self", "parameters", "cluster")
 _TYPES = {
     str: ("VARCHAR", "string"),
     int: ("BIGINT", "int64"),
@@ -29,12 +31,19 @@ _TYPES = {
 
 @dataclass(frozen=True)
 class Signature:
+    name: str
     returns: Any
-    arguments: tuple[str, ...] = ()
-    options: tuple[str, ...] = ()
     trains: bool = False  # if so, it refuses uncommitted changes
     writes: bool = False  # if so, a NULL argument is an error, and does not give NULL
     is_quick: bool = False  # if so, it first tries to answer without any question
+
+    @cached_property
+    def arguments(self) -> tuple[str, ...]:
+        return self._of_method(has_default=False)
+
+    @cached_property
+    def options(self) -> tuple[str, ...]:
+        return self._of_method(has_default=True)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -44,45 +53,37 @@ class Signature:
     def returns_rows(self) -> bool:
         return get_origin(self.returns) is list
 
+    def _of_method(self, has_default: bool) -> tuple[str, ...]:
+        listed = inspect.signature(getattr(Cube, self.name)).parameters.values()
+        names = (p.name for p in listed if (p.default is not p.empty) == has_default)
+        return tuple(name for name in names if name not in _PYTHON_ONLY)
+
 
 FLAGS = ("check_stale", "strict")  # the other parameters of a quick function are text
 FILTERS = ("selectivity", "cardinality")  # which DuckDB may fold, and hands whole columns
 FUNCTIONS = {
-    "selectivity": Signature(float, ("model", "predicate"), is_quick=True),
-    "cardinality": Signature(float, ("model", "predicate"), is_quick=True),
-    "models": Signature(list[ModelRow], options=("name",)),
-    "train": Signature(
-        str,
-        ("source",),
-        ("name", *_TRAINING_OPTIONS, "method", "workload", "max_bytes"),
-        trains=True,
-        writes=True,
-    ),
-    "train_join": Signature(
-        str,
-        ("name",),
-        ("joins", "strategy", *_TRAINING_OPTIONS, "max_bytes"),
-        trains=True,
-        writes=True,
-    ),
-    "analyze": Signature(
-        list[AnalyzeRow],
-        options=("tables", "queries", "max_seconds", "max_bytes", "seed", "device"),
-        trains=True,
-    ),
-    "refresh": Signature(str, ("name",), ("max_bytes", "device"), trains=True, writes=True),
-    "drop": Signature(str, ("name",), writes=True),
-    "estimate": Signature(float, ("query",), _ESTIMATING_OPTIONS, is_quick=True),
-    "result_rows": Signature(float, ("query",), _ESTIMATING_OPTIONS, is_quick=True),
-    "join_cardinality": Signature(float, ("model", "relations", "predicate"), is_quick=True),
-    "rewrite": Signature(str, ("query",), ("model",)),
-    "predicates": Signature(list[PredicateRow], ("query",), ("model",)),
-    "edges": Signature(list[EdgeRow], ("query",)),
-    "compare": Signature(list[CompareRow], ("query",), ("model",)),
-    "subplans": Signature(list[SubplanRow], ("query",), ("model",)),
-    "optimize": Signature(str, ("query",), ("force",)),
-    "bounds": Signature(list[BoundsRow], ("query",), ("model", "strict")),
-    "explain": Signature(list[ExplainRow], ("query",), ("analyze",)),
+    signature.name: signature
+    for signature in [
+        Signature("selectivity", float, is_quick=True),
+        Signature("cardinality", float, is_quick=True),
+        Signature("models", list[ModelRow]),
+        Signature("train", str, trains=True, writes=True),
+        Signature("train_join", str, trains=True, writes=True),
+        Signature("analyze", list[AnalyzeRow], trains=True),
+        Signature("refresh", str, trains=True, writes=True),
+        Signature("drop", str, writes=True),
+        Signature("estimate", float, is_quick=True),
+        Signature("result_rows", float, is_quick=True),
+        Signature("join_cardinality", float, is_quick=True),
+        Signature("rewrite", str),
+        Signature("predicates", list[PredicateRow]),
+        Signature("edges", list[EdgeRow]),
+        Signature("compare", list[CompareRow]),
+        Signature("subplans", list[SubplanRow]),
+        Signature("optimize", str),
+        Signature("bounds", list[BoundsRow]),
+        Signature("explain", list[ExplainRow]),
+    ]
 }
 
 

@@ -1,23 +1,54 @@
-"""Create the Python UDFs that the macros call."""
+"""Create the Python UDFs that the macros call, and find the connection that a token stands for."""
 
 from __future__ import annotations
 
 import inspect
+import itertools
 import json
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
+import duckdb
+from duckdb import DuckDBPyConnection as Connection
+
 from cube_duck.api.handle import Cube
-from cube_duck.api.udf import connections, dialogue
+from cube_duck.api.udf import dialogue
 from cube_duck.api.udf.signatures import FILTERS, FLAGS, FUNCTIONS, arrow_type, sql_type
 from cube_duck.database import uncommitted
 from cube_duck.database.callers import Question, SqlCaller
 from cube_duck.errors import CubeError
-from cube_duck.estimating.selectivity import estimate_column
-from cube_duck.session.state import Call
+from cube_duck.querying.estimating.selectivity import estimate_column
+from cube_duck.querying.models.session import Call, Session
 from cube_duck.support.lazy import pa
+
+_next_token = itertools.count(1)
+_sessions: weakref.WeakKeyDictionary[Connection, tuple[int, Session]] = weakref.WeakKeyDictionary()
+_connections: weakref.WeakValueDictionary[int, Connection] = weakref.WeakValueDictionary()
+_default: list[Connection] = []
+
+
+def is_known(connection: Connection) -> bool:
+    return connection in _sessions
+
+
+def enrol(connection: Connection) -> tuple[int, Session]:
+    if connection not in _sessions:
+        _sessions[connection] = next(_next_token), Session()
+    token, session = _sessions[connection]
+    _connections[token] = connection
+    return token, session
+
+
+def find(token: int) -> tuple[Connection, Session]:
+    connection = _connections.get(token)
+    if connection is None:  # only the default connection outlives its Python object
+        _default[:] = [connection := duckdb.default_connection()]
+        _connections[token] = connection
+        enrol(connection)
+    return connection, _sessions[connection][1]
 
 
 def create_udfs(cursor: Any) -> None:
@@ -56,12 +87,14 @@ def create_udfs(cursor: Any) -> None:
 def _call(
     token: int, name: str, listed: Sequence[Any], answers: dict[str, str], digests: str = ""
 ) -> Any:
-    signature, (connection, session) = FUNCTIONS[name], connections.find(token)
+    signature, (connection, session) = FUNCTIONS[name], find(token)
     arguments, options = listed[: len(signature.arguments)], listed[len(signature.arguments) :]
     if None in arguments and not signature.writes:
         return None
     seen = uncommitted.read_digests(digests) if signature.trains else None
-    cube = Cube(session, lambda: SqlCaller(connection, answers, seen), session.device)
+    cube = Cube(
+        session, lambda: SqlCaller(connection, answers, seen), session.device, session.learner
+    )
     given = zip(signature.options, options, strict=True)
     return getattr(cube, name)(*arguments, **{o: value for o, value in given if value is not None})
 
@@ -101,23 +134,28 @@ def _quick(name: str) -> Callable[..., Any]:
 def _quick_filter(name: str) -> Callable[..., Any]:
     def estimate(tokens: Any, models: Any, predicates: Any, _databases: Any) -> Any:
         token, columns = tokens[0].as_py(), (models.to_pylist(), predicates.to_pylist())
-        connection, session = connections.find(token)
-        call = Call(session, SqlCaller(connection, {})).lagging()
-        rows = estimate_column(call, *columns, as_share=name == "selectivity")
+        connection, session = find(token)
+        call = Call(session, SqlCaller(connection, {}))
+        rows: list[float | None] = [None] * len(models)
+        with suppress(Question):
+            for model in {*columns[0]} - {None} if session.learner else ():
+                own = (text for other, text in zip(*columns, strict=True) if other == model)
+                session.learner.before_queries(call, own, model)
+            rows = estimate_column(call.allow_lag(), *columns, as_share=name == "selectivity")
         return pa.array(rows, pa.float64())
 
     return estimate
 
 
 def _tables(token: int, _database: str) -> list[str]:
-    with connections.find(token)[0].cursor() as cursor:
+    with find(token)[0].cursor() as cursor:
         return list(uncommitted.stored_tables(cursor))
 
 
 def _tables_near(token: int, name: str, values: str) -> list[str]:
     if name == "analyze":
         return _tables(token, "")
-    connection, session = connections.find(token)
+    connection, session = find(token)
     entries = session.library.entries(SqlCaller(connection, {}))
     with connection.cursor() as cursor:
         return uncommitted.tables_near(
@@ -129,7 +167,7 @@ def _tables_near(token: int, name: str, values: str) -> list[str]:
 
 
 def _digests(token: int, tables: list[str]) -> str:
-    with connections.find(token)[0].cursor() as cursor:
+    with find(token)[0].cursor() as cursor:
         return uncommitted.digests_query(cursor, set(tables))
 
 

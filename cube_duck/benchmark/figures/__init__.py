@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cube_duck.benchmark.figures import (
     accuracy,
+    appends,
     join_order,
     lake,
     large,
@@ -14,7 +15,6 @@ from cube_duck.benchmark.figures import (
     scale,
     speed,
     sql,
-    whole,
 )
 from cube_duck.benchmark.figures.lab import Lab, ResultRows, open_lab
 
@@ -32,12 +32,13 @@ EXPERIMENTS: dict[str, Callable[[Lab], Iterator[ResultRows]]] = {
     "graphs": join_order.graphs,
     "by-hand": join_order.by_hand,
     "tpch": join_order.tpc_queries,
-    "analyze": whole.analysis,
+    "analyze": sql.analysis,
     "shapes": sql.shapes,
     "queries": sql.written,
     "methods": accuracy.methods,
     "paper": accuracy.paper,
     "refresh": accuracy.refresh,
+    "appends": appends.appends,
     "columns": scale.columns,
     "rows": scale.rows,
     "joins": scale.joins,

@@ -12,9 +12,9 @@ from cube_duck.api.handle import call_of
 from cube_duck.benchmark.end_to_end import PLANS, summarise, time_queries
 from cube_duck.benchmark.figures import ordinary, scale, tpc
 from cube_duck.benchmark.figures.lab import STATS, Lab, ResultRows
+from cube_duck.benchmark.workload_files import Workload, read_workload
 from cube_duck.database.names import quote, quote_text
-from cube_duck.sql.statements import split_statements
-from cube_duck.workloads.files import Workload, read_workload
+from cube_duck.querying.sql.statements import split_statements
 
 _REPEATS = 3  # one plan of one query can vary by half from run to run
 _GRAPHS = {"epinions": ("acyclic", "cyclic", "huge"), "dblp": ("paths",), "lsqb": ("lsqb",)}

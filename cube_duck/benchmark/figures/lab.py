@@ -16,10 +16,10 @@ from typing import Any
 import duckdb
 
 import cube_duck
+from cube_duck.benchmark.workload_files import Workload, read_workload
 from cube_duck.database.names import quote, quote_text
 from cube_duck.errors import LoadError
-from cube_duck.workloads.files import Workload, read_workload
-from cube_duck.workloads.q_error import percentiles, q_errors
+from cube_duck.support.q_error import percentiles, q_errors
 
 ResultRows = list[dict[str, Any]]
 _Work = Callable[..., dict[str, Any]]  # of a handle and options

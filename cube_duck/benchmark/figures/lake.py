@@ -19,13 +19,14 @@ from cube_duck.benchmark.figures.lab import Lab, ResultRows, scored
 from cube_duck.benchmark.figures.scale import TALL_SQL
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.names import file_table, quote_text
+from cube_duck.learning.scanning.chunks import Chunk
+from cube_duck.learning.scanning.cluster import ClusterScanner
+from cube_duck.learning.scanning.reader import draw_sample
+from cube_duck.learning.scanning.scanners import Pass, S
+from cube_duck.learning.scanning.tables import default_sample_rows, plan_source
+from cube_duck.learning.training.table import JoinKeys
 from cube_duck.model.description import Recipe
-from cube_duck.scanning.cluster import ClusterScanner
-from cube_duck.scanning.reader import TableReader
-from cube_duck.scanning.scanners import Pass, S
-from cube_duck.sources.lakes import find_lake
-from cube_duck.sources.pieces import Piece
-from cube_duck.sources.tables import default_sample_rows, plan_source
+from cube_duck.querying.sources.lakes import find_lake
 
 _FILE_ROWS = 1_000_000
 _FILES = (10, 100)
@@ -89,10 +90,10 @@ class _MeasuredScanner:
     scanner: ClusterScanner
     figures: dict[str, Any] = field(default_factory=dict)
 
-    def scan(self, work: Pass[S], pieces: Sequence[Piece]) -> S:
-        self.scanner.scan(work, pieces[:2])  # so that the workers have loaded all their code
+    def scan(self, work: Pass[S], chunks: Sequence[Chunk]) -> S:
+        self.scanner.scan(work, chunks[:2])  # so that the workers have loaded all their code
         started, name = time.perf_counter(), type(work).__name__.lower()
-        summary = self.scanner.scan(work, pieces)
+        summary = self.scanner.scan(work, chunks)
         self.figures[f"{name}_seconds"] = round(time.perf_counter() - started, 1)
         self.figures[f"{name}_mb"] = round(len(pickle.dumps(summary)) / 1e6)
         return summary
@@ -101,9 +102,9 @@ class _MeasuredScanner:
 def _scanned(lab: Lab, files: int, workers: int) -> dict[str, Any]:
     from distributed import Client, LocalCluster
 
-    from cube_duck.training.budget import Budget
-    from cube_duck.training.refreshing import count_again
-    from cube_duck.training.run import start_run
+    from cube_duck.learning.training.budget import Budget
+    from cube_duck.learning.training.refreshing import count_again
+    from cube_duck.learning.training.run import start_run
 
     name, recipe = f"cluster{files}", Recipe(seed=lab.seed, device="cpu")
     table = file_table(str(lab.scratch / name / "*.parquet"))
@@ -119,11 +120,7 @@ def _scanned(lab: Lab, files: int, workers: int) -> dict[str, Any]:
         model = (call := call_of(cube)).session.library.get(call.caller, name).table
         scan = plan_source(connection, table, table.sql, None, find_lake(connection, table))
         scanner = _MeasuredScanner(ClusterScanner(client, connection, lambda _: None))
-        by_length = {column.name for column in model.columns if column.marginal.by_length}
-        reader = TableReader(
-            connection, scanner, scan, default_sample_rows(scan), lab.seed, by_length=by_length
-        )
-        count_again(
-            model, reader, Budget(recipe.bytes_for(1), None), start_run(recipe, lambda _: None, 1)
-        )
+        rows, budget = default_sample_rows(scan), Budget(recipe.bytes_for(1), None)
+        sampled = draw_sample(connection, scanner, scan, rows, lab.seed, like=model.columns)
+        count_again(model, sampled, budget, start_run(recipe, lambda _: None, 1), JoinKeys())
     return {"files": files, "workers": workers} | scanner.figures

@@ -10,8 +10,8 @@ from typing import Any
 from cube_duck.benchmark.figures import tpc
 from cube_duck.benchmark.figures.lab import Lab, ResultRows
 from cube_duck.benchmark.figures.ordinary import beside_sample
+from cube_duck.benchmark.workload_files import Workload, read_workload
 from cube_duck.database.connection import scalar
-from cube_duck.workloads.files import Workload, read_workload
 
 TABLES = ("flights3m", "sales", "lineitem", "promotions")
 _ORDERS = (300_000, 3_000_000)
@@ -57,7 +57,7 @@ def shared_classes(lab: Lab) -> Iterator[ResultRows]:
 
 def trained(lab: Lab, table: str) -> dict[str, Any]:
     """Return what a table's training cost. All the tables are in the database `large`."""
-    lab.once("large", lambda: _build(lab))
+    lab.once("large", lambda: build(lab, "large"))
     return lab.once(table, lambda: lab.train("large", table))
 
 
@@ -65,13 +65,13 @@ def workload(lab: Lab, table: str) -> Workload:
     return read_workload(lab.folder / "large" / f"{table}_styles.csv")
 
 
-def _build(lab: Lab) -> dict[str, Any]:
+def build(lab: Lab, database: str) -> dict[str, Any]:
     """Run the folder's script in a copy of it, since it needs TPC-H's files beside its own."""
-    copies = lab.scratch / "copies"
-    for name in "large", "retail":
-        shutil.copytree(lab.folder / name, copies / name, copy_function=shutil.copyfile)
-        (copies / name).chmod(0o700)
-    tpc.generate_tpch(copies / "large", scale=1)
-    with lab.connect("large") as (connection, _), contextlib.chdir(copies / "large"):
+    if not (copies := lab.scratch / "copies").exists():
+        for name in "large", "retail":
+            shutil.copytree(lab.folder / name, copies / name, copy_function=shutil.copyfile)
+            (copies / name).chmod(0o700)
+        tpc.generate_tpch(copies / "large", scale=1)
+    with lab.connect(database) as (connection, _), contextlib.chdir(copies / "large"):
         connection.execute((copies / "large/tables.sql").read_text())
     return {}

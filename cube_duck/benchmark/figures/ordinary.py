@@ -10,9 +10,9 @@ from cube_duck.benchmark.baselines import equal_sample
 from cube_duck.benchmark.cases import read_cases
 from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, ResultRows, Setup, scored
 from cube_duck.benchmark.generating import generate_workload
+from cube_duck.benchmark.workload_files import Workload
 from cube_duck.loading.load import load
-from cube_duck.workloads.files import Workload
-from cube_duck.workloads.q_error import percentiles
+from cube_duck.support.q_error import percentiles
 
 _QUERIES = 2_500
 _SIX_COLUMNS = ["dep_delay", "arr_delay", "distance", "air_time", "origin", "carrier"]

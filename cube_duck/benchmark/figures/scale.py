@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from cube_duck.api.handle import call_of
+from cube_duck.benchmark.corners import rows_by_corners
 from cube_duck.benchmark.figures.lab import STATS, Lab, ResultRows, Setup, scored
 from cube_duck.benchmark.figures.speed import mean_microseconds
 from cube_duck.benchmark.generating import generate_workload
 from cube_duck.database.catalog import describe
 from cube_duck.database.connection import registered
 from cube_duck.database.names import quote
-from cube_duck.model.corners import rows_by_corners
 from cube_duck.model.region import Box, after, before
 from cube_duck.model.table import TableModel
 

@@ -16,8 +16,8 @@ from cube_duck.api.handle import call_of
 from cube_duck.benchmark.figures import large, ordinary
 from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, ResultRows
 from cube_duck.database.connection import registered
-from cube_duck.sources.tables import plan_scan
-from cube_duck.workloads.styles import STYLES, conjunction, in_turn, table_filters
+from cube_duck.learning.scanning.tables import plan_scan
+from cube_duck.learning.workloads.styles import STYLES, conjunction, in_turn, table_filters
 
 _ROUNDS = 5
 _PER_ROUND = 200

@@ -1,4 +1,4 @@
-"""Score whole queries, both generated ones of each shape and published ones."""
+"""Score whole queries, generated and published, and what `cube_analyze` finds for them."""
 
 from __future__ import annotations
 
@@ -12,16 +12,20 @@ import duckdb
 import numpy as np
 
 from cube_duck import Cube, CubeError
+from cube_duck.api.handle import call_of
 from cube_duck.benchmark.figures import ordinary, tpc
 from cube_duck.benchmark.figures.lab import Lab, ResultRows
+from cube_duck.benchmark.workload_files import read_queries
 from cube_duck.database.connection import scalar
 from cube_duck.database.names import quote
 from cube_duck.database.plans import planned_rows
 from cube_duck.database.types import NUMBERS
-from cube_duck.sources.tables import plan_scan
-from cube_duck.workloads.files import read_queries
-from cube_duck.workloads.q_error import percentiles
-from cube_duck.workloads.styles import conjunction, table_filters
+from cube_duck.learning.scanning.tables import plan_scan
+from cube_duck.learning.workloads.styles import conjunction, table_filters
+from cube_duck.querying.estimating.analysis import analyse
+from cube_duck.querying.plan.nodes import top_block
+from cube_duck.querying.plan.writing import probe_sql
+from cube_duck.support.q_error import percentiles
 
 Connection = duckdb.DuckDBPyConnection
 
@@ -126,3 +130,24 @@ def _fields(
 def _timed(cube: Cube, query: str) -> tuple[float, float]:
     started = time.perf_counter()
     return cube.result_rows(query), time.perf_counter() - started
+
+
+def analysis(lab: Lab) -> Iterator[ResultRows]:
+    folders = {f"whole_{name}": lab.folder / name for name in ("f1", "retail")}
+    rows = []
+    for database, folder in (folders | {"tpch": tpc.tpch_folder(lab)}).items():
+        cost = lab.analyzed(database, folder)
+        with lab.connect(database) as (_, cube):
+            started = time.perf_counter()
+            joins = [join for row in cube.analyze() for join in row["joins"]]
+            again = {"again_seconds": round(time.perf_counter() - started, 1)}
+        rows.append({"data": database.removeprefix("whole_"), "joins": len(joins)} | cost | again)
+    yield rows
+    estimates, truths = [], []
+    with lab.connect("whole_f1") as (connection, cube):
+        for query in read_queries(lab.folder / "f1/bird.csv"):
+            with suppress(CubeError):
+                if block := top_block(analyse(call_of(cube), query).query.root):
+                    estimates.append(cube.estimate(query))
+                    truths.append(scalar(connection, f"SELECT count(*) FROM ({probe_sql(block)})"))
+    yield [{"set": "f1/bird", "queries": len(truths)} | percentiles(estimates, truths)]

@@ -11,13 +11,14 @@ import numpy as np
 
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.model import region as regions
+from cube_duck.model.interface import Model
 from cube_duck.model.joins.schema import JoinKey, JoinQuery, take_filter
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column, TableModel
 
 
 @dataclass(frozen=True, eq=False)
-class GlobalModel:
+class GlobalModel(Model):
     joined: TableModel  # the columns of all tables, side by side
     column_counts: tuple[int, ...]
     keys: tuple[JoinKey, ...]
@@ -32,6 +33,10 @@ class GlobalModel:
     @property
     def table_columns(self) -> list[tuple[Column, ...]]:
         return [self.joined.columns[start:end] for start, end in pairwise(self._offsets)]
+
+    @property
+    def mixtures(self) -> Sequence[TableModel]:
+        return [self.joined]
 
     def join_rows(self, query: JoinQuery) -> float:
         if len(set(query.tables)) < len(query.tables):

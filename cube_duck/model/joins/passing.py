@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from cube_duck.model import region as regions
-from cube_duck.model.joins.keys import KeysModel, Message
+from cube_duck.model.joins.links import KeyedTables, Message
 from cube_duck.model.joins.schema import JoinQuery, SharedKey, take_filter
 from cube_duck.model.marginal import rank_coverage
 from cube_duck.model.region import Region
@@ -21,7 +21,7 @@ class MessagePassing:
     Each is computed once, so the sub-joins of a query share them.
     """
 
-    def __init__(self, model: KeysModel, query: JoinQuery, exists: bool = False) -> None:
+    def __init__(self, model: KeyedTables, query: JoinQuery, exists: bool = False) -> None:
         self._model = model
         self._query = query
         self._compute = model.match_chances if exists else model.matching_rows
@@ -105,7 +105,7 @@ class MessagePassing:
         return len(present) > 1 or any(shared.extra or end in self._key_filters for end in present)
 
 
-def _product(messages: list[Message], model: KeysModel, shared: SharedKey) -> Message:
+def _product(messages: list[Message], model: KeyedTables, shared: SharedKey) -> Message:
     link = model.links[shared.link]
     product = messages[0] if messages else link.everything
     for message in messages[1:]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cube_duck.model.joins.keys import KeysModel, Message
+from cube_duck.model.joins.keys import KeysModel
+from cube_duck.model.joins.links import Message
 from cube_duck.model.region import Box
 from cube_duck.model.table import Selection
 from cube_duck.storage.folder import Folder

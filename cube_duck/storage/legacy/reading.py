@@ -9,7 +9,7 @@ import numpy as np
 
 from cube_duck.database.types import column_type
 from cube_duck.model.axis import Axis
-from cube_duck.model.joins.keys import Link
+from cube_duck.model.joins.links import Link
 from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.mixture import Mixture

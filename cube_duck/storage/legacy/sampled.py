@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cube_duck.model.axis import MASS_FLOOR
-from cube_duck.model.group import Group
+from cube_duck.model.counts import Group
 from cube_duck.model.marginal import span_rows
 from cube_duck.model.region import Box
-from cube_duck.model.synthetic import SyntheticRows, seeded
+from cube_duck.model.synthetic import SyntheticRows, seeded, synthetic_rows
 from cube_duck.model.table import CellWeights, EntryWeights, RankBox, RowWeights, TableModel
 from cube_duck.storage.legacy.scaling import rake, trim
 
@@ -87,9 +87,6 @@ class SampledTableModel(PythonTableModel):
         weighted = RowWeights(shares, entries, np.zeros(0))
         super().add_rows_by_cell(by_cell, hidden, spans, weights, weighted, power)
 
-    def synthetic_rows(self) -> SyntheticRows:
-        return _RowsWithUnseen(self)
-
     def _shares(
         self, spans: RankBox, weights: CellWeights, kept: RowWeights | None, without: int
     ) -> np.ndarray:
@@ -158,3 +155,6 @@ def scaled(
     counts = group.counts._replace(rows=(shares + 2) - 2)
     unseen_shares = (by_component / weights.clip(MASS_FLOOR)).clip(max=1)
     return replace(group, counts=counts), Unseen(unseen_shares, group, by_cell)
+
+
+synthetic_rows.register(SampledTableModel, _RowsWithUnseen)

@@ -1,0 +1,83 @@
+"""Divide the keys of a link into classes.
+
+Where there is room, each key has a class to itself. Otherwise the heaviest keep theirs, and the
+others are split like a table's rows, with each table's columns for a group. So the keys of a class
+agree on whatever ties the tables together, such as the tenant of an order and its payment.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from cube_duck.learning.scanning.join_reader import KeyedSample, NumberedKeys
+from cube_duck.learning.training.run import TrainingRun
+from cube_duck.learning.training.splits.likelihood import raise_likelihood
+from cube_duck.learning.training.splits.likelihood_loops import SplitSample
+from cube_duck.learning.training.splits.tree import GrowingTree
+from cube_duck.learning.training.variables import positions_of
+from cube_duck.model.sample import ABSENT
+
+_POSITION_STEPS = 2**16  # to one standard deviation: sums of whole numbers have no order
+
+
+def find_classes(
+    keys: NumberedKeys,
+    samples: Mapping[int, KeyedSample],
+    link: int,
+    free: np.ndarray,
+    most: int,
+    run: TrainingRun,
+) -> np.ndarray:
+    """Return a class for each of some `free` keys, of at most so many."""
+    if len(free) <= most:
+        return np.arange(len(free))
+    weights = _key_weights(keys, link)[free]
+    is_alone = weights > 2 * weights.sum() / most
+    shared = run.random.permutation(np.flatnonzero(~is_alone))
+    features = [
+        (owner, feature[free[shared]].astype(np.float32))
+        for owner, key in enumerate(keys.of_link(link))
+        if (sample := samples.get(keys.schema.keys[key].table))
+        for feature in _features(keys, sample, key, run)
+    ]
+    owners, points = zip(*features, strict=True)
+    no_tuples = np.empty((0, len(shared)), np.int32)
+    rows = SplitSample(np.column_stack(points), np.array(owners), no_tuples, 0, 1.0, 1.0)
+    del features, points
+    tree = GrowingTree(len(shared), len(owners))
+    raise_likelihood(tree, rows, most - int(is_alone.sum()), run)
+    classes = is_alone.cumsum() - 1
+    classes[shared] = is_alone.sum() + tree.labels()
+    return classes
+
+
+def _key_weights(keys: NumberedKeys, link: int) -> np.ndarray:
+    """Return each key's share of the self-joins, which is what makes it weigh on any join."""
+    squares = np.column_stack([keys.rows[key] for key in keys.of_link(link)]) ** 2.0
+    return np.asarray((squares / squares.sum(0).clip(1)).sum(1))
+
+
+def _features(
+    keys: NumberedKeys, sample: KeyedSample, key: int, run: TrainingRun
+) -> Iterator[np.ndarray]:
+    """Yield what one table says of each key: its rows, and their mean position in each column.
+
+    The columns of keys are left out, since their values are mere names.
+    """
+    named = {column for number in sample.key_ids for column in keys.schema.keys[number].columns}
+    rows, columns = keys.rows[key], sample.table.sample.columns
+    yield np.log(rows.clip(1))
+    yield rows > 0
+    others = [number for number in range(len(columns)) if number not in named]
+    steps = [
+        np.rint(_POSITION_STEPS * positions_of(columns[n].marginal.boundaries)) for n in others
+    ]
+    sums = np.zeros((len(others), len(rows)))
+    for ids, pieces in sample.all_rows(keys, key, others):
+        run.step("comparing keys")
+        has_key = ids != ABSENT
+        for total, positions, of_rows in zip(sums, steps, pieces, strict=True):
+            total += np.bincount(ids[has_key], positions[of_rows[has_key]], len(rows))
+    yield from (total / (_POSITION_STEPS * rows.clip(1)) for total in sums)

@@ -1,0 +1,172 @@
+"""Fit the monotone networks of one column, as torch tensors."""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+import torch
+
+from cube_duck.database.types import TEXTS, Family, column_type, key_as_float
+from cube_duck.learning.training.run import TrainingRun
+from cube_duck.model import axis
+from cube_duck.model.axis import Networks
+from cube_duck.model.table import Column
+from cube_duck.support.devices import floats, on_one_thread, to_numpy, without_denormals
+
+_LOGIT_LIMIT = 30.0  # beyond it, masses turn denormal and slow the CPU down
+_MASS_FLOOR = 1e-12
+_LEARNING_RATES = (0.1, 0.1, 0.05, 0.02)  # a round at each
+_ROUND_STEPS = 5
+_FITTED_EDGES = 16  # per network, which fit it as well as all the edges do
+_FITTED_REACH = 3.0  # in standard deviations, to either side
+
+
+@on_one_thread()
+@without_denormals()
+def fit_networks(rows: np.ndarray, positions: np.ndarray, run: TrainingRun) -> Networks:
+    """Fit networks to rows by [cells, components], of which the last cell may be NULL's.
+
+    The cost depends on cells and components, not on the number of rows.
+    """
+    values, nulls = np.split(rows, [len(positions) + 1])
+    target = floats(values + _MASS_FLOOR, run.device)
+    target = target / target.sum(0)
+    centres, spreads = centres_and_spreads(target, positions)
+    inputs = (floats(positions[:, None], run.device) - centres) / spreads
+    parameters = initial_parameters(rows.shape[1], run).requires_grad_()
+    optimiser = torch.optim.Adam([parameters], betas=(0.8, 0.99))
+    for rate in _LEARNING_RATES:
+        if run.is_late():
+            break
+        optimiser.param_groups[0]["lr"] = rate
+        edges, merged = merge_cells(target, run.random.random(), _FITTED_EDGES)
+        at_edges = inputs.gather(0, edges)
+        for _ in range(_ROUND_STEPS):
+            run.step("fitting")
+            fitting_step(optimiser, parameters, at_edges, merged)
+    null_shares = (nulls / rows.sum(0)).ravel().astype(np.float32)
+    return Networks(to_numpy(absorb_scaling(parameters, centres, spreads)), positions, null_shares)
+
+
+def initial_parameters(components: int, run: TrainingRun) -> torch.Tensor:
+    """Return networks that are close to a standard normal CDF, each a little different."""
+    parameters = run.random.normal(0, 0.1, (axis.PARAMETER_COUNT, components))
+    parameters[axis.INPUT_BIASES] += np.array([[-1.0], [0.0], [1.0]])
+    parameters[axis.HIDDEN_LOG_WEIGHTS] += np.log(1 / 3)
+    parameters[axis.OUTPUT_LOG_WEIGHTS] += np.log(1.7 / 3)  # sigmoid(1.7 x) is nearly normal
+    return floats(parameters, run.device)
+
+
+def cell_masses(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
+    """Return masses as [cells, components], from the networks' inputs at the inner edges."""
+    logits = axis.cdf_logits(torch, parameters, inputs).clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT)
+    below, above = torch.sigmoid(logits), torch.sigmoid(-logits)
+    # sigmoid(b) - sigmoid(a) as a product, which keeps its precision in both tails.
+    inner = below[1:] * above[:-1] * -torch.expm1(logits[:-1] - logits[1:])
+    return torch.cat([below[:1], inner, above[-1:]]).clamp_min(0) + _MASS_FLOOR
+
+
+def fitting_step(
+    optimiser: torch.optim.Optimizer,
+    parameters: torch.Tensor,
+    inputs: torch.Tensor,
+    masses: torch.Tensor,
+) -> None:
+    """Take one step on the likelihood of some masses between the edges at these inputs."""
+    optimiser.zero_grad()
+    torch.autograd.backward(-(masses * cell_masses(parameters, inputs).log()).sum())
+    optimiser.step()
+
+
+def placed_parameters(centres: np.ndarray, spread: float, run: TrainingRun) -> np.ndarray:
+    """Return networks that are close to normal CDFs with these centres."""
+    places = floats(centres, run.device)
+    parameters = initial_parameters(len(centres), run)
+    return to_numpy(absorb_scaling(parameters, places, torch.full_like(places, spread)))
+
+
+def absorb_scaling(
+    parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor
+) -> torch.Tensor:
+    """Return parameters that take x where the given ones take (x - centre) / spread."""
+    absorbed = parameters.detach().clone()
+    absorbed[axis.INPUT_LOG_WEIGHTS] -= spreads.log()
+    absorbed[axis.INPUT_BIASES] -= absorbed[axis.INPUT_LOG_WEIGHTS].exp() * centres
+    return absorbed
+
+
+def extract_scaling(
+    parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor
+) -> torch.Tensor:
+    """Return the inverse of `absorb_scaling`."""
+    return absorb_scaling(parameters, -centres / spreads, 1 / spreads)
+
+
+def centres_and_spreads(
+    masses: torch.Tensor, positions: np.ndarray
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return where each component lies.
+
+    Inputs scaled by these let all networks learn at one rate.
+    """
+    edges = np.concatenate([positions[:1] - 0.3, positions, positions[-1:] + 0.3])
+    middles = floats((edges[1:] + edges[:-1])[:, None] / 2, masses.device)
+    widths = floats(np.diff(edges)[:, None], masses.device)
+    centres = (masses * middles).sum(0)
+    variances = (masses * ((middles - centres) ** 2 + widths**2 / 12)).sum(0)
+    return centres, variances.sqrt() + 0.01
+
+
+def merge_cells(
+    masses: torch.Tensor, shift: float, count: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return `count` inner edges at each component's quantiles, and its masses between them.
+
+    `shift`, from 0 to 1, moves the quantiles, so that no edge is left out round after round.
+    """
+    scores = ((np.arange(count) + shift) * 2 / count - 1) * _FITTED_REACH
+    levels = floats(np.array([NormalDist().cdf(score) for score in scores]), masses.device)
+    below = masses.cumsum(0)[:-1]
+    edges = torch.searchsorted(below.T.contiguous(), levels.repeat(below.shape[1], 1)).T
+    # Rounding outwards keeps both edges of a cell that holds nearly all of a component.
+    edges = (edges - (levels < 0.5).long()[:, None]).clamp(0, len(below) - 1).contiguous()
+    zeros = below.new_zeros(1, below.shape[1])
+    return edges, below.gather(0, edges).diff(dim=0, prepend=zeros, append=zeros + 1).clamp_min(0)
+
+
+_LARGEST_NUMBER = 1e100
+
+
+def edge_positions(column: Column, edges: np.ndarray) -> np.ndarray:
+    """Return the z-score of each edge between a column's cells.
+
+    A value spreads over one precision above it. NULL is one more value, above the others.
+    """
+    values = _numbers(column)
+    steps = np.diff(np.unique(values))
+    precision = steps.min() if len(steps) else 1.0
+    values = np.append(values, values[-1] + precision if len(values) else 0.0)
+    starts = np.column_stack([values, values + precision]).ravel()
+    starts = np.maximum.accumulate(np.concatenate([values[:1], starts[:-3], values[-1:]]))
+    starts = starts[-(len(column.marginal.boundaries) - 1) :]
+    ends = np.append(starts[1:], starts[-1] + precision)
+    rows = np.diff(column.marginal.boundaries)
+    mean = np.average((starts + ends) / 2, weights=rows)
+    variances = ((starts + ends) / 2 - mean) ** 2 + (ends - starts) ** 2 / 12
+    deviation = math.sqrt(np.average(variances, weights=rows)) or 1.0
+    return (ends[column.marginal.boundaries.searchsorted(edges[1:-1]) - 1] - mean) / deviation
+
+
+def _numbers(column: Column) -> np.ndarray:
+    """Return a column's kept values as numbers.
+
+    Text counts by its place in order, and so does a column with NaN or infinities.
+    """
+    family, keys = column_type(column.type).family, column.marginal.keys
+    if family not in TEXTS:
+        numbers = np.array(list(map(key_as_float if family is Family.FLOAT else float, keys)))
+        if (np.abs(numbers) < _LARGEST_NUMBER).all():
+            return numbers
+    return (column.marginal.gap_values + 1.0).cumsum()

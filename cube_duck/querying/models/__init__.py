@@ -1,0 +1,1 @@
+"""Load the stored models that a connection can see, and keep them while they are current."""

@@ -1,0 +1,1 @@
+"""Read the tables, views and files that models are of, and tell how they have changed."""

@@ -1,1 +1,0 @@
-"""This package has what a registered connection remembers, and runs long work for it."""
