@@ -42,6 +42,28 @@ class Splits:
             self.error,
         ), merged
 
+    def grafted(self, graft: Splits, column: int) -> Splits:
+        """Add another tree on the right, behind a split of a column.
+
+        It goes below the earlier splits of that column that outweigh it, so that a run of grafts
+        stays shallow. Its splits are spread among the later ones, so that pruning treats all alike.
+        """
+        (runs, children), node, place = self.nodes(), 0, 0
+        while 0 <= node < len(self.middles) and self.columns[node] == column:
+            low, middle = runs[node, 0], self.middles[node]
+            if middle - low < self.components - middle + graft.components:
+                break
+            node, place = children[node, 1], node + 1
+        turns = np.linspace(place, len(self.middles), graft.components + 1)[:-1].astype(int)
+        width = self.slopes.shape[1]
+        return Splits(
+            np.insert(self.middles, turns, self.components + np.append(0, graft.middles)),
+            np.insert(self.columns, turns, np.append(column, graft.columns)),
+            np.insert(self.slopes, turns, np.vstack([np.zeros(width, int), graft.slopes]), axis=0),
+            np.insert(self.thresholds, turns, np.append(0, graft.thresholds)),
+            self.error,
+        )
+
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each split's run of components, and its two children, both as [splits, 2].
 

@@ -125,7 +125,7 @@ def test_altered_arrays_with_a_matching_checksum_are_refused_or_usable(trained):
         except store._MALFORMED:
             refused += 1
         else:
-            assert 0 <= model.rows([box]) <= 20000
+            assert 0 <= model.mixtures[0].rows([box]) <= 20000
     assert refused > 75
 
 

@@ -17,25 +17,23 @@ from cube_duck.learning.lifecycle.examples import ExampleReader, Row, read_workl
 from cube_duck.learning.lifecycle.jobs import Job
 from cube_duck.learning.lifecycle.records import Training, plan_delta, record_source, with_delta
 from cube_duck.learning.lifecycle.self_test import (
-    DELTA_STYLES,
     FittedModel,
     query_styles,
     report_on,
     score_table,
-    takes_in,
     with_error,
 )
 from cube_duck.learning.scanning.cluster import ClusterScanner
 from cube_duck.learning.scanning.reader import SampledTable, draw_sample
 from cube_duck.learning.scanning.scanners import LocalScanner, Scanner
 from cube_duck.learning.scanning.tables import TableScan, default_sample_rows, plan_source
+from cube_duck.learning.training.appending import count_appended
 from cube_duck.learning.training.budget import Budget
 from cube_duck.learning.training.compressing import with_networks
 from cube_duck.learning.training.methods import fit_by_method, is_as_good
 from cube_duck.learning.training.refreshing import (
     can_count_again,
     count_again,
-    count_appended,
     has_same_columns,
 )
 from cube_duck.learning.training.run import TrainingRun, start_run
@@ -89,18 +87,16 @@ class _Steps:
     lake: Lake | None
 
     def appended(self, old: TableModel, delta: Delta) -> FittedModel | None:
-        """Count the new rows alone, unless their columns differ or the tree does not suit them."""
-        earlier, call = self.training.earlier, self.training.call
+        """Count the new rows alone, unless their columns differ."""
+        earlier = self.training.earlier
         assert earlier
         source = earlier.source(self.table)
         if not (scan := plan_delta(self.connection, source, self.table, delta, self.lake)):
             return None
-        sampled = self._sample(scan, old, DELTA_STYLES)
+        sampled = self._sample(scan, old, ())
         if not has_same_columns(old, sampled.sample):
             return None
         counted = count_appended(old, sampled, self._budget, self.run, JoinKeys())
-        if not takes_in(call, old, counted, sampled):
-            return None
         sources = (with_delta(source, scan, counted.census, self.lake),)
         return FittedModel(
             KeysModel.of(counted.model), sources, earlier.entry.described().report, [0]

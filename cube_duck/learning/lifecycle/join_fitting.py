@@ -14,13 +14,11 @@ from cube_duck.learning.lifecycle.jobs import Job
 from cube_duck.learning.lifecycle.join_plan import JoinPlan, JoinRequest
 from cube_duck.learning.lifecycle.records import Training, plan_delta, record_source, with_delta
 from cube_duck.learning.lifecycle.self_test import (
-    DELTA_STYLES,
     FittedModel,
     Score,
     for_testing,
     query_styles,
     report_on,
-    takes_in,
     with_error,
 )
 from cube_duck.learning.scanning.join_keys import build_schema
@@ -45,7 +43,6 @@ from cube_duck.learning.training.joins.outer import fit_global
 from cube_duck.learning.training.methods import is_as_good
 from cube_duck.learning.training.refreshing import has_same_columns
 from cube_duck.learning.training.run import TrainingRun, start_run
-from cube_duck.learning.training.table import CountedTable
 from cube_duck.learning.workloads.joins import JoinTest, JoinWorkload
 from cube_duck.learning.workloads.styles import STYLES
 from cube_duck.model.description import Report, Source
@@ -122,18 +119,6 @@ class _Steps:
                 number, self.plan.scans[number], old=inherited.tables.get(number)
             )
         model, censuses = fit_keys(self.keys, samples, self._budget, self.run, inherited)
-        unsuited = {
-            n
-            for n in inherited.appended
-            if not takes_in(
-                self.training.call,
-                inherited.tables[n],
-                CountedTable(model.tables[n], censuses[n]),
-                samples[n].table,
-            )
-        }
-        if unsuited:
-            return self.by_keys({n: change for n, change in changes.items() if n not in unsuited})
         sources = tuple(
             self._source(n, samples.get(n), censuses.get(n), n in inherited.appended)
             for n in numbers
@@ -183,7 +168,7 @@ class _Steps:
         if delta.files:  # the tables of a join are read as DuckDB reads them, not file by file
             delta = Delta(rows_of_files(self.connection, table, delta.files))
         scan = delta.sql and plan_delta(self.connection, earlier.source(table), table, delta, None)
-        sample = scan and self._sample(number, scan, old=old, styles=DELTA_STYLES)
+        sample = scan and self._sample(number, scan, old=old)
         return sample if sample and has_same_columns(old, sample.table.sample) else None
 
     def _sample(
@@ -192,11 +177,10 @@ class _Steps:
         scan: TableScan,
         rows: int = 0,
         old: TableModel | None = None,
-        styles: Sequence[str] = (),
     ) -> KeyedSample:
         recipe, scanner = self.training.recipe, LocalScanner(self.connection, self.run.report)
         rows = rows or recipe.sample_rows or default_sample_rows(scan)
-        given = self.connection, scanner, scan, rows, recipe.seed, styles
+        given = self.connection, scanner, scan, rows, recipe.seed
         draw = partial(draw_sample, *given, like=old.columns if old else None)
         return draw_keyed(self.connection, self.keys, number, draw)
 

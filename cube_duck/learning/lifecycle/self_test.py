@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cube_duck.learning.scanning.reader import SampledTable
-from cube_duck.learning.training.table import CountedTable
 from cube_duck.learning.workloads.styles import STYLES, conjunction, in_turn
 from cube_duck.model.description import POOR, Description, Recipe, Report, Source
 from cube_duck.model.interface import Model
@@ -28,7 +27,6 @@ from cube_duck.support.q_error import q_errors
 
 _QUERY_STYLES = in_turn(list(STYLES), 300)
 _FEWEST_QUERIES = 100
-DELTA_STYLES = _QUERY_STYLES[:_FEWEST_QUERIES]
 _MOST_CHECKS = 10**10  # rows times queries, or counting would take most of the training
 _NAMED_COLUMNS = 3
 _BYTES_TOLERANCE = 1.1
@@ -69,37 +67,15 @@ def for_testing(model: Model, sources: Sequence[Source]) -> LoadedModel:
     return LoadedModel(Description("", named, Recipe(), Report()), model)
 
 
-def estimate_tests(call: Call, model: TableModel, sampled: SampledTable) -> np.ndarray:
-    """Return a model's estimates of the test queries that were made with a sample."""
+def score_table(call: Call, model: TableModel, sampled: SampledTable, truths: ArrayLike) -> Score:
+    """Score a model on the test queries that were made with a sample."""
     names = [column.name for column in model.columns]
     index = ColumnIndex(sampled.scan.label, model.columns, names)
     reader = FilterReader(index, partial(SyntheticTable, model, {}), {})
     selections = (reader.selection(conjunction(test), call.evaluator) for test in sampled.tests)
-    return np.array(list(map(model.selected_rows, selections)))
-
-
-def score_table(call: Call, model: TableModel, sampled: SampledTable, truths: ArrayLike) -> Score:
-    names = list(sampled.scan.types)
-    columns = [[names[item.column] for item in test] for test in sampled.tests]
-    errors = q_errors(estimate_tests(call, model, sampled), truths)
+    errors = q_errors(list(map(model.selected_rows, selections)), truths)
     model.forget_layout()
-    return Score(errors, columns)
-
-
-def takes_in(call: Call, old: TableModel, new: CountedTable, delta: SampledTable) -> bool:
-    """Tell whether a tree suits the rows that were appended, without reading the old rows.
-
-    Their part in each test query is taken from the old model, so only the added error shows.
-    """
-    assert old.splits
-    truths = estimate_tests(call, old, delta) + new.census.test_counts
-    score = score_table(call, new.model, delta, truths)
-    import os
-
-    if os.environ.get("DELTA"):
-        print("DELTA", score.mean_log, old.splits.error, np.percentile(score.errors, 95))
-        return True
-    return score.holds_up(old.splits.error)
+    return Score(errors, [[names[item.column] for item in test] for test in sampled.tests])
 
 
 def with_error(model: TableModel, score: Score) -> TableModel:

@@ -37,6 +37,14 @@ class GroupCounts(NamedTuple):
     def weights(self) -> np.ndarray:
         return self.counted[0].counts.rows_by_component()
 
+    def pruned(self, components: int) -> GroupCounts:
+        """Undo the latest splits, until there are at most so many components."""
+        if components >= self.splits.components:
+            return self
+        splits, merged = self.splits.pruned(components)
+        counted = [GridCounts(step, c.with_components(merged)) for step, c in self.counted]
+        return GroupCounts(splits, self.resolutions, counted)
+
     def groups(self, by_piece: Sequence[np.ndarray], first_hidden: int) -> tuple[Group, ...]:
         """Return the counts as a model's groups, given the rows in each piece of each column."""
         ranks, groups = [np.append(0, rows.cumsum()) for rows in by_piece], []
@@ -78,10 +86,10 @@ def shrunk(
         elif splits.components > 1:
             # Counts shrink more slowly than the components do.
             share = 0.97 * (max(most_bytes, 0) / size) ** 1.5
-            splits, merged = splits.pruned(max(int(share * splits.components), 1))
-            counted = [
-                group._replace(counts=group.counts.with_components(merged)) for group in counted
-            ]
+            smaller = GroupCounts(splits, resolutions, counted).pruned(
+                max(int(share * splits.components), 1)
+            )
+            splits, counted = smaller.splits, list(smaller.counted)
             sizes = [size_of(group.counts) for group in counted]
         else:
             break

@@ -2,12 +2,14 @@
 
 import random
 
+import numpy as np
 import pytest
 from tables import SHOP_JOINS, SHOP_SQL, WEATHER_SQL, count, one, raw_bounds
 
 import cube_duck
 from cube_duck import CubeWarning
 from cube_duck.learning.scanning import counting
+from cube_duck.model.splits import Splits
 from cube_duck.querying.models import session
 
 pytestmark = pytest.mark.sql
@@ -156,3 +158,34 @@ def test_cursors_share_one_loaded_model(trained):
     calls = [cube_duck.register(con.cursor())._call for _ in range(2)]
     first, second = (call.session.library.get(call.caller, "weather").model for call in calls)
     assert first is second
+
+
+def test_rows_of_a_new_kind_get_components_of_their_own(con, cube, counted):
+    con.execute("""CREATE MACRO weeks(a, b) AS TABLE SELECT i AS id, i // 1000 AS week,
+        (hash(i) % 50 + i // 1000 * 7) % 200 AS x, (x + hash(i, 1) % 9) % 200 AS y,
+        (y * 3 + hash(i, 2) % 20) % 200 AS z FROM range(1000 * a, 1000 * b) r(i);
+        CREATE TABLE log AS FROM weeks(0, 20)""")
+    cube.train("log", max_bytes=60_000)
+    counted.clear()
+    for week in range(20, 26):
+        con.execute(f"INSERT INTO log FROM weeks({week}, {week + 1})")
+        cube.refresh("log")
+    assert counted == [1000] * 6
+    for wanted in "week = 22 AND x < 170", "id >= 25000 AND y > 190", "week = 20 AND z < 60":
+        low, high = raw_bounds(cube, f"FROM log WHERE {wanted}")
+        assert low <= (truth := count(con, "log", wanted)) <= high
+        assert cube.cardinality("log", wanted) == pytest.approx(truth, rel=0.25)
+
+
+def test_a_run_of_grafts_stays_a_shallow_tree():
+    def tree(*middles):
+        zeros = np.zeros(len(middles), int)
+        return Splits(np.array(middles, int), zeros + 1, np.zeros((len(middles), 2), int), zeros)
+
+    splits = tree(2, 1, 3)
+    for _ in range(100):
+        splits = splits.grafted(tree(1), 0)
+    runs, _ = splits.nodes()
+    depths = [((runs[:, 0] <= leaf) & (leaf < runs[:, 1])).sum() for leaf in range(204)]
+    assert (splits.components, max(depths) < 16) == (204, True)
+    assert {(0, 4), *((n, n + 2) for n in range(4, 204, 2))} <= set(map(tuple, runs.tolist()))

@@ -10,6 +10,7 @@ import numpy as np
 
 from cube_duck.learning.scanning.join_reader import KeyedSample, NumberedKeys
 from cube_duck.learning.scanning.reader import Census
+from cube_duck.learning.training.appending import count_appended
 from cube_duck.learning.training.budget import Budget, within_bytes
 from cube_duck.learning.training.joins.classes import find_classes
 from cube_duck.learning.training.joins.keeping import (
@@ -17,7 +18,7 @@ from cube_duck.learning.training.joins.keeping import (
     KeptClasses,
     with_classes,
 )
-from cube_duck.learning.training.refreshing import can_count_again, count_again, count_appended
+from cube_duck.learning.training.refreshing import can_count_again, count_again
 from cube_duck.learning.training.run import TrainingRun
 from cube_duck.learning.training.table import JoinKeys, fit_table
 from cube_duck.learning.training.variables import hidden_variable
