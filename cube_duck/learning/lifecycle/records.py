@@ -53,6 +53,8 @@ class Earlier(NamedTuple):
         is_unchanged = all(change == Change() for change in changes.values())
         return self.suffices and is_unchanged and bool(has_all_columns)
 
+_MOST_APPENDED = 0.25  # of the old rows
+
 
 @dataclass(frozen=True)
 class Training:
@@ -71,11 +73,17 @@ class Training:
 def plan_delta(
     connection: Connection, source: Source, table: TableName, delta: Delta, lake: Lake | None
 ) -> TableScan | None:
-    """Return a scan of the appended rows, unless the columns have changed or some no longer fit."""
+    """Return a scan of the appended rows, unless the columns have changed or some no longer fit.
+
+    So many new rows that they could call for other groups are better counted with the old ones,
+    which tests the tree. That holds only for a stored table, whose old rows are cheap to read.
+    """
     lake = replace(lake, files=delta.files) if lake and delta.files else None
     try:
         scan = plan_source(connection, table, delta.sql, source.modelled, lake)
     except TrainingError:  # a new text is too long
+        return None
+    if not delta.files and scan.row_count > _MOST_APPENDED * source.row_count:
         return None
     types = tuple(kind.sql for kind in scan.types.values())
     return scan if (types, scan.column_names) == (source.types, source.column_names) else None
