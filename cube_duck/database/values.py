@@ -82,12 +82,12 @@ def pieces_among(kept: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return steps.cumsum()[:-1]
 
 
-def keys_as_arrow(keys: Sequence[Key], kind: ColumnType) -> pa.Array:
+def keys_as_arrow(keys: Sequence[Key] | np.ndarray, kind: ColumnType) -> pa.Array:
     """Return an array that DuckDB casts to the values with these keys."""
     if kind.family in TEXTS:
         return pa.array(keys, pa.string())
     if kind.is_wide or kind.scale or kind.family is Family.INTERVAL or kind.unit not in ("", "us"):
-        return pa.array(map(kind.text, keys), pa.string())
+        return pa.array(map(kind.text, map(int, keys)), pa.string())
     steps = np.array(keys, dtype=np.int64)
     if kind.family is Family.FLOAT:
         return pa.array(np.copysign(np.abs(steps).view(np.float64), steps))

@@ -7,7 +7,8 @@ and each group its own counts: a model with room for every row gives back the ta
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import singledispatch
+from functools import reduce, singledispatch
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,38 @@ from cube_duck.model.joins.links import Link
 from cube_duck.model.mixture import ROOT
 from cube_duck.model.region import Box
 from cube_duck.model.sample import ABSENT
-from cube_duck.model.table import EntryWeights, RowWeights, TableModel
+from cube_duck.model.table import EntryWeights, RowWeights, Selection, TableModel
 from cube_duck.support.caching import BoundedCache
 
 MOST_ROWS = 2_000_000
 _CACHED_COLUMNS = 16
+
+
+class KeyIndex(NamedTuple):
+    """An index has rows by a hash of their keys' ids. A bucket can hold other keys too."""
+
+    rows: np.ndarray
+    starts: np.ndarray  # of each bucket, and the end of the last
+
+    @classmethod
+    def of(cls, rows: np.ndarray, ids: Sequence[np.ndarray]) -> KeyIndex:
+        size = 2 ** min(len(rows).bit_length() + 3, MOST_ROWS.bit_length() + 1)
+        keyed = np.flatnonzero(np.min(ids, axis=0) >= 0)
+        buckets = _buckets(ids, size)[keyed]
+        starts = np.zeros(size + 1, np.int32)
+        np.cumsum(np.bincount(buckets, minlength=size), out=starts[1:])
+        # Sorting numbers is several times faster than finding their order.
+        return cls(np.sort(buckets.astype(np.int64) << 32 | rows[keyed]).astype(np.int32), starts)
+
+    def find(self, ids: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return where the bucket of each key starts, and its size."""
+        buckets = _buckets(ids, len(self.starts) - 1)
+        firsts = self.starts[buckets]
+        return firsts, self.starts[1:][buckets] - firsts
+
+
+def _buckets(ids: Sequence[np.ndarray], size: int) -> np.ndarray:
+    return reduce(lambda hashed, more: hashed * np.int32(1_540_483_477) + more, ids) & (size - 1)
 
 
 class SyntheticRows:
@@ -28,6 +56,7 @@ class SyntheticRows:
         self.weight = model.row_count / self.size  # the table's rows that each stands for
         self._model = model
         self._drawn: BoundedCache[Hashable, np.ndarray] = BoundedCache(_CACHED_COLUMNS * MOST_ROWS)
+        self._indexes: BoundedCache[Hashable, KeyIndex] = BoundedCache(_CACHED_COLUMNS * MOST_ROWS)
         ends = model.mixture.weights.cumsum()
         places = (np.arange(self.size) + 0.5) * ends[-1] / self.size
         self.components = ends.searchsorted(places).astype(np.int32)
@@ -42,13 +71,23 @@ class SyntheticRows:
         def draw() -> np.ndarray:
             classes, edges = self._cells(hidden)
             sizes = np.append(np.bincount(link.classes, minlength=link.class_count), 0)
+            ids = np.append(np.argsort(link.classes, kind="stable"), ABSENT).astype(np.int32)
+            if link.is_plain:
+                return ids[(sizes.cumsum() - sizes)[classes]]
             within = (self._spread(classes, edges, hidden) - edges[classes] + 0.5) / np.diff(
                 edges
             ).clip(1)[classes]
             places = (sizes.cumsum() - sizes)[classes] + (within * sizes[classes]).astype(np.int64)
-            return np.append(np.argsort(link.classes, kind="stable"), ABSENT)[places]
+            return ids[places]
 
         return self._cached(("keys", hidden), draw)
+
+    def index(self, keys: Sequence[tuple[int, Link]]) -> KeyIndex:
+        """Return all rows by some keys, each of which is given as for `key_ids`."""
+        if (index := self._indexes.get(label := tuple(keys))) is None:
+            index = KeyIndex.of(np.arange(self.size), [self.key_ids(*key) for key in keys])
+            self._indexes.put(label, index, self.size + len(index.starts))
+        return index
 
     def passing(self, boxes: Sequence[Box]) -> np.ndarray:
         """Return which rows lie in a union of boxes."""
@@ -63,6 +102,13 @@ class SyntheticRows:
                     inside &= np.searchsorted(np.rint(spans), ranks, "right") % 2 == 1
             passing |= inside
         return passing
+
+    def selected(self, selection: Selection) -> np.ndarray | None:
+        """Return which rows a selection has, or None if it has them all."""
+        if selection.boxes == [{}] and not selection.weights:
+            return None
+        passing = self.passing(selection.boxes)
+        return passing & selection.weights.passing if selection.weights else passing
 
     def weights_of(self, passing: np.ndarray, columns: Sequence[int]) -> RowWeights:
         """Return a filter on these columns, as a fixed share of each part of the model.

@@ -49,7 +49,7 @@ from cube_duck.model.description import Report, Source
 from cube_duck.model.interface import Model
 from cube_duck.model.joins.keys import KeysModel
 from cube_duck.model.joins.outer_join import require_tree
-from cube_duck.model.joins.schema import JoinQuery
+from cube_duck.model.joins.schema import JoinQuery, arrange
 from cube_duck.model.sample import JoinSample
 from cube_duck.model.table import TableModel
 from cube_duck.querying.models.loaded import LoadedModel
@@ -265,6 +265,5 @@ def _estimate(call: Call, loaded: LoadedModel, test: JoinTest) -> float:
         for edge in test.shape.edges
         for (a, i), (b, j) in edge
     ]
-    return loaded.model.join_rows(
-        JoinQuery(tables, filters, loaded.shared_keys(tables, equalities))
-    )
+    tree = arrange(loaded.model.keys, tables, equalities).shared_keys
+    return loaded.model.join_rows(JoinQuery(tables, filters, tree))

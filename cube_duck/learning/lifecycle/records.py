@@ -53,6 +53,7 @@ class Earlier(NamedTuple):
         is_unchanged = all(change == Change() for change in changes.values())
         return self.suffices and is_unchanged and bool(has_all_columns)
 
+
 _MOST_APPENDED = 0.25  # of the old rows
 
 

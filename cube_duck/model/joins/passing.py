@@ -65,6 +65,10 @@ class MessagePassing:
         is_joined = len(members.intersection(shared.keys)) > 1
         return gathered.without_null() if is_joined else gathered
 
+    def has_news(self, shared: SharedKey, receivers: Collection[int]) -> bool:
+        """Tell whether `gather` would say more than that NULL matches nothing."""
+        return bool(self._factors(shared, self._everything, receivers))
+
     def _factors(
         self, shared: SharedKey, members: Relations, receivers: Collection[int]
     ) -> list[Message]:

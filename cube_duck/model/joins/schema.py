@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from cube_duck.model.table import Selection
 from cube_duck.support.graphs import equivalence_classes
 
 Place = tuple[int, int]  # a relation of the query, and a column of its table
+End = tuple[int, int]  # a relation, and its key's place in the schema
 
 
 class JoinKey(NamedTuple):
@@ -55,52 +56,70 @@ class UntrainedEdge(UnsupportedSQL):
         self.pairs = pairs  # of one key, which has several columns if it is composite
 
 
-def find_shared_keys(
-    keys: Sequence[JoinKey], tables: Sequence[int], equalities: Sequence[tuple[Place, Place]]
-) -> list[SharedKey]:
-    """Arrange a connected query's equalities, and those they imply, as a tree of trained keys."""
-    variables = [dict(members) for members in equivalence_classes(equalities)]
-    if sum(map(len, variables)) < len({place for pair in equalities for place in pair}):
-        raise cyclic()  # two columns of one relation are equal
+class Arrangement(NamedTuple):
+    """An arrangement divides a query's equalities into a tree, and those that close cycles."""
 
-    # The query is acyclic if a heaviest spanning tree accounts for every equality.
-    tree = _spanning_tree(keys, tables, variables)
-    if sum(len(edge.columns) for edge in tree) < sum(len(v) - 1 for v in variables):
-        raise cyclic()
-
-    pairs = []
-    for a, b, shared, trained in tree:
-        if trained is None:
-            raise UntrainedEdge([((a, first), (b, second)) for first, second in shared])
-        pairs.append(((a, trained[0]), (b, trained[1])))
-    classes = [dict(sorted(members)) for members in equivalence_classes(pairs)]
-    return [SharedKey(keys[min(members.values())].link, members) for members in classes]
+    shared_keys: list[SharedKey]
+    closing: list[tuple[End, End]]  # on trained keys
+    unkeyed: list[tuple[Place, Place]]  # on other columns
 
 
-class _SharedColumns(NamedTuple):
-    """Two relations have some columns equal, which the model may have as a pair of keys."""
+def arrange(
+    keys: Sequence[JoinKey],
+    tables: Sequence[int],
+    equalities: Sequence[tuple[Place, Place]],
+    avoided: tuple[int, int] | None = None,
+) -> Arrangement:
+    """Connect the relations by Kruskal's method, taking the widest trained keys first.
 
-    first: int
-    second: int
-    columns: list[tuple[int, int]]
-    keys: tuple[int, int] | None
+    The tree joins the two `avoided` relations directly only if it has to.
+    """
+    equal = equivalence_classes(equalities)
+    shared = {
+        (a, b): sorted((x, y) for v in equal for r, x in v if r == a for s, y in v if s == b)
+        for a, b in combinations(range(len(tables)), 2)
+    }
+    options = [
+        (a, b, pair, columns)
+        for (a, b), pairs in shared.items()
+        for pair, columns in (_key_pairs(keys, tables[a], tables[b]) if pairs else ())
+        if set(columns) <= set(pairs)
+    ]
+    options.sort(key=lambda o: (o[:2] == avoided, -len(o[3]), len(shared[o[:2]])))
+    part_of, tree, others = list(range(len(tables))), options[:0], options[:0]
+    for option in options:
+        kept, merged = part_of[option[0]], part_of[option[1]]
+        (others if kept == merged else tree).append(option)
+        part_of = [kept if part == merged else part for part in part_of]
+    for (a, b), pairs in sorted(shared.items(), key=lambda item: -len(item[1])):
+        if pairs and part_of[a] != part_of[b]:
+            raise UntrainedEdge([((a, first), (b, second)) for first, second in pairs])
+
+    implied = _Implied()
+    ends = [
+        ((a, left), (b, right))
+        for a, b, (left, right), columns in [*tree, *others]
+        if sum(implied.add((a, x), (b, y)) for x, y in columns)
+    ]
+    classes = [dict(sorted(members)) for members in equivalence_classes(ends[: len(tree)])]
+    return Arrangement(
+        [SharedKey(keys[min(members.values())].link, members) for members in classes],
+        ends[len(tree) :],
+        [pair for pair in equalities if implied.add(*pair)],
+    )
 
 
-def _spanning_tree(
-    keys: Sequence[JoinKey], tables: Sequence[int], variables: Sequence[dict[int, int]]
-) -> list[_SharedColumns]:
-    """Connect the relations by Kruskal's method: those that share most first, if it is trained."""
-    edges, tree, part_of = [], [], list(range(len(tables)))
-    for a, b in combinations(range(len(tables)), 2):
-        if shared := sorted((v[a], v[b]) for v in variables if a in v and b in v):
-            trained = trained_keys(keys, tables[a], tables[b], shared)
-            edges.append(_SharedColumns(a, b, shared, trained))
-    for edge in sorted(edges, key=lambda edge: (-len(edge.columns), edge.keys is None)):
-        kept, merged = part_of[edge.first], part_of[edge.second]
-        if kept != merged:
-            part_of = [kept if part == merged else part for part in part_of]
-            tree.append(edge)
-    return tree
+class _Implied:
+    """This follows which columns the equalities so far have made equal."""
+
+    def __init__(self) -> None:
+        self._equal: dict[Place, frozenset[Place]] = {}
+
+    def add(self, first: Place, second: Place) -> bool:
+        """Add an equality, and tell whether it is news."""
+        a, b = (self._equal.get(place, frozenset([place])) for place in (first, second))
+        self._equal |= dict.fromkeys(a | b, a | b)
+        return a != b
 
 
 def take_filter(boxes: Sequence[Box], column: int) -> tuple[Sequence[Box], Region]:
@@ -112,21 +131,19 @@ def take_filter(boxes: Sequence[Box], column: int) -> tuple[Sequence[Box], Regio
 
 
 def trained_keys(
-    keys: Sequence[JoinKey], first: int, second: int, column_pairs: Sequence[tuple[int, int]]
+    keys: Sequence[JoinKey], first: int, second: int, column_pairs: list[tuple[int, int]]
 ) -> tuple[int, int] | None:
+    found = (pair for pair, columns in _key_pairs(keys, first, second) if columns == column_pairs)
+    return next(found, None)
+
+
+def _key_pairs(
+    keys: Sequence[JoinKey], first: int, second: int
+) -> Iterator[tuple[tuple[int, int], list[tuple[int, int]]]]:
+    """Yield the keys on which two tables can be joined, with the columns that they pair."""
     lefts, rights = (
         [n for n, key in enumerate(keys) if key.table == table] for table in (first, second)
     )
     for left, right in product(lefts, rights):
-        a, b = keys[left], keys[right]
-        columns = sorted(zip(a.columns, b.columns, strict=False))
-        if a.link == b.link and columns == list(column_pairs):
-            return left, right
-    return None
-
-
-def cyclic() -> UnsupportedSQL:
-    return UnsupportedSQL(
-        "Cannot estimate a cyclic join: its equalities form a loop. "
-        "Leave one of them out for an upper bound."
-    )
+        if (a := keys[left]).link == (b := keys[right]).link:
+            yield (left, right), sorted(zip(a.columns, b.columns, strict=True))

@@ -88,9 +88,8 @@ def _of_term(rules: Rules, term: Term) -> Bounds:
     resolved = Resolver(rules.statistics, strict=False).resolve(term._replace(matches=()))
     factors = [_of_part(rules, part, term) for part in resolved.parts]
     low, high = _product([*factors, *[_NOTHING_KNOWN] * len(resolved.bare)])
-    return Bounds(
-        0 if guesses or resolved.guesses or term.matches or term.is_grouped else low, high
-    )
+    drops_rows = guesses or resolved.guesses or any(part.has_residual for part in resolved.parts)
+    return Bounds(0 if drops_rows or term.matches or term.is_grouped else low, high)
 
 
 def _of_part(rules: Rules, part: Part, term: Term) -> Bounds:
@@ -108,8 +107,12 @@ def _of_part(rules: Rules, part: Part, term: Term) -> Bounds:
     )
     if is_altered or not certainty.compares_as_counted(statistics, part, term):
         return Bounds(0, most)
-    found = part_bounds(part, part.query)
-    low, high = widened(loaded.model, part.query, found, growths) if any(growths) else found
+    # Each spanning tree leaves out conditions, which can only add rows.
+    bounded = ((tree, part_bounds(part, tree)) for tree in part.trees())
+    low, high = min(
+        (widened(loaded.model, *pair, growths) if any(growths) else pair[1] for pair in bounded),
+        key=lambda bounds: bounds.high,
+    )
     return Bounds(min(low, most), min(high, most))
 
 

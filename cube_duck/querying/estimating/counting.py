@@ -12,12 +12,13 @@ from cube_duck.model.joins.links import Message
 from cube_duck.model.joins.passing import MessagePassing
 from cube_duck.model.joins.schema import JoinQuery, SharedKey
 from cube_duck.querying.estimating.parts import Part, SemiJoin
+from cube_duck.querying.estimating.residual import Residual
 from cube_duck.querying.estimating.resolving import ResolvedTerm, Resolver
 from cube_duck.querying.plan.terms import Guess, Leaf, LeafValue, Match, Term
 
 
 class Guesses(Protocol):
-    def share(self, guesses: Sequence[Guess], parts: Sequence[Part]) -> float: ...
+    def share(self, guesses: Sequence[Guess]) -> float: ...
     def match_share(self, match: Match) -> float: ...
 
 
@@ -32,22 +33,29 @@ class TermCounter:
             return math.fsum(weight * self.rows(rest) for weight, rest in weighted)
         resolved = self.resolve(term)
         sizes = [*map(self.part_rows, resolved.parts), *map(self.bare_rows, resolved.bare)]
-        return math.prod(sorted(sizes)) * self.share(resolved, term.all_guesses)
+        return math.prod(sorted(sizes)) * self.share(resolved, resolved.term.all_guesses)
 
     def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> ResolvedTerm:
-        for guess in term.all_guesses:
+        resolved = self._resolver.resolve(term, wanted)
+        for guess in resolved.term.all_guesses:
             self._resolver.note(guess.error)
-        return self._resolver.resolve(term, wanted)
+        return resolved
 
     def share(self, resolved: ResolvedTerm, guesses: Sequence[Guess]) -> float:
         """Return the share of rows that pass these guesses, and all else that is in no part."""
         shares = map(self._guesses.match_share, resolved.matches)
-        return self._guesses.share([*guesses, *resolved.guesses], resolved.parts) * math.prod(
-            shares
-        )
+        return self._guesses.share([*guesses, *resolved.guesses]) * math.prod(shares)
 
     def part_rows(self, part: Part) -> float:
-        return part.candidate.loaded.model.join_rows(self.join_query(part))
+        rows = part.candidate.loaded.model.join_rows(query := self.join_query(part))
+        if not part.has_residual:
+            return rows
+        return rows * Residual(self, self._statistics.evaluator, part).share(query, rows)
+
+    def residual_share(self, part: Part) -> float:
+        """Return the share of the rows of a part's tree that pass its residual."""
+        rows = part.has_residual and part.candidate.loaded.model.join_rows(self.join_query(part))
+        return self.part_rows(part) / rows if rows else 1
 
     def bare_rows(self, leaf: Leaf) -> float:
         rows = self._statistics.constants.count(leaf.node)
@@ -73,8 +81,8 @@ class TermCounter:
         ]
         query = JoinQuery(part.tables, part.selections, shared_keys)
         chances = MessagePassing(part.keys_model, query, exists=True).gather(root).without_null()
-        share = min(self.rows(rest), 1)
-        if share < 1 and rest.all_guesses:
+        share = min(self.rows(rest), 1) * self.residual_share(part)
+        if share < 1 and (rest.all_guesses or part.has_residual):
             rows = MessagePassing(part.keys_model, query).gather(root).rows
             return chances._replace(rows=any_passing(chances.rows, rows, share))
         return chances._replace(rows=chances.rows * share)

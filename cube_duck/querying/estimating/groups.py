@@ -17,11 +17,16 @@ from cube_duck.querying.estimating.counting import Guesses, TermCounter, any_pas
 from cube_duck.querying.estimating.joined_rows import (
     JoinedRows,
     RowJoiner,
-    bind_to_frame,
-    modelled_keys,
+    bind_to_rows,
 )
-from cube_duck.querying.estimating.parts import Part, equal_values
-from cube_duck.querying.estimating.resolving import FILTER_REFUSALS, ResolvedTerm, Resolver
+from cube_duck.querying.estimating.parts import (
+    FILTER_REFUSALS,
+    Part,
+    bind_to_parts,
+    equal_values,
+    owners_of,
+)
+from cube_duck.querying.estimating.resolving import ResolvedTerm, Resolver
 from cube_duck.querying.filters.collations import has_lookalikes
 from cube_duck.querying.filters.columns import Modelled
 from cube_duck.querying.filters.synthetic import combined, hashes, null_hash
@@ -72,7 +77,7 @@ class Grouper:
         """Return the rows by the term's identity and labels, and their codes by labels."""
         items, whole = _keys_of(term, labels)
         resolved = self._counter.resolve(term, _columns_of(items.values()))
-        parts = {leaf: part for part in resolved.parts for leaf in part.leaves}
+        parts = owners_of(*resolved.parts)
         known, is_open = self._known(items, parts)
         if self._rows_left < 0 and self._resolver.guessed:
             raise TooMuchWork
@@ -88,11 +93,15 @@ class Grouper:
             every += mixed(found + self._salt(slot))
         labelled = combined([codes[n] for n in range(len(labels)) if n in codes], len(every))
         frame, firsts = frame.merged(every)
-        early, late = _before_and_after_grouping(term, resolved)
-        share = self._counter.share(replace(resolved, guesses=[]), early)
+        early, late = _before_and_after_grouping(resolved.term, resolved)
+        share = self._counter.share(replace(resolved, guesses=[]), early) * math.prod(
+            self._counter.residual_share(part)
+            for part in resolved.parts
+            if not frame.rows.keys().isdisjoint(part.leaves)
+        )
         bag = _bag_of(frame, every[firsts], scale, others, share)
         bag = _split_further(bag) if is_open or len(codes) < len(known) else bag
-        return bag.times(self._guesses.share(late, resolved.parts)), labelled[firsts]
+        return bag.times(self._guesses.share(late)), labelled[firsts]
 
     def _frame(
         self, resolved: ResolvedTerm, items: Sequence[GroupKey], whole: Sequence[Leaf]
@@ -109,7 +118,9 @@ class Grouper:
                 others *= self._counter.part_rows(part)
             else:
                 frame = frame.crossed(
-                    RowJoiner(part, self._counter, values, needed & {*whole}).frame()
+                    RowJoiner(
+                        part, self._counter.join_query(part), values, needed & {*whole}
+                    ).frame()
                 )
         for leaf in resolved.bare:
             scale *= self._counter.bare_rows(leaf) if leaf in whole else 1
@@ -133,7 +144,7 @@ class Grouper:
                     is_open |= isinstance(item, Expression)
                     continue
                 if isinstance(item, Expression):
-                    modelled_keys(item, parts)
+                    bind_to_parts(item, parts)
                 known[slot] = item
             except CubeError as error:
                 self._resolver.note(error)
@@ -151,7 +162,7 @@ class Grouper:
             return mixed(frame.rows[item])
         if item == NULL or isinstance(item, Padding):
             return np.full(len(frame.counts), null_hash())
-        columns, bound = bind_to_frame(item, frame, parts)
+        columns, bound = bind_to_rows(item, frame.rows, parts)
         evaluator = self._resolver.statistics.evaluator
         is_collated = any(
             column.collation

@@ -15,8 +15,6 @@ import numpy as np
 from cube_duck.errors import CubeError
 from cube_duck.querying.estimating.bags import Bag
 from cube_duck.querying.estimating.counting import TermCounter
-from cube_duck.querying.estimating.joined_rows import RowJoiner, bind_to_frame
-from cube_duck.querying.estimating.parts import Part
 from cube_duck.querying.estimating.resolving import Resolver
 from cube_duck.querying.filters.columns import Modelled
 from cube_duck.querying.filters.synthetic import whole_numbers
@@ -57,8 +55,8 @@ class Guesser:
         self._statistics = estimator.resolver.statistics
         self._is_quick = is_quick
 
-    def share(self, guesses: Sequence[Guess], parts: Sequence[Part]) -> float:
-        return math.prod(self._share(guess.condition, parts) for guess in guesses)
+    def share(self, guesses: Sequence[Guess]) -> float:
+        return math.prod(self._share(guess.condition) for guess in guesses)
 
     def match_share(self, match: Match) -> float:
         share = rows = self._estimator.counter.rows(match.term)
@@ -77,21 +75,21 @@ class Guesser:
         fewest_rows = min(map(self._leaf_rows, {c.leaf for c in columns}), default=math.inf)
         return max(min(math.prod(each), fewest_rows), *each, 1)
 
-    def _share(self, condition: Expression, parts: Sequence[Part]) -> float:
-        for measure in self._by_model, self._by_joined_rows, self._by_group_sizes:
+    def _share(self, condition: Expression) -> float:
+        for measure in self._by_model, self._by_group_sizes:
             with suppress(CubeError):
-                if (share := measure(condition, parts)) is not None:
+                if (share := measure(condition)) is not None:
                     return share
         operands = condition.operands
         match condition.operator:
             case "not":
-                return max(1 - self._share(operands[0], parts), 0)
+                return max(1 - self._share(operands[0]), 0)
             case "is true":
-                return self._share(operands[0], parts)
+                return self._share(operands[0])
             case "and" if any(operand.operator != "=" for operand in operands):
-                return math.prod(self._share(operand, parts) for operand in operands)
+                return math.prod(self._share(operand) for operand in operands)
             case "or":
-                return 1 - math.prod(1 - self._share(operand, parts) for operand in operands)
+                return 1 - math.prod(1 - self._share(operand) for operand in operands)
         return self._by_operator(condition)
 
     def _by_operator(self, test: Expression) -> float:
@@ -110,7 +108,7 @@ class Guesser:
         part, whole = map(self._estimator.rows, step.ratio) if step.ratio else (1, 1)
         return step.factor * (min(part / whole, 1) if whole else 0)
 
-    def _by_model(self, condition: Expression, parts: Sequence[Part]) -> float | None:
+    def _by_model(self, condition: Expression) -> float | None:
         """Measure a part of a condition that a table's model does cover."""
         match leaves_in(condition):
             case [leaf] if self._statistics.has_model(leaf):
@@ -119,21 +117,7 @@ class Guesser:
                 return self._estimator.counter.part_rows(part) / self._leaf_rows(leaf)
         return None
 
-    def _by_joined_rows(self, condition: Expression, parts: Sequence[Part]) -> float | None:
-        """Measure a condition across tables that a trained edge joins, on their synthetic rows."""
-        leaves = set(leaves_in(condition) or ())
-        part = next(
-            (part for part in parts if len(leaves) > 1 and leaves <= set(part.leaves)), None
-        )
-        if part is None or self._is_quick:
-            return None
-        joined = RowJoiner(part, self._estimator.counter, [condition], ())
-        frame = joined.frame()
-        columns, bound = bind_to_frame(condition, frame, dict.fromkeys(part.leaves, part))
-        passing = frame.counts[self._statistics.evaluator.passing(columns, bound)].sum()
-        return float(passing / frame.counts.sum()) if len(frame.counts) else None
-
-    def _by_group_sizes(self, condition: Expression, parts: Sequence[Part]) -> float | None:
+    def _by_group_sizes(self, condition: Expression) -> float | None:
         """Measure a condition on nothing but a group's count, or a row's number."""
         unknowns = set(condition.find(Unknown))
         if len(unknowns) != 1 or columns_in(condition) or self._is_quick:

@@ -8,14 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cube_duck.model.joins.passing import MessagePassing
-from cube_duck.model.joins.schema import SharedKey
+from cube_duck.model.joins.schema import JoinQuery, SharedKey
 from cube_duck.model.synthetic import MOST_ROWS
 from cube_duck.querying.estimating.bags import chance_of_any
-from cube_duck.querying.estimating.counting import TermCounter
-from cube_duck.querying.estimating.parts import Part
-from cube_duck.querying.filters.columns import Modelled
+from cube_duck.querying.estimating.parts import Part, bind_to_parts
 from cube_duck.querying.filters.synthetic import SyntheticColumn, SyntheticTable, combined
-from cube_duck.querying.plan.terms import Leaf, leaves_in, unqualified
+from cube_duck.querying.plan.terms import Leaf
 from cube_duck.querying.sql.expressions import Expression
 
 
@@ -80,15 +78,15 @@ class RowJoiner:
     def __init__(
         self,
         part: Part,
-        counter: TermCounter,
+        query: JoinQuery,
         values: Sequence[Expression],
         whole: Collection[Leaf],
     ) -> None:
-        self._part, self._whole, self._query = part, whole, counter.join_query(part)
+        self._part, self._whole, self._query = part, whole, query
         parts = dict.fromkeys(part.leaves, part)
-        self._columns = {key for value in values for key in modelled_keys(value, parts)}
+        self._columns = {key for value in values for key in bind_to_parts(value, parts)[0]}
         needed = {*whole, *(leaf for leaf, _ in self._columns)}
-        self._core = _connecting({r for r, leaf in enumerate(part.leaves) if leaf in needed}, part)
+        self._core = connecting({r for r, leaf in enumerate(part.leaves) if leaf in needed}, part)
         self._passings = [
             MessagePassing(part.keys_model, self._query, exists)
             for exists in ((True, False) if self._query.shared_keys else ())
@@ -110,8 +108,8 @@ class RowJoiner:
         selection = (self._passings[0].beyond_keys if self._passings else self._query.filters)[
             relation
         ]
-        passing = table.rows.passing(selection.boxes)
-        rows = np.flatnonzero(passing & selection.weights.passing if selection.weights else passing)
+        passing = table.rows.selected(selection)
+        rows = np.arange(table.rows.size) if passing is None else np.flatnonzero(passing)
         frame = JoinedRows({leaf: rows}, *np.ones((3, len(rows))))
         chances, counts = frame.chances, frame.counts
         for shared in self._keys_of(relation):
@@ -157,48 +155,19 @@ class RowJoiner:
         return self._part.candidate.loaded.synthetic.get(self._part.tables[relation])
 
 
-def modelled_keys(value: Expression, parts: Mapping[Leaf, Part]) -> list[tuple[Leaf, int]]:
-    """Return the modelled columns that a value reads of these leaves. Raises if it reads others."""
-    found: list[tuple[Leaf, int]] = []
-    _bound(value, parts, found)
-    return found
-
-
-def bind_to_frame(
-    value: Expression, frame: JoinedRows, parts: Mapping[Leaf, Part]
+def bind_to_rows(
+    value: Expression, rows: Mapping[Leaf, np.ndarray], parts: Mapping[Leaf, Part]
 ) -> tuple[list[SyntheticColumn], Expression]:
-    """Return the columns of a frame that a value reads, and the value in terms of them."""
-    found: list[tuple[Leaf, int]] = []
-    bound, columns = _bound(value, parts, found), []
+    """Return the columns that a value reads of some joined rows, and the value in their terms."""
+    (found, bound), columns = bind_to_parts(value, parts), []
     for leaf, place in found:
         candidate = parts[leaf].candidate
         column = candidate.loaded.synthetic.get(candidate.table_of(leaf)).column(place, True)
-        columns.append(column.take(frame.rows[leaf], f"{leaf.alias}.{column.column.name}"))
-    named = [Modelled(number, column.column) for number, column in enumerate(columns)]
-    return columns, bound.map_leaves(lambda n: named[n.place] if isinstance(n, Modelled) else n)
+        columns.append(column.take(rows[leaf], f"{leaf.alias}.{column.column.name}"))
+    return columns, bound
 
 
-def _bound(
-    value: Expression, parts: Mapping[Leaf, Part], found: list[tuple[Leaf, int]]
-) -> Expression:
-    """Replace the modelled columns of these leaves by their places in `found`, which grows."""
-    leaves = leaves_in(value) or []
-    if len(leaves) != 1 or leaves[0] not in parts:
-        return value.map(lambda operand: _bound(operand, parts, found))
-
-    def numbered(node: Expression) -> Expression:
-        if not isinstance(node, Modelled):
-            return node
-        if (key := (leaves[0], node.place)) not in found:
-            found.append(key)
-        return Modelled(found.index(key), node.column)
-
-    return (
-        parts[leaves[0]].candidate.index_of(leaves[0]).bind(unqualified(value)).map_leaves(numbered)
-    )
-
-
-def _connecting(needed: set[int], part: Part) -> set[int]:
+def connecting(needed: set[int], part: Part) -> set[int]:
     """Return the needed relations, and those on the paths between them."""
     kept = set(range(len(part.leaves)))
 

@@ -2,26 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import pairwise, product
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
-from cube_duck.errors import UnknownColumn, UnsupportedSQL
+from cube_duck.errors import InvalidSQL, UnknownColumn, UnsupportedSQL
 from cube_duck.model.joins.links import KeyedTables
 from cube_duck.model.joins.schema import (
+    End,
     JoinQuery,
+    Place,
     SharedKey,
     UntrainedEdge,
-    trained_keys,
+    arrange,
 )
 from cube_duck.model.table import Selection
 from cube_duck.querying.estimating.statistics import Candidate, Statistics
 from cube_duck.querying.filters.collations import has_lookalikes
-from cube_duck.querying.filters.columns import column_text
-from cube_duck.querying.plan.terms import Edge, Leaf, LeafValue, Match, Term, unqualified
+from cube_duck.querying.filters.columns import Modelled, column_text
+from cube_duck.querying.plan.nodes import cannot_know
+from cube_duck.querying.plan.terms import (
+    Edge,
+    Leaf,
+    LeafValue,
+    Match,
+    Term,
+    by_pair,
+    leaves_in,
+    unqualified,
+)
+from cube_duck.querying.sql.expressions import Expression
 from cube_duck.support.graphs import components, equivalence_classes
+
+FILTER_REFUSALS = UnsupportedSQL, UnknownColumn, InvalidSQL
 
 
 class SemiJoin(NamedTuple):
@@ -36,9 +52,22 @@ class SemiJoin(NamedTuple):
     rest: Term  # of the subquery, which is not connected to that part
 
 
+class CheckedMatch(NamedTuple):
+    """This semi or anti join depends on more than one key, so it is checked on drawn rows."""
+
+    part: Part
+    keys: list[tuple[End, End]]  # of the outer part, and of its own
+    conditions: list[Expression]  # which read both
+    negated: bool
+    rest: Term  # its filters
+
+
 @dataclass(eq=False)
 class Part:
-    """A part is some connected leaves with their model. A *relation* is a place in these lists."""
+    """A part is some connected leaves with their model. A *relation* is a place in these lists.
+
+    Messages count its tree of keys. Its *residual* is all that only drawn rows can tell.
+    """
 
     candidate: Candidate
     leaves: list[Leaf]
@@ -46,10 +75,27 @@ class Part:
     shared_keys: list[SharedKey]
     attached: list[SemiJoin] = field(default_factory=list)
     selections: list[Selection] = field(default_factory=list)
+    equalities: Sequence[tuple[Place, Place]] = ()
+    closing: list[tuple[End, End]] = field(default_factory=list)
+    conditions: list[Expression] = field(default_factory=list)  # which read several leaves
+    checked: list[CheckedMatch] = field(default_factory=list)
+
+    @property
+    def has_residual(self) -> bool:
+        return bool(self.closing or self.conditions or self.checked)
+
+    def trees(self) -> list[JoinQuery]:
+        """Return its join along several spanning trees: for a single cycle, along all of them."""
+        keys, trees = self.candidate.loaded.model.keys, [self.shared_keys]
+        pairs = {pair for shared in self.shared_keys for pair in combinations(shared.keys, 2)}
+        for pair in sorted(pairs) if self.closing else ():
+            tree = arrange(keys, self.tables, self.equalities, pair).shared_keys
+            trees += [tree] * (tree not in trees)
+        return [JoinQuery(self.tables, self.selections, tree) for tree in trees]
 
     @property
     def query(self) -> JoinQuery:
-        """Return its join, without the semi and anti joins."""
+        """Return its join, without the residual and the semi and anti joins."""
         return JoinQuery(self.tables, self.selections, self.shared_keys)
 
     @property
@@ -65,47 +111,111 @@ class Part:
 
 
 class PartBuilder:
-    def __init__(self, statistics: Statistics) -> None:
+    """A builder makes parts. If `is_quick`, it refuses those that would have a residual."""
+
+    def __init__(self, statistics: Statistics, is_quick: bool) -> None:
         self._statistics = statistics
+        self._is_quick = is_quick
 
     def build(self, candidate: Candidate, term: Term) -> Part:
         """Return a connected term as a part, whose filters are yet to be read."""
         # The model's order, not the query's, so that the order of writing changes no bit.
         leaves = sorted(term.leaves, key=lambda leaf: (candidate.table_of(leaf), leaf.alias))
-        tables, classes = list(map(candidate.table_of, leaves)), equivalence_classes(term.edges)
-        try:
-            shared_keys = self._shared_keys(candidate, leaves, classes)
-        except UnknownColumn:
-            raise self._untrained(candidate, candidate.untrained(term.edges)) from None
-        part = Part(candidate, leaves, tables, shared_keys)
-        part.attached = [self._attach(part, classes, match) for match in term.matches]
+        part = Part(candidate, leaves, list(map(candidate.table_of, leaves)), [])
+        if classes := equivalence_classes(term.edges):
+            try:
+                self._arrange(part, classes)
+            except UnknownColumn:
+                raise self._untrained(candidate, candidate.untrained(term.edges)) from None
+        for match in term.matches:
+            self._add_match(part, classes, match)
         joined = {key for shared in part.shared_keys for key in shared.keys.values()}
-        for key in joined | {attached.key for attached in part.attached}:
+        pairs = [*part.closing, *(pair for match in part.checked for pair in match.keys)]
+        joined |= {key for (_, key), _ in pairs} | {attached.key for attached in part.attached}
+        for key in joined:
             self._require_binary(candidate, key)
         return part
 
-    def _shared_keys(
-        self, candidate: Candidate, leaves: list[Leaf], classes: Sequence[set[LeafValue]]
-    ) -> list[SharedKey]:
+    def can_check(self, condition: Expression, *parts: Part) -> bool:
+        """Tell whether a condition reads several leaves, and these parts have all that it reads."""
+        owners, leaves = owners_of(*parts), leaves_in(condition) or ()
+        if self._is_quick or len(leaves) < 2 or not owners.keys() >= set(leaves):
+            return False
+        parts[0].candidate.loaded.synthetic.require_possible()
+        self._statistics.evaluator.require_evaluable(bind_to_parts(condition, owners)[1])
+        return True
+
+    def _arrange(self, part: Part, classes: Sequence[set[LeafValue]]) -> None:
         """Find the model's keys for some classes of equal values."""
+        candidate = part.candidate
         places = {
-            key: (leaves.index(key.leaf), candidate.place_of(key)) for key in set().union(*classes)
+            key: (part.leaves.index(key.leaf), candidate.place_of(key))
+            for key in set().union(*classes)
         }
-        equalities = sorted(
+        values = {place: key for key, place in places.items()}
+        part.equalities = sorted(
             pair for equal in classes for pair in pairwise(sorted({places[key] for key in equal}))
         )
         try:
-            return candidate.loaded.shared_keys(list(map(candidate.table_of, leaves)), equalities)
+            found = arrange(candidate.loaded.model.keys, part.tables, part.equalities)
         except UntrainedEdge as error:
-            keys = {place: key for key, place in places.items()}
-            edges = [Edge(keys[a], keys[b]) for a, b in error.pairs]
+            edges = [Edge(values[a], values[b]) for a, b in error.pairs]
             raise self._untrained(candidate, edges) from None
+        part.shared_keys, part.closing = found.shared_keys, found.closing
+        part.conditions = [Edge(values[a], values[b]).equality for a, b in found.unkeyed]
+        if part.has_residual and self._is_quick:
+            raise cannot_know("a cyclic join in a hurry")
+        if part.has_residual:
+            candidate.loaded.synthetic.require_possible()
 
-    def _attach(self, part: Part, classes: Sequence[set[LeafValue]], match: Match) -> SemiJoin:
-        candidate = part.candidate
-        candidate.loaded.synthetic.require_possible()
+    def _add_match(self, part: Part, classes: Sequence[set[LeafValue]], match: Match) -> None:
+        part.candidate.loaded.synthetic.require_possible()
         linked, rest = linked_and_rest(match)
-        inner = self.build(candidate, linked)
+        inner, correlated = self.build(part.candidate, linked), []
+        for guess in rest.guesses:
+            with suppress(*FILTER_REFUSALS):
+                if self.can_check(guess.condition, inner):
+                    inner.conditions.append(guess.condition)
+                elif self.can_check(guess.condition, part, inner):
+                    correlated.append(guess.condition)
+        claimed = [*inner.conditions, *correlated]
+        rest = rest._replace(guesses=tuple(g for g in rest.guesses if g.condition not in claimed))
+        refusal = spanning()
+        try:
+            if not correlated:
+                return part.attached.append(self._attach(part, classes, match, inner, rest))
+        except UnsupportedSQL as error:
+            refusal = error
+        if self._is_quick or not (found := self._as_keys(part, match, inner)):
+            raise self._untrained(part.candidate, match.edges) if correlated else refusal
+        keys, equalities = found
+        return part.checked.append(
+            CheckedMatch(inner, keys, [*correlated, *equalities], match.negated, rest)
+        )
+
+    def _as_keys(
+        self, part: Part, match: Match, inner: Part
+    ) -> tuple[list[tuple[End, End]], list[Expression]] | None:
+        """Divide a match's edges into trained keys, of which it needs one, and conditions."""
+        candidate, keys, others = part.candidate, [], []
+        for pair in by_pair(match.edges):
+            if pair[0].right.leaf not in inner.leaves:
+                return None
+            a, b = part.leaves.index(pair[0].left.leaf), inner.leaves.index(pair[0].right.leaf)
+            for edges in [pair] if candidate.keys_of(pair) else [[edge] for edge in pair]:
+                if found := candidate.keys_of(edges):
+                    keys.append(((a, found[0]), (b, found[1])))
+                else:
+                    others.append(edges[0].equality)
+        with suppress(*FILTER_REFUSALS):
+            if keys and all(self.can_check(equality, part, inner) for equality in others):
+                return keys, others
+        return None
+
+    def _attach(
+        self, part: Part, classes: Sequence[set[LeafValue]], match: Match, inner: Part, rest: Term
+    ) -> SemiJoin:
+        candidate = part.candidate
         equal = [*classes, *equivalence_classes(match.term.edges)]
 
         def on(leaf: Leaf, key: LeafValue) -> LeafValue | None:
@@ -119,15 +229,9 @@ class PartBuilder:
             ends = [(on(outer_leaf, edge.left), on(inner_leaf, edge.right)) for edge in match.edges]
             edges = [Edge(left, right) for left, right in ends if left and right]
             if len(edges) == len(ends):
+                if keys := candidate.keys_of(edges):
+                    return SemiJoin(a, keys[0], inner, b, keys[1], match.negated, rest)
                 refusal = self._untrained(candidate, edges)
-                with suppress(UnknownColumn):
-                    pairs = sorted(
-                        {(candidate.place_of(x), candidate.place_of(y)) for x, y in edges}
-                    )
-                    if keys := trained_keys(
-                        part.keys_model.keys, part.tables[a], inner.tables[b], pairs
-                    ):
-                        return SemiJoin(a, keys[0], inner, b, keys[1], match.negated, rest)
         raise refusal
 
     def _require_binary(self, candidate: Candidate, number: int) -> None:
@@ -152,6 +256,10 @@ class PartBuilder:
             f"trained on that edge. Add {self._statistics.joins_to_train(edges)} to the joins of "
             "cube_train_join."
         )
+
+
+def owners_of(*parts: Part) -> dict[Leaf, Part]:
+    return {leaf: part for part in parts for leaf in part.leaves}
 
 
 def equal_values(key: LeafValue, classes: Sequence[set[LeafValue]]) -> set[LeafValue]:
@@ -189,6 +297,33 @@ def linked_and_rest(match: Match) -> tuple[Term, Term]:
 
 def spanning() -> UnsupportedSQL:
     return UnsupportedSQL(
-        "Cannot estimate a subquery or outer join that is matched on columns of several tables, "
-        "which is cyclic. Match it on one table's key."
+        "Cannot estimate a subquery or outer join that is matched with several tables, unless "
+        "trained equalities join them all. Match it on one table's key."
     )
+
+
+def bind_to_parts(
+    value: Expression, parts: Mapping[Leaf, Part]
+) -> tuple[list[tuple[Leaf, int]], Expression]:
+    """Return the modelled columns that a value reads of these leaves, and the value in their terms.
+
+    Raises if it reads others.
+    """
+    found: list[tuple[Leaf, int]] = []
+
+    def numbered(leaf: Leaf, node: Expression) -> Expression:
+        if not isinstance(node, Modelled):
+            return node
+        if (key := (leaf, node.place)) not in found:
+            found.append(key)
+        name = f"{leaf.alias}.{node.column.name}"
+        return Modelled(found.index(key), replace(node.column, name=name))
+
+    def bound(node: Expression) -> Expression:
+        match leaves_in(node):
+            case [leaf] if leaf in parts:
+                index = parts[leaf].candidate.index_of(leaf)
+                return index.bind(unqualified(node)).map_leaves(partial(numbered, leaf))
+        return node.map(bound)
+
+    return found, bound(value)

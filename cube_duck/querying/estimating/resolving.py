@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import chain
 
-from cube_duck.errors import CubeError, InvalidSQL, UnknownColumn, UnknownModel, UnsupportedSQL
+from cube_duck.errors import CubeError, UnknownModel, UnsupportedSQL
 from cube_duck.querying.estimating.parts import (
+    FILTER_REFUSALS,
     Part,
     PartBuilder,
     connected,
@@ -19,17 +20,26 @@ from cube_duck.querying.estimating.parts import (
 )
 from cube_duck.querying.estimating.statistics import Candidate, Statistics
 from cube_duck.querying.plan.nodes import Opaque, cannot_know
-from cube_duck.querying.plan.terms import Edge, Guess, Leaf, LeafValue, Match, Term, by_pair
+from cube_duck.querying.plan.terms import (
+    Edge,
+    Guess,
+    Leaf,
+    LeafValue,
+    Match,
+    Term,
+    by_pair,
+    columns_in,
+)
 from cube_duck.querying.sql import expressions
 from cube_duck.querying.sql.expressions import Expression
 from cube_duck.support.graphs import equivalence_classes
 
 REFUSALS = UnsupportedSQL, UnknownModel
-FILTER_REFUSALS = UnsupportedSQL, UnknownColumn, InvalidSQL
 
 
 @dataclass
 class ResolvedTerm:
+    term: Term  # without the conditions that have gone into its parts
     parts: list[Part] = field(default_factory=list)
     bare: list[Leaf] = field(default_factory=list)  # that no model covers
     matches: list[Match] = field(default_factory=list)  # that no model covers, or without edges
@@ -39,9 +49,9 @@ class ResolvedTerm:
 class Resolver:
     """A resolver finds the models for terms. If `strict`, it raises where it would else guess."""
 
-    def __init__(self, statistics: Statistics, strict: bool) -> None:
+    def __init__(self, statistics: Statistics, strict: bool, is_quick: bool = False) -> None:
         self.statistics = statistics
-        self._builder = PartBuilder(statistics)
+        self._builder = PartBuilder(statistics, is_quick)
         self.guessed: dict[str, CubeError] = {}  # by message
         self.parts: list[Part] = []  # all that it has made
         self._strict = strict
@@ -57,7 +67,8 @@ class Resolver:
 
     def resolve(self, term: Term, wanted: Collection[LeafValue] = ()) -> ResolvedTerm:
         """Resolve a term, with models that had better have the `wanted` values too."""
-        resolved, pending = ResolvedTerm(), list(term.matches)
+        resolved, pending = ResolvedTerm(term), list(term.matches)
+        wanted = [*wanted, *_compared(term)]
         for leaves in connected(term):
             subterm = within(term, leaves)
             pending = [m for m in pending if not any(m is match for match in subterm.matches)]
@@ -71,7 +82,24 @@ class Resolver:
         resolved.matches += pending
         for part in resolved.parts:
             self._read_filters(part, term, resolved.guesses)
+        if term.all_guesses:
+            late, early = (
+                tuple(left for guess in guesses if (left := self._claim(guess, resolved.parts)))
+                for guesses in (term.guesses, term.earlier_guesses)
+            )
+            resolved.term = term._replace(guesses=late, earlier_guesses=early)
         return resolved
+
+    def _claim(self, guess: Guess, parts: Sequence[Part]) -> Guess | None:
+        """Give a condition across tables to the part that joins them, or else return the guess."""
+        try:
+            part = next((p for p in parts if self._builder.can_check(guess.condition, p)), None)
+        except FILTER_REFUSALS as error:
+            return guess._replace(error=error)
+        if not part:
+            return guess
+        part.conditions.append(guess.condition)
+        return None
 
     def _part(self, term: Term, wanted: Collection[LeafValue]) -> Part:
         leaves, edges, filters = _everything(term)
@@ -81,12 +109,18 @@ class Resolver:
                 if isinstance(node, Opaque)
                 else cannot_know("a long list in this way")
             )
-        refusals = []
+        refusals, lacking = [], []
         for candidate in self.statistics.candidates(leaves, chain(filters, wanted), edges):
             try:
-                return self._builder.build(candidate, term)
+                part = self._builder.build(candidate, term)
             except UnsupportedSQL as refusal:
                 refusals.append(refusal)
+                continue
+            if not part.has_residual or not candidate.untrained(edges):
+                return part
+            lacking.append(part)  # another model may have been trained on the whole key
+        if lacking:
+            return lacking[0]
         raise refusals[0]
 
     def _read_filters(self, part: Part, term: Term, guesses: list[Guess]) -> None:
@@ -107,12 +141,12 @@ class Resolver:
                 except FILTER_REFUSALS as error:
                     guesses.append(Guess(error, condition))
             part.selections.append(read(candidate, leaf, kept))
-        for number, attached in enumerate(part.attached):
-            inner = list(attached.rest.guesses)
-            self._read_filters(attached.part, attached.rest, inner)
-            part.attached[number] = attached._replace(
-                rest=attached.rest._replace(guesses=tuple(inner))
-            )
+        part.attached = [m._replace(rest=self._read_inner(m.part, m.rest)) for m in part.attached]
+        part.checked = [m._replace(rest=self._read_inner(m.part, m.rest)) for m in part.checked]
+
+    def _read_inner(self, part: Part, rest: Term) -> Term:
+        self._read_filters(part, rest, guesses := list(rest.guesses))
+        return rest._replace(guesses=tuple(guesses))
 
 
 class _PartialCover:
@@ -145,7 +179,7 @@ class _PartialCover:
         for pair in pairs:
             classes = equivalence_classes(kept)
             if left := [edge for edge in pair if not any({*edge} <= equal for equal in classes)]:
-                equalities = [expressions.chain("=", [key.value for key in edge]) for edge in left]
+                equalities = [edge.equality for edge in left]
                 guesses.append(Guess(self._refusal, expressions.chain("and", equalities)))
                 kept += left
         return guesses
@@ -179,3 +213,10 @@ def _everything(term: Term) -> tuple[list[Leaf], list[Edge], list[LeafValue]]:
         leaves, filters = leaves + more[0], filters + more[2]
         edges += [*match.edges, *more[1]]
     return leaves, edges, filters
+
+
+def _compared(term: Term) -> list[LeafValue]:
+    """Return the columns that a term's conditions across tables read, in its subqueries too."""
+    columns = (column for guess in term.all_guesses for column in columns_in(guess.condition))
+    inner = (value for match in term.matches for value in _compared(match.term))
+    return [*(LeafValue(column.leaf, column) for column in columns), *inner]

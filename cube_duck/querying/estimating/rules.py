@@ -37,7 +37,7 @@ class Rules:
 
     def __init__(self, statistics: Statistics, strict: bool = True, is_quick: bool = False) -> None:
         self.statistics = statistics
-        self.resolver = Resolver(statistics, strict)
+        self.resolver = Resolver(statistics, strict, is_quick)
         self.expander = Expander(statistics)
         self.guesser = Guesser(self, is_quick)
         self.counter = TermCounter(self.resolver, self.guesser)

@@ -57,17 +57,16 @@ class Candidate(NamedTuple):
 
     def untrained(self, edges: Sequence[Edge]) -> list[Edge]:
         """Return those of some edges that it lacks. Two tables' equalities are one key."""
-        return [edge for key in by_pair(edges) if not self._has_key(key) for edge in key]
+        return [edge for key in by_pair(edges) if not self.keys_of(key) for edge in key]
 
-    def _has_key(self, edges: Sequence[Edge]) -> bool:
+    def keys_of(self, edges: Sequence[Edge]) -> tuple[int, int] | None:
+        """Return the trained keys that some edges between two leaves pair, in the first's order."""
         first, second = (key.leaf for key in edges[0])
         model, ends = self.loaded.model, (e if e.left.leaf is first else e[::-1] for e in edges)
         with suppress(UnknownColumn, ValueError):  # it lacks a column, or a table
             pairs = sorted({(self.place_of(a), self.place_of(b)) for a, b in ends})
-            return bool(
-                trained_keys(model.keys, self.table_of(first), self.table_of(second), pairs)
-            )
-        return False
+            return trained_keys(model.keys, self.table_of(first), self.table_of(second), pairs)
+        return None
 
 
 class Statistics:

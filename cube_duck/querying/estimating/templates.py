@@ -217,7 +217,9 @@ def _inner_join(analysis: Analysis, outline: Outline) -> tuple[list[Part], Filte
     ):
         return None
     parts = rules.resolver.resolve(terms[0]).parts
-    return (parts, FilterBinding(block, terms[0].values, parts)) if statistics.is_lasting else None
+    if not statistics.is_lasting or any(part.has_residual for part in parts):
+        return None
+    return parts, FilterBinding(block, terms[0].values, parts)
 
 
 def _narrowed(selection: Selection, found: list[Box]) -> Selection:

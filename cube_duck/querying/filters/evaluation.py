@@ -77,6 +77,9 @@ class Evaluator:
     def require_deterministic(self, functions: set[str], text: str) -> None:
         self._memory.functions.require_deterministic(self._caller, functions, text)
 
+    def require_evaluable(self, expression: Expression) -> None:
+        self._meaning(expression)
+
     def has_default_collation(self) -> bool:
         return not is_binary(*self._caller.settings(["default_collation"]))
 

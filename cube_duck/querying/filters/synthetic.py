@@ -31,8 +31,12 @@ class SyntheticColumn(NamedTuple):
         return SyntheticColumn(replace(self.column, name=name), values)
 
     def as_arrow(self) -> pa.Array:
-        keys = keys_as_arrow(self.values.keys.tolist(), column_type(self.column.type))
-        return pa.concat_arrays([keys, pa.nulls(1, keys.type)]).take(self.values.codes)
+        keys, codes = self.values.keys, self.values.codes
+        if len(keys) > len(codes):  # most of them are not needed
+            places = np.where(codes == len(keys), len(codes), np.arange(len(codes)))
+            keys, codes = keys.take(codes, mode="clip"), places
+        array = keys_as_arrow(keys, column_type(self.column.type))
+        return pa.concat_arrays([array, pa.nulls(1, array.type)]).take(codes)
 
 
 class SyntheticTable:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 
 from cube_duck.database.callers import Caller
@@ -11,7 +10,7 @@ from cube_duck.database.names import quote_text
 from cube_duck.errors import UnsupportedSQL
 from cube_duck.model.description import Description
 from cube_duck.model.interface import Model
-from cube_duck.model.joins.schema import JoinQuery, Place, SharedKey, find_shared_keys
+from cube_duck.model.joins.schema import JoinQuery
 from cube_duck.model.table import TableModel
 from cube_duck.querying.filters.columns import ColumnIndex
 from cube_duck.querying.filters.reading import FilterReader
@@ -53,11 +52,6 @@ class LoadedModel:
             )
         return self.model.mixtures[0]
 
-    def shared_keys(
-        self, tables: Sequence[int], equalities: Sequence[tuple[Place, Place]]
-    ) -> list[SharedKey]:
-        return find_shared_keys(self.model.keys, tables, equalities) if equalities else []
-
     def warn_of_drift(self, caller: Caller, query: JoinQuery) -> None:
         for table, selection in zip(query.tables, query.filters, strict=True):
             self.drifts[table].warn_once(caller, self.description.name, selection)
@@ -81,8 +75,8 @@ class _SyntheticTables:
         else:
             return
         raise UnsupportedSQL(
-            f"Model {name!r} cannot estimate outer, semi and anti joins, groups, or expressions "
-            f"that relate several columns. {remedy}."
+            f"Model {name!r} cannot estimate outer, semi, anti and cyclic joins, groups, or "
+            f"expressions that relate several columns. {remedy}."
         )
 
     def get(self, table: int) -> SyntheticTable:

@@ -297,7 +297,7 @@ class Sizes:
         resolved = resolve(condition, values)
         if resolved.find(Unknown):
             return OPEN_SHARE
-        return self._rules.guesser.share([Guess(cannot_know("this condition"), resolved)], ())
+        return self._rules.guesser.share([Guess(cannot_know("this condition"), resolved)])
 
 
 _commonest_share = attrgetter("commonest_share")

@@ -325,6 +325,6 @@ def _cause(condition: Expression) -> CubeError:
     for unknown in condition.find(Unknown):
         return unknown.error
     return UnsupportedSQL(
-        f"Cannot estimate {text}: between tables, only an equality is supported. "
-        "Leave it out for an upper bound."
+        f"Cannot estimate {text}: no trained equality joins its tables. "
+        "Train on one that does, or leave it out for an upper bound."
     )

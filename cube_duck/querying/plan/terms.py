@@ -15,7 +15,7 @@ from typing import NamedTuple
 from cube_duck.database.names import TableName, quote
 from cube_duck.errors import CubeError
 from cube_duck.querying.plan.nodes import Node, Relation, Table, Unknown
-from cube_duck.querying.sql.expressions import Expression, Name
+from cube_duck.querying.sql.expressions import Expression, Name, chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,10 @@ class Edge(NamedTuple):
     @property
     def leaves(self) -> set[Leaf]:
         return {self.left.leaf, self.right.leaf}
+
+    @property
+    def equality(self) -> Expression:
+        return chain("=", [self.left.value, self.right.value])
 
     @property
     def sql(self) -> str:
