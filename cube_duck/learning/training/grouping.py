@@ -32,6 +32,7 @@ _FEW_ADDED = 0.02  # a merge that adds no larger a share of tuples does not mult
 _BYTES_PER_TUPLE = 40  # of the budget: a tuple takes about 10, and a table has several groups
 _BYTES_PER_RECURRING_TUPLE = 120
 _BYTES_PER_ENTRY = 1.5
+_BYTES_PER_CELL = 2  # of a tuple, packed
 _LEAST_REPEATS = 1.5  # rows per tuple
 
 
@@ -46,6 +47,11 @@ class TupleBudget:
     @property
     def most_tuples(self) -> float:
         return self.bytes / _BYTES_PER_TUPLE
+
+    @property
+    def holds_all_rows(self) -> bool:
+        """Tell whether there is room for the table itself, as for the edges of a graph."""
+        return _BYTES_PER_CELL * self.rows * self.columns <= self.bytes
 
     def most_multiplied(self, columns: int) -> float:
         """Return the limit for a merge that multiplies tuples, into a group of so many columns.
@@ -154,7 +160,8 @@ class _Search:
             limit = self._room.most_tuples
             if added > _FEW_ADDED:
                 limit = min(most, self._room.most_multiplied(len(levels)))
-            if extrapolated(rows, self._room.rows / self._rows) > limit:
+            is_free = has_key and self._room.holds_all_rows
+            if not is_free and extrapolated(rows, self._room.rows / self._rows) > limit:
                 return False
             gain = self._shared(levels, rows) - before
             priority = max(priority, gain / len(rows))

@@ -12,6 +12,7 @@ from cube_duck.learning.scanning.join_reader import KeyedSample, NumberedKeys
 from cube_duck.learning.scanning.reader import Census
 from cube_duck.learning.training.appending import count_appended
 from cube_duck.learning.training.budget import Budget, within_bytes
+from cube_duck.learning.training.grouping import TupleBudget
 from cube_duck.learning.training.joins.classes import find_classes
 from cube_duck.learning.training.joins.keeping import (
     Inheritance,
@@ -92,6 +93,9 @@ def _link(
     """Return the class of each of a link's keys, and as much of the link as there is room for."""
     classes, count = kept or (np.full(keys.encoders[keys.of_link(number)[0]].size, ABSENT), 0)
     free, most = np.flatnonzero(classes == ABSENT), int(table_bytes // _BYTES_PER_CLASS) + 1
+    tables = {keys.schema.keys[key].table for key in keys.of_link(number)}
+    if all(_tuple_budget(keys, table, table_bytes).holds_all_rows for table in tables):
+        most = max(most, len(classes))
     # Once the classes are used up, new keys get as many as the old ones have for their number.
     room = max(most - count, math.ceil(most * len(free) / max(len(classes), 1)))
     classes[free] = count + find_classes(keys, samples, number, free, room, run.part("keys", 0.2))
@@ -102,6 +106,11 @@ def _link(
     values = keys.link_values[number]
     values = values and within_bytes([values], _VALUES_SHARE * table_bytes)[0]
     return classes, Link(classes, count, values, keys.filterable(number))
+
+
+def _tuple_budget(keys: NumberedKeys, table: int, table_bytes: float) -> TupleBudget:
+    scan = keys.schema.scans[table]
+    return TupleBudget(table_bytes, len(scan.types) + len(keys.in_table(table)), scan.row_count)
 
 
 def _widened(
