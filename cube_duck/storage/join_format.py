@@ -99,6 +99,8 @@ def _write_link(folder: Folder, link: Link) -> None:
     folder.put_integers("groups", link.classes)
     folder.put_integers("group_count", link.class_count)
     folder.put_integers("filterable", link.filterable)
+    if link.strata.any():
+        folder.put_integers("strata", link.strata)
     if link.values:
         write_column(folder / "values", link.values)
 
@@ -109,4 +111,7 @@ def read_link(folder: Folder) -> Link:
     require(0 < class_count <= len(classes) + _MOST_UNUSED_CLASSES, "more classes than keys")
     values = read_column(folder / "values") if "definition" in folder / "values" else None
     require(not values or values.marginal.total_rows == len(classes), "keys do not add up")
-    return Link(classes, class_count, values, tuple(folder.integers("filterable", None).tolist()))
+    link = Link(classes, class_count, values, tuple(folder.integers("filterable", None).tolist()))
+    return (
+        replace(link, strata=folder.integers("strata", class_count)) if "strata" in folder else link
+    )

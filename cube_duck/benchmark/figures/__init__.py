@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cube_duck.benchmark.figures import (
     accuracy,
+    any_join,
     appends,
     join_order,
     lake,
@@ -32,6 +33,7 @@ EXPERIMENTS: dict[str, Callable[[Lab], Iterator[ResultRows]]] = {
     "graphs": join_order.graphs,
     "by-hand": join_order.by_hand,
     "tpch": join_order.tpc_queries,
+    "any-join": any_join.any_join,
     "analyze": sql.analysis,
     "shapes": sql.shapes,
     "queries": sql.written,

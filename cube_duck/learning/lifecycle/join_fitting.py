@@ -216,7 +216,7 @@ class _Steps:
         self.run.report("counting test queries")
         workload = JoinWorkload(self.connection, self.plan.scans, self.plan.edges)
         styles = query_styles(_JOIN_CHECKS * sum(scan.row_count for scan in self.plan.scans))
-        tests = workload.in_styles(styles, self.training.recipe.seed, per_join=len(STYLES))
+        tests = workload.in_styles(styles, self.training.recipe.seed, len(STYLES), across=True)
         truths = [workload.count(test) for test in tests]
 
         def score(model: Model) -> Score:

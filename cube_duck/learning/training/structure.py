@@ -21,7 +21,7 @@ from cube_duck.model.counts import Counts, number_tuples
 from cube_duck.model.splits import Splits
 
 _SPARE_ENTRIES = 1_000_000  # that all the splits together may add without a second thought
-_HOLES_SHARE = 1 / 4  # of the splits, at most
+_STRATA_SHARE = _HOLES_SHARE = 1 / 4  # of the splits, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,10 @@ def learn_splits(
     for number, group in enumerate(groups):
         owners[list(group)] = number
     tree = GrowingTree(len(variables[0].pieces), len(variables))
-    most = int(_HOLES_SHARE * components) if closes_holes else 0
+    keyed = {n: v.strata[v.pieces] for n, v in enumerate(variables) if v.strata is not None}
+    for number, strata in keyed.items():
+        tree.set_apart(number, strata, len(tree) + int(_STRATA_SHARE * components / len(keyed)))
+    most = len(tree) - 1 + int(_HOLES_SHARE * components) if closes_holes else 0
     # Threads gain nothing on such small products, and would make the rounding depend on them.
     with threadpool_limits(limits=1, user_api="blas"):
         close_holes(tree, variables, owners.tolist(), most, 1 / growth, run.part("", 0.4))

@@ -29,6 +29,7 @@ class Variable:
     is_ordered: bool = False  # whether neighbouring values are alike
     is_key: bool = False
     table: int = 0  # only variables of one table can form a group
+    strata: np.ndarray | None = None  # of each piece, if the first splits must set those apart
 
     def cells_at(self, level: int) -> np.ndarray:
         return cells_in(self.grids[level], self.pieces)
@@ -68,11 +69,14 @@ def column_variable(
     return Variable(pieces, tuple(grids), tuple(sizes), positions, not grid.is_text(column))
 
 
-def hidden_variable(pieces: np.ndarray, count: int) -> Variable:
+def hidden_variable(pieces: np.ndarray, count: int, strata: np.ndarray) -> Variable:
     """Make a variable of join keys' classes, which must each keep a cell to themselves."""
     rows = np.bincount(pieces, minlength=count)
     positions, sizes = positions_of(np.append(0, rows.cumsum())), (int(np.count_nonzero(rows)),)
-    return Variable(pieces, (np.arange(count + 1),), sizes, positions, is_key=True)
+    with_null = np.append(strata, strata.max()) if strata.any() else None
+    return Variable(
+        pieces, (np.arange(count + 1),), sizes, positions, is_key=True, strata=with_null
+    )
 
 
 def with_absent_rows(variable: Variable, table: int) -> Variable:

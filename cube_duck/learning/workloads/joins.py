@@ -26,6 +26,7 @@ SampledColumns = list[
 _MOST_TABLES = 4
 _FILTERS = (1, 5)
 _SPARE_DRAWS = 8  # rows drawn per query, since some find no partner
+_TRIES = 20  # to draw filters on several tables
 _PARTNERS = 16  # rows kept per key to choose a partner from
 
 
@@ -70,10 +71,12 @@ class JoinWorkload:
                 tests.append(self._test(shape, sampled, filters))
         return [tests[number] for number in random.permutation(count)]
 
-    def in_styles(self, styles: Sequence[str], seed: int, per_join: int = 1) -> list[JoinTest]:
+    def in_styles(
+        self, styles: Sequence[str], seed: int, per_join: int = 1, across: bool = False
+    ) -> list[JoinTest]:
         """Generate a query in each of these styles, over random joins.
 
-        Each join costs a scan to draw.
+        Each join costs a scan to draw. With `across`, a join has filters on several of its tables.
         """
         random = np.random.default_rng(seed)
         joins = [self._shape(random) for _ in styles[::per_join]]
@@ -83,7 +86,10 @@ class JoinWorkload:
             sampled = self._draw(shape, TEST_ROWS // 2, seed)
             columns = [NamedColumn(*column) for _, column in sampled]
             for number in (n for n, other in enumerate(shapes) if other == shape):
-                filters = written_filters(columns, styles[number], random)
+                for _ in range(_TRIES if across and shape.edges else 1):
+                    filters = written_filters(columns, styles[number], random)
+                    if len({sampled[place][0] for place, _ in filters}) > 1:
+                        break
                 tests[number] = self._test(shape, sampled, filters)
         return [tests[number] for number in range(len(styles))]
 

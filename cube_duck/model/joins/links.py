@@ -28,6 +28,8 @@ class Link:
     class_count: int
     values: Column | None  # None for a composite key
     filterable: tuple[int, ...]  # the schema's keys whose filters `values` can apply
+    # Of each class, if training has set them apart. Only a refresh reads this.
+    strata: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @cached_property
     def is_plain(self) -> bool:

@@ -17,6 +17,7 @@ from cube_duck.learning.training.splits.likelihood import raise_likelihood
 from cube_duck.learning.training.splits.likelihood_loops import SplitSample
 from cube_duck.learning.training.splits.tree import GrowingTree
 from cube_duck.learning.training.variables import positions_of
+from cube_duck.model.counts import number_tuples
 from cube_duck.model.sample import ABSENT
 
 _POSITION_STEPS = 2**16  # to one standard deviation: sums of whole numbers have no order
@@ -27,12 +28,17 @@ def find_classes(
     samples: Mapping[int, KeyedSample],
     link: int,
     free: np.ndarray,
+    strata: np.ndarray,
     most: int,
     run: TrainingRun,
 ) -> np.ndarray:
-    """Return a class for each of some `free` keys, of at most so many."""
+    """Return a class for each of some `free` keys, of at most so many.
+
+    No class has keys of two `strata`, and the classes are numbered in their order.
+    """
     if len(free) <= most:
-        return np.arange(len(free))
+        return number_tuples([strata, np.arange(len(free))])[0].astype(np.int64)
+    run = run.part("keys", 0.2)
     weights = _key_weights(keys, link)[free]
     is_alone = weights > 2 * weights.sum() / most
     shared = run.random.permutation(np.flatnonzero(~is_alone))
@@ -47,10 +53,11 @@ def find_classes(
     rows = SplitSample(np.column_stack(points), np.array(owners), no_tuples, 0, 1.0, 1.0)
     del features, points
     tree = GrowingTree(len(shared), len(owners))
-    raise_likelihood(tree, rows, most - int(is_alone.sum()), run)
+    tree.set_apart(0, strata[shared], len(shared))
+    raise_likelihood(tree, rows, max(most - int(is_alone.sum()), len(tree)), run)
     classes = is_alone.cumsum() - 1
     classes[shared] = is_alone.sum() + tree.labels()
-    return classes
+    return number_tuples([strata, classes])[0].astype(np.int64)
 
 
 def _key_weights(keys: NumberedKeys, link: int) -> np.ndarray:

@@ -25,6 +25,7 @@ from cube_duck.model.table import Column, TableModel
 class KeptClasses(NamedTuple):
     classes: np.ndarray  # of each of a link's keys; ABSENT for one that is free to get any
     class_count: int
+    strata: np.ndarray  # of each class, or empty
 
 
 class Inheritance(NamedTuple):
@@ -74,14 +75,14 @@ def kept_classes(
         link, earlier = keys.schema.keys[new].link, model.link_of(old)
         if link not in kept:
             classes = _by_value(earlier, keys.link_values[link], len(keys.rows[new]))
-            kept[link] = KeptClasses(classes, earlier.class_count)
+            kept[link] = KeptClasses(classes, earlier.class_count, earlier.strata)
         if new in old_rows:
             is_present = old_rows[new] > 0
             if is_present.sum() != model.present_keys[old].sum():
                 return None
             kept[link].classes[is_present] = earlier.classes[model.present_keys[old]]
     # Classes are never renumbered, so those of keys that have gone would pile up.
-    is_used = (2 * len(np.unique(classes)) > count for classes, count in kept.values())
+    is_used = (2 * len(np.unique(classes)) > count for classes, count, _ in kept.values())
     return kept if all(is_used) else None
 
 

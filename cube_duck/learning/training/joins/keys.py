@@ -19,6 +19,7 @@ from cube_duck.learning.training.joins.keeping import (
     KeptClasses,
     with_classes,
 )
+from cube_duck.learning.training.joins.strata import find_strata
 from cube_duck.learning.training.refreshing import can_count_again, count_again
 from cube_duck.learning.training.run import TrainingRun
 from cube_duck.learning.training.table import JoinKeys, fit_table
@@ -91,21 +92,27 @@ def _link(
     kept: KeptClasses | None,
 ) -> tuple[np.ndarray, Link]:
     """Return the class of each of a link's keys, and as much of the link as there is room for."""
-    classes, count = kept or (np.full(keys.encoders[keys.of_link(number)[0]].size, ABSENT), 0)
+    size = keys.encoders[keys.of_link(number)[0]].size
+    classes, count, kept_strata = kept or (np.full(size, ABSENT), 0, np.zeros(0, np.int64))
     free, most = np.flatnonzero(classes == ABSENT), int(table_bytes // _BYTES_PER_CLASS) + 1
     tables = {keys.schema.keys[key].table for key in keys.of_link(number)}
     if all(_tuple_budget(keys, table, table_bytes).holds_all_rows for table in tables):
-        most = max(most, len(classes))
+        most = max(most, size)
     # Once the classes are used up, new keys get as many as the old ones have for their number.
-    room = max(most - count, math.ceil(most * len(free) / max(len(classes), 1)))
-    classes[free] = count + find_classes(keys, samples, number, free, room, run.part("keys", 0.2))
+    room = max(most - count, math.ceil(most * len(free) / max(size, 1)))
+    of_keys = np.zeros(len(free), np.int64)
+    if size > most and len(free):
+        of_keys = find_strata(keys, samples, number, room // 2, run)[free]
+    classes[free] = count + find_classes(keys, samples, number, free, of_keys, room, run)
     count = max(int(classes.max(initial=0)) + 1, count)
-    if len(classes) > count and forecast_packed(classes) > table_bytes:
+    strata = np.pad(kept_strata, (0, count - len(kept_strata)))
+    strata[classes[free]] = of_keys + (kept_strata.max() + 1 if len(kept_strata) else 0)
+    if size > count and forecast_packed(classes) > table_bytes:
         # Without the class of each single key, a filter on the key is one on any other column.
-        return classes, Link(np.sort(classes), count, None, ())
+        return classes, Link(np.sort(classes), count, None, (), strata)
     values = keys.link_values[number]
     values = values and within_bytes([values], _VALUES_SHARE * table_bytes)[0]
-    return classes, Link(classes, count, values, keys.filterable(number))
+    return classes, Link(classes, count, values, keys.filterable(number), strata)
 
 
 def _tuple_budget(keys: NumberedKeys, table: int, table_bytes: float) -> TupleBudget:
@@ -138,6 +145,6 @@ def _join_keys(
         link = keys.schema.keys[key].link
         count = links[link].class_count
         with_null = np.append(classes[link], count).astype(np.int32)
-        variables.append(hidden_variable(with_null[ids], count + 1))
+        variables.append(hidden_variable(with_null[ids], count + 1, links[link].strata))
         encoders.append(keys.encoders[key].of_classes(with_null, count + 1))
     return JoinKeys(variables, encoders)

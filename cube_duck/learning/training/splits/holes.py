@@ -38,13 +38,13 @@ def close_holes(
     sampled_share: float,
     run: TrainingRun,
 ) -> None:
-    """Split a tree of one leaf. `owners` has each variable's group."""
+    """Split a tree's leaves. `owners` has each variable's group."""
     pairs = [
         (x, y)
         for x, y in combinations(range(len(variables)), 2)
         if owners[x] != owners[y] and not (variables[x].is_key or variables[y].is_key)
     ]
-    if not pairs or most_leaves < 2 or run.is_late():
+    if not pairs or most_leaves <= len(tree) or run.is_late():
         return
     grids = _Grids(tree, variables, pairs, most_leaves, sampled_share)
     while len(tree) < most_leaves and grids.pairs and not run.is_late():
@@ -72,11 +72,13 @@ class _Grids:
         self._margins = {
             n: np.zeros((most_leaves, size), np.float32) for n, size in self._sizes.items()
         }
-        self._measure(np.zeros(1, int))
-        harm = {pair: self._excess(pair, self._cross(0, *pair))[0].mean() for pair in pairs}
+        self._measure(np.arange(len(tree)))
+        harm = {
+            pair: self._excess(pair, self._cross(tree.order, *pair))[0].mean() for pair in pairs
+        }
         worst = sorted(filter(harm.__getitem__, pairs), key=lambda pair: -harm[pair])
         self.pairs = worst[:_MOST_PAIRS]
-        self._truths = [self._cross(0, *pair) for pair in self.pairs]
+        self._truths = [self._cross(tree.order, *pair) for pair in self.pairs]
 
     def best_splits(self, count: int) -> dict[int, _HoleSplit]:
         """Return up to so many splits that gain most, of the leaves that owe most."""
@@ -109,7 +111,7 @@ class _Grids:
         cuts: list[_HoleSplit] = []
         for place in np.argsort(-debts)[:2].tolist():
             x, y = self.pairs[place]
-            table, charge = self._cross(leaf, x, y), charges[place]
+            table, charge = self._cross(self._tree.rows(leaf), x, y), charges[place]
             cuts += _cut(x, table, charge), _cut(y, table.T.copy(), charge.T.copy())
         return max(cuts, key=lambda cut: cut.gain)
 
@@ -127,9 +129,9 @@ class _Grids:
         ratios = (expected + self._one_row) / (truth + 1 + 2 * np.sqrt(truth))
         return (np.log(ratios) - _TOLERANCE).clip(0) ** 2, expected
 
-    def _cross(self, leaf: int, x: int, y: int) -> np.ndarray:
+    def _cross(self, rows: np.ndarray, x: int, y: int) -> np.ndarray:
         table = np.zeros((self._sizes[x], self._sizes[y]), np.float32)
-        cross_count(self._tree.rows(leaf), self._cells[x], self._cells[y], table)
+        cross_count(rows, self._cells[x], self._cells[y], table)
         return table
 
     def _measure(self, leaves: np.ndarray) -> None:

@@ -48,6 +48,20 @@ class GrowingTree:
         self._slopes.append(slopes)
         self._thresholds.append(thresholds)
 
+    def set_apart(self, column: int, strata: np.ndarray, most_leaves: int) -> None:
+        """Halve the leaves on a column until each has rows of one stratum, or there are so many."""
+        while len(self) < most_leaves:
+            by_start = np.argsort(self.runs[:, 0])
+            starts, ends = self.runs[by_start].T
+            ordered = strata[self.order]
+            low, high = (side.reduceat(ordered, starts) for side in (np.minimum, np.maximum))
+            self.sides[:] = ordered > ((low + high) // 2).repeat(ends - starts)
+            largest = np.argsort(starts - ends, kind="stable")
+            leaves = by_start[largest[(low < high)[largest]][: most_leaves - len(self)]]
+            if not len(leaves):
+                return
+            self.split(leaves, np.full(len(leaves), column))
+
     def labels(self) -> np.ndarray:
         """Return each row's component. Those are the leaves, from left to right."""
         sizes = np.diff(np.append(np.sort(self.runs[:, 0]), len(self.order)))
