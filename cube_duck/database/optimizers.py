@@ -97,5 +97,13 @@ def try_is_reliable() -> bool:
     return False
 
 
+@cache
+def semi_joins_are_reliable() -> bool:
+    """Tell whether a semi or anti join heeds an inequality. DuckDB 1.4.0 may not, once flipped."""
+    joined = "range(4) a(v) SEMI JOIN range(2, 50) b(v) ON a.v // 9 = b.v // 9 AND a.v > b.v"
+    with scratch() as connection:
+        return bool(scalar(connection, f"SELECT count(*) = 1 FROM {joined}"))
+
+
 def _disable(cursor: Connection, optimizers: str) -> None:
     cursor.execute(f"SET disabled_optimizers = {quote_text(optimizers)}")

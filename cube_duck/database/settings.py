@@ -83,6 +83,13 @@ def current_settings(connection: Connection) -> dict[str, str]:
     return {name: value or "" for name, value in zip(setting_names(), values, strict=True)}
 
 
+@cache
+def scratch_settings() -> dict[str, str]:
+    setting_names()  # which needs that connection too
+    with scratch() as connection:
+        return current_settings(connection)
+
+
 def copy_remote_access(connection: Connection, cursor: Connection) -> None:
     """Give a cursor the endpoints and credentials that its connection has been given with SET."""
     query = """SELECT name, value FROM duckdb_settings()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cube_duck.model.joins.schema import JoinKey
+from cube_duck.model.marginal import Marginal
 from cube_duck.model.table import Column
 
 ABSENT = -1  # in place of a rank, row or key: the row of an outer join has none
@@ -37,3 +38,11 @@ class JoinSample:
     keys: tuple[JoinKey, ...]
     key_ids: tuple[np.ndarray, ...]  # for each key, in each sampled row; ABSENT for NULL
     key_rows: tuple[np.ndarray, ...]  # for each key, the whole table's rows with each id
+
+
+def pieces_at(marginal: Marginal, ranks: np.ndarray) -> np.ndarray:
+    """Return the piece that holds each rank; ABSENT stays as it is."""
+    rows = np.diff(marginal.boundaries)
+    if marginal.total_rows > 8 * len(ranks):
+        return marginal.boundaries.searchsorted(ranks, "right").astype(np.int32) - 1
+    return np.append(np.arange(len(rows), dtype=np.int32).repeat(rows), np.int32(ABSENT))[ranks]

@@ -63,7 +63,16 @@ class SyntheticRows:
         self._counts = np.bincount(self.components, minlength=len(ends))
 
     def ranks(self, column: int) -> np.ndarray:
-        return self._cached(("ranks", column), lambda: self._spread(*self._cells(column), column))
+        def draw() -> np.ndarray:
+            cells, edges = self._cells(column)
+            boundaries = self._model.columns[column].marginal.boundaries
+            first = boundaries.searchsorted(edges[:-1], "right") - 1
+            # Within a cell of one kept value, or of NULL, any rank is as good as another.
+            is_one_value = (first % 2 == 1) | (first >= len(boundaries) - 2)
+            is_one_value &= boundaries.take(first + 1, mode="clip") >= edges[1:]
+            return self._spread(cells, edges, column, ~is_one_value)
+
+        return self._cached(("ranks", column), draw)
 
     def key_ids(self, hidden: int, link: Link) -> np.ndarray:
         """Return each row's key. The keys of a class share its rows evenly."""
@@ -73,10 +82,9 @@ class SyntheticRows:
             sizes = np.append(np.bincount(link.classes, minlength=link.class_count), 0)
             ids = np.append(np.argsort(link.classes, kind="stable"), ABSENT).astype(np.int32)
             if link.is_plain:
-                return ids[(sizes.cumsum() - sizes)[classes]]
-            within = (self._spread(classes, edges, hidden) - edges[classes] + 0.5) / np.diff(
-                edges
-            ).clip(1)[classes]
+                return ids[sizes.cumsum() - sizes][classes]
+            ranks = self._spread(classes, edges, hidden, sizes > 1)
+            within = (ranks - edges[classes] + 0.5) / np.diff(edges).clip(1)[classes]
             places = (sizes.cumsum() - sizes)[classes] + (within * sizes[classes]).astype(np.int64)
             return ids[places]
 
@@ -173,16 +181,21 @@ class SyntheticRows:
         random = seeded(*seed)
         return np.concatenate([(random.permutation(n) + 0.5) / n for n in self._counts if n])
 
-    def _spread(self, cells: np.ndarray, edges: np.ndarray, column: int) -> np.ndarray:
-        """Return a rank for each row within its cell; no two the same, where the cell has room."""
-        levels = seeded(6, column).random(self.size)
-        order = np.argsort(cells + levels)
-        cells, counts = cells[order], np.bincount(cells, minlength=len(edges) - 1)
-        room, taken = np.diff(edges)[cells], counts[cells]
-        turns = np.arange(self.size) - (counts.cumsum() - counts)[cells]
-        offsets = levels[order] * ((room - taken).clip(0) + 1) + turns * (room / taken).clip(max=1)
-        ranks = np.empty(self.size, np.min_scalar_type(-edges[-1] - 1))
-        ranks[order] = edges[cells] + np.minimum(offsets.astype(np.int64), (room - 1).clip(0))
+    def _spread(
+        self, cells: np.ndarray, edges: np.ndarray, column: int, is_mixed: np.ndarray
+    ) -> np.ndarray:
+        """Return a rank for each row. No two in a mixed cell get the same, where it has room."""
+        ranks = edges.astype(np.min_scalar_type(-edges[-1] - 1))[cells]
+        if not len(rows := np.flatnonzero(is_mixed[cells])):
+            return ranks
+        keys = cells[rows] + (levels := seeded(6, column).random(self.size)[rows])
+        order, counts = np.argsort(keys), np.bincount(cells[rows], minlength=len(is_mixed))
+        room = np.diff(edges)
+        turns = np.arange(len(rows)) - (counts.cumsum() - counts).repeat(counts)
+        offsets = levels[order] * ((room - counts).clip(0) + 1).repeat(counts)
+        offsets += turns * (room / counts.clip(1)).clip(max=1).repeat(counts)
+        within = np.minimum(offsets.astype(np.int64), (room - 1).clip(0).repeat(counts))
+        ranks[rows[order]] = edges[:-1].repeat(counts) + within
         return ranks
 
     def _cached(self, key: Hashable, draw: Callable[[], np.ndarray]) -> np.ndarray:

@@ -14,11 +14,11 @@ from cube_duck.database.values import Values
 from cube_duck.learning.scanning.counting import changed_meanwhile, encode, read_batches
 from cube_duck.learning.scanning.encoding import NONE_MISSED, ColumnEncoder, Encoder, MissedValues
 from cube_duck.learning.scanning.join_keys import JoinSchema
-from cube_duck.learning.scanning.marginals import kept_values, pieces_at, summarise
+from cube_duck.learning.scanning.marginals import kept_values, summarise
 from cube_duck.learning.scanning.reader import SampledTable, column_encoders
 from cube_duck.model.joins.schema import JoinKey
 from cube_duck.model.marginal import Marginal, as_keys
-from cube_duck.model.sample import ABSENT
+from cube_duck.model.sample import ABSENT, pieces_at
 from cube_duck.model.table import Column
 from cube_duck.support.lazy import pa
 

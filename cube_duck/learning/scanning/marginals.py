@@ -11,7 +11,6 @@ from cube_duck.database.values import Values, pieces_among
 from cube_duck.model.counts import extrapolated
 from cube_duck.model.marginal import Marginal, as_keys, key_array
 from cube_duck.model.region import Key
-from cube_duck.model.sample import ABSENT
 
 MAX_KEPT_VALUES = 262_144  # a column with no more distinct values can keep them all
 _MOST_KEPT_IN_TABLE = 8_388_608  # which bounds a wide table's memory
@@ -211,11 +210,3 @@ def _gaps(kept: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     """Return, for each kept place, the amounts strictly between it and the one before."""
     before = np.concatenate([[0], amounts.cumsum()])
     return before[kept] - before[np.concatenate([[0], kept[:-1] + 1])[: len(kept)]]
-
-
-def pieces_at(marginal: Marginal, ranks: np.ndarray) -> np.ndarray:
-    """Return the piece that holds each rank; ABSENT stays as it is."""
-    rows = np.diff(marginal.boundaries)
-    if marginal.total_rows > 8 * len(ranks):
-        return marginal.boundaries.searchsorted(ranks, "right").astype(np.int32) - 1
-    return np.append(np.arange(len(rows), dtype=np.int32).repeat(rows), np.int32(ABSENT))[ranks]

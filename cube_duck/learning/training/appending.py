@@ -14,7 +14,6 @@ import numpy as np
 
 from cube_duck.learning.scanning import marginals
 from cube_duck.learning.scanning.counting import GroupPlan, RowCounter
-from cube_duck.learning.scanning.marginals import pieces_at
 from cube_duck.learning.scanning.reader import SampledTable, column_encoders
 from cube_duck.learning.scanning.routing import GridCounts, Resolutions
 from cube_duck.learning.training.budget import MARGINALS_SHARE, Budget, GroupCounts, resolutions_of
@@ -37,7 +36,7 @@ from cube_duck.learning.training.variables import Variable, column_variable, shu
 from cube_duck.model.counts import Group
 from cube_duck.model.marginal import Marginal
 from cube_duck.model.mixture import MAX_COMPONENTS
-from cube_duck.model.sample import TableSample
+from cube_duck.model.sample import TableSample, pieces_at
 from cube_duck.model.splits import Splits
 from cube_duck.model.table import TableModel
 

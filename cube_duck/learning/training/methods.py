@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from cube_duck.learning.scanning.counting import RowCounter
-from cube_duck.learning.scanning.marginals import pieces_at
 from cube_duck.learning.scanning.reader import Census, SampledTable, column_encoders
 from cube_duck.learning.training.budget import MARGINALS_SHARE, Budget, within_bytes
 from cube_duck.learning.training.compressing import with_networks
@@ -17,7 +16,7 @@ from cube_duck.learning.training.run import TrainingRun
 from cube_duck.learning.training.table import CountedTable, counted_columns, fit_table
 from cube_duck.model.description import Recipe
 from cube_duck.model.region import Box
-from cube_duck.model.sample import TableSample
+from cube_duck.model.sample import TableSample, pieces_at
 from cube_duck.model.table import Column
 
 ReadExamples = Callable[[Sequence[Column]], Sequence[tuple[Sequence[Box], int]]]

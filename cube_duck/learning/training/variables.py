@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cube_duck.learning.scanning.marginals import pieces_at
 from cube_duck.learning.scanning.routing import cells_in
 from cube_duck.learning.training import grid
-from cube_duck.model.sample import ABSENT
+from cube_duck.model.sample import ABSENT, pieces_at
 from cube_duck.model.table import Column
 
 _GRID_SIZES = (32_768, 8_192, 2_048, 512, grid.CELLS, 48, 12)  # cells, below a cell per piece

@@ -78,10 +78,12 @@ def query_bounds(rules: Rules, node: Node) -> Bounds:
 def _of_term(rules: Rules, term: Term) -> Bounds:
     """Leave out whatever only drops rows and is not certain: it lowers the lower bound to 0."""
     constants = rules.statistics.constants
-    if (leaf := first_list(term)) and (weighted := constants.replace_leaf(term)) is not None:
+    leaf = first_list(term)
+    if leaf and (weighted := constants.replace_leaf(term._replace(matches=()))) is not None:
         found = _sum([_product([Bounds(n, n), _of_term(rules, rest)]) for n, rest in weighted])
         is_exact = certainty.keys_stay_apart(rules.statistics, leaf, term)
-        return found if is_exact else _product([found, Bounds(1, constants.count(leaf.node) or 0)])
+        most = 1 if is_exact else constants.count(leaf.node) or 0
+        return _product([found, Bounds(is_exact and not term.matches, most)])
     guesses = term.all_guesses
     if any(not step.ratio for guess in guesses for step in guess.condition.find(RowFactor)):
         return _NOTHING_KNOWN

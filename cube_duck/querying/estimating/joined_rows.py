@@ -16,6 +16,8 @@ from cube_duck.querying.filters.synthetic import SyntheticColumn, SyntheticTable
 from cube_duck.querying.plan.terms import Leaf
 from cube_duck.querying.sql.expressions import Expression
 
+_FEW_ROWS = 2**17  # a join of so many is never sampled
+
 
 @dataclass(frozen=True)
 class JoinedRows:
@@ -27,6 +29,7 @@ class JoinedRows:
     draws: np.ndarray  # how many synthetic rows it stands for
     drawn_share: float = 1.0  # of the real rows, for the tables whose values can repeat
     scale: float = 1.0  # real rows per synthetic one, for the tables whose rows are all distinct
+    table_rows: int = 0  # the synthetic rows of its tables
 
     @classmethod
     def of_one_row(cls) -> JoinedRows:
@@ -46,11 +49,13 @@ class JoinedRows:
         return merged, firsts
 
     def joined(self, keys: np.ndarray, other: JoinedRows, other_keys: np.ndarray) -> JoinedRows:
+        """Join two sets of rows, and keep a sample of them if they far outnumber their tables."""
         order = np.argsort(other_keys, kind="stable")
         starts, ends = (other_keys[order].searchsorted(keys, side) for side in ("left", "right"))
         totals = (ends - starts).cumsum()
         total = int(totals[-1]) if len(totals) else 0
-        share = min(2 * MOST_ROWS / max(total, 1), 1)
+        table_rows = self.table_rows + other.table_rows
+        share = min(np.clip(2 * table_rows, _FEW_ROWS, 2 * MOST_ROWS) / max(total, 1), 1)
         picks = np.arange(round(total * share))
         if share < 1:
             picks = ((picks + np.random.default_rng(0).random(len(picks))) / share).astype(np.int64)
@@ -64,6 +69,7 @@ class JoinedRows:
             self.draws[left] * other.draws[right] if share == 1 else np.ones(len(left)),
             self.drawn_share * other.drawn_share * share,
             self.scale * other.scale,
+            table_rows,
         )
 
     def crossed(self, other: JoinedRows) -> JoinedRows:
@@ -122,7 +128,11 @@ class RowJoiner:
                 amounts *= messages.gather(shared, members).by_key(link)[ids]
         kept, weight = chances > 0, table.rows.weight
         frame = JoinedRows(
-            {leaf: rows[kept]}, chances[kept], counts[kept] * weight, frame.draws[kept]
+            {leaf: rows[kept]},
+            chances[kept],
+            counts[kept] * weight,
+            frame.draws[kept],
+            table_rows=table.rows.size,
         )
         if leaf in self._whole:
             return replace(frame, scale=weight)

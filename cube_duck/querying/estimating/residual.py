@@ -25,9 +25,9 @@ from cube_duck.querying.plan.terms import Leaf, Term, columns_in
 from cube_duck.querying.sql.expressions import Expression, chain
 from cube_duck.support.graphs import equivalence_classes
 
-_FIRST_ROWS, _MOST_ROWS = 2**14, 2**19
-_ENOUGH = 400  # rows that pass, which measure a share to within a twentieth
-_PAIRS_PER_ROW = 8  # of a subquery's rows with the outer ones
+_FIRST_ROWS, _MOST_ROWS = 2**13, 2**19
+_ENOUGH = 200  # rows that pass, which measure a share to within about 7%
+_PAIRS_PER_ROW = 4  # of a subquery's rows with the outer ones
 
 
 class PartCounter(Protocol):
@@ -64,7 +64,7 @@ class Residual:
             hits = int(np.count_nonzero(chances))
             if hits >= _ENOUGH or draw.is_whole or most == _MOST_ROWS:
                 break
-            most = min(most * max(2 * _ENOUGH // max(hits, 1), 2), _MOST_ROWS)
+            most = min(most * max(3 * _ENOUGH // max(2 * hits, 1), 2), _MOST_ROWS)
         weights = draw.scales * draw.factors
         passing = float((weights * chances).sum())
         if part.closing:  # the draw has left out the tree's rows that close no cycle

@@ -25,7 +25,7 @@ from cube_duck.querying.models.loaded import LoadedModel
 from cube_duck.querying.plan.nodes import Node, Table, known_types
 from cube_duck.querying.plan.terms import Edge, Leaf, LeafValue, by_pair, unqualified
 from cube_duck.querying.sources.changes import Change, row_count_change
-from cube_duck.querying.sql.expressions import TRUE, Expression
+from cube_duck.querying.sql.expressions import TRUE, ConstantQuery, Expression
 from cube_duck.storage.store import Entry
 
 T = TypeVar("T")
@@ -153,9 +153,15 @@ class Statistics:
     def is_true(self, condition: Expression) -> bool:
         return condition == TRUE or self.evaluator.is_true(condition)
 
-    def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None:
+    def constant_count(self, node: Node) -> int | None:
         self.has_asked_duckdb |= node.generators is not None
-        return self.constants.rows(node)
+        return self.constants.count(node)
+
+    def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None:
+        return None if self.constant_count(node) is None else self.constants.rows(node)
+
+    def long_list(self, node: Node) -> ConstantQuery | None:
+        return self.constants.long_list(node.sql) if self.constant_count(node) else None
 
     def types_of(self, node: Node) -> Sequence[str] | None:
         types = known_types(node)

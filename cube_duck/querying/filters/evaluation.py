@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 
 import duckdb
@@ -19,7 +19,7 @@ from cube_duck.database.catalog import is_binary
 from cube_duck.database.connection import arrow_table, registered, scalar, scratch
 from cube_duck.database.context import Context
 from cube_duck.database.names import quote
-from cube_duck.database.settings import settings_that_affect
+from cube_duck.database.settings import scratch_settings, settings_that_affect
 from cube_duck.database.types import ColumnType, Family, column_type, find_type, float_key
 from cube_duck.database.values import Values, keys_as_arrow
 from cube_duck.errors import InvalidSQL, UnsupportedSQL, excerpt, first_line
@@ -39,8 +39,11 @@ from cube_duck.querying.filters.probes import literal_keys, with_probes
 from cube_duck.querying.filters.synthetic import SyntheticColumn, SyntheticTable
 from cube_duck.querying.sql.expressions import (
     COMPARISONS,
+    ConstantQuery,
     Expression,
     FunctionCall,
+    Literal,
+    Verbatim,
     Window,
     as_written,
 )
@@ -181,7 +184,7 @@ class Evaluator:
         pairs = zip(arrays, columns, strict=True)
         typed = "".join(f", {_typed(name, synthetic.column)}" for name, synthetic in pairs)
         with (
-            self._caller.reader(query, rows=False) as connection,
+            self._reader(query, expression) as connection,
             explained_errors(as_written(expression)),
             registered(connection, rows) as name,
         ):
@@ -190,6 +193,18 @@ class Evaluator:
         places = result[0].to_numpy()
         return result[1] if (np.diff(places) > 0).all() else result[1].take(places.argsort())
 
+    def _reader(self, query: str, expression: Expression) -> AbstractContextManager[Connection]:
+        """Spare the milliseconds that a cursor takes, where mere operators need none."""
+        names = settings_that_affect(query)
+        is_plain = all(
+            not isinstance(node, FunctionCall | Window | Verbatim)
+            and node.operator not in ("cast", "collate")
+            for node in expression.walk()
+        )
+        if is_plain and self._caller.settings(names) == [scratch_settings()[n] for n in names]:
+            return scratch()
+        return self._caller.reader(query, rows=False)
+
     def _meaning(self, expression: Expression) -> tuple[str, Hashable]:
         """Return a query of the expression, and a key for its results if they last."""
         columns, sql = [found.column for found in modelled_in(expression)], expression.sql()
@@ -197,7 +212,12 @@ class Evaluator:
         row = ", ".join(_typed("NULL", column) for column in columns) or "1"
         query = f"SELECT {sql} FROM (SELECT {row})"
         has_calls = any(isinstance(node, FunctionCall | Window) for node in expression.walk())
-        plan = self._plan(query, as_written(expression)) if has_calls else ""
+        plan = ""
+        if has_calls:  # a long list has been checked, and would look like a table
+            bare = expression.map_leaves(
+                lambda n: Literal("NULL") if isinstance(n, ConstantQuery) else n
+            )
+            plan = self._plan(f"SELECT {bare.sql()} FROM (SELECT {row})", as_written(expression))
         if plan and not self._memory.functions.are_lasting(functions_in(plan)):
             return query, None
         settings = settings_that_affect(query + plan if "ZONE" in plan else query)

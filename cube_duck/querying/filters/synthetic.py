@@ -13,6 +13,7 @@ from cube_duck.database.types import INSTANTS, NANOSECONDS, ColumnType, Family, 
 from cube_duck.database.values import Values, keys_as_arrow, mixed
 from cube_duck.model.joins.links import Link
 from cube_duck.model.marginal import NO_VALUES, Marginal
+from cube_duck.model.sample import pieces_at
 from cube_duck.model.synthetic import synthetic_rows
 from cube_duck.model.table import Column, RowWeights, TableModel
 from cube_duck.support.caching import BoundedCache
@@ -118,7 +119,8 @@ def _values_at(marginal: Marginal, ranks: np.ndarray, kind: ColumnType) -> Value
     """
     is_plain = not kind.is_wide and not (marginal.keys and isinstance(marginal.keys[0], str))
     kept = np.array(marginal.values, np.int64 if is_plain else object)
-    pieces = (marginal.boundaries.searchsorted(ranks, "right") - 1).clip(max=2 * len(kept))
+    pieces = pieces_at(marginal, ranks.clip(max=marginal.total_rows - 1))
+    pieces[ranks >= marginal.total_rows] = 2 * len(kept)
     codes = (pieces // 2).astype(np.int32)
     in_gap = np.flatnonzero((pieces % 2 == 0) & (codes < len(kept)))
     if not len(in_gap):

@@ -108,6 +108,16 @@ class BlockPlan:
         )
 
     @property
+    def filters_by_inequality(self) -> bool:
+        """Tell whether it has a semi or anti join on more than equalities."""
+        joins = (join for branch in self.branches for join in branch.search.graph.outer_joins)
+        return any(
+            not test.sides and test.needs & join.left and test.needs & join.right
+            for join in joins
+            for test in (join.on if join.kind in ("semi", "anti") else ())
+        )
+
+    @property
     def least_seconds(self) -> float:
         """Return what any plan costs that builds the whole join."""
         return self.ungrouped.least_ungrouped_seconds()

@@ -19,6 +19,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from cube_duck import options
+from cube_duck.database.optimizers import semi_joins_are_reliable
 from cube_duck.errors import CubeError, DamagedModel, UnsupportedSQL
 from cube_duck.querying.estimating.analysis import analyse_script
 from cube_duck.querying.estimating.rules import Rules
@@ -148,6 +149,8 @@ class QueryPlanner:
         for block, plan in self.plans.items():
             doubt = None if self.planning.is_forced else self._doubt(plan)
             doubt = _MAY_OVERFLOW if plan.demand.may_overflow else doubt
+            if not doubt and not semi_joins_are_reliable() and plan.filters_by_inequality:
+                doubt = "This DuckDB can get a semi or anti join with an inequality wrong."
             reasons += [doubt] if doubt else []
             plans += [] if doubt or self.uses[block].obstacle else [plan]
         return plans, reasons[0] if reasons else ""

@@ -181,7 +181,7 @@ class Sizes:
         if not core or core.bit_count() > _LARGEST_CYCLE:
             return rows
         if core != mask:
-            return rows * self._inner_rows(core) / self._if_independent(core)
+            return rows * (self._inner_rows(core) / self._if_independent(core))
         return max(
             rows, _CLOSING * min(self._inner_rows(mask ^ b) for b in self.inputs if b & mask)
         )

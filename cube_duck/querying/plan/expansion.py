@@ -33,7 +33,7 @@ from cube_duck.querying.plan.nodes import (
 )
 from cube_duck.querying.plan.restriction import Restrictor, TooManyTerms, bounded, resolve
 from cube_duck.querying.plan.terms import Bindings, Guess, Leaf, LeafColumn, OpaqueValue, Term
-from cube_duck.querying.sql.expressions import NULL, Expression, cast
+from cube_duck.querying.sql.expressions import NULL, ConstantQuery, Expression, cast
 
 MOST_CONSTANT_TERMS = 32  # a list with more rows is a leaf
 _MOST_LEAVES = 20_000  # a subquery is expanded again for each term around it
@@ -48,6 +48,11 @@ class Facts(Protocol):
         """Tell whether a table has neither a model nor rows."""
 
     def types_of(self, node: Node) -> Sequence[str] | None: ...
+
+    def constant_count(self, node: Node) -> int | None: ...
+
+    def long_list(self, node: Node) -> ConstantQuery | None:
+        """Return a node of one column that reads no table, if it has many rows."""
 
     def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None:
         """Return the rows of a node that reads no table, unless they are too many."""
@@ -70,12 +75,18 @@ class NoFacts(NamedTuple):
     def constant_rows(self, node: Node) -> None:
         return None
 
+    def constant_count(self, node: Node) -> None:
+        return None
+
+    def long_list(self, node: Node) -> None:
+        return None
+
 
 class Expander:
     def __init__(self, facts: Facts) -> None:
         self.restrictor = Restrictor(self)
         self.is_true = facts.is_true
-        self.constant_rows = facts.constant_rows
+        self.constant_rows, self.long_list = facts.constant_rows, facts.long_list
         self._facts = facts
         self._aliases: Counter[str] = Counter()
 
@@ -91,8 +102,10 @@ class Expander:
 
     def node(self, node: Node, outer: Bindings, alias: str = "") -> list[Term]:
         """Return a node's terms, with their outputs."""
-        if node.generators is not None and (listed := self.constant_rows(node)) is not None:
-            return self._constant(node, listed, outer, alias)
+        if (self._facts.constant_count(node) or 0) > MOST_CONSTANT_TERMS:
+            return self._scan(node, [f"c{n}" for n in range(len(node.names))], outer, alias)
+        if (listed := self.constant_rows(node)) is not None:
+            return [Term(identity=((object(), NULL),), values=outer, outputs=row) for row in listed]
         match node:
             case Scan() | Opaque():
                 return self._stored(node, outer, alias)
@@ -108,13 +121,6 @@ class Expander:
                 return self._set_operation(node, outer)
         assert isinstance(node, Limit)
         return _part_of(self.node(node.input, outer), node, node.input, "limit")
-
-    def _constant(
-        self, node: Node, rows: Sequence[Sequence[Expression]], outer: Bindings, alias: str
-    ) -> list[Term]:
-        if len(rows) > MOST_CONSTANT_TERMS:
-            return self._scan(node, [f"c{n}" for n in range(len(node.names))], outer, alias)
-        return [Term(identity=((object(), NULL),), values=outer, outputs=row) for row in rows]
 
     def _stored(self, node: Scan | Opaque, outer: Bindings, alias: str) -> list[Term]:
         if isinstance(node, Opaque):

@@ -22,15 +22,18 @@ from cube_duck.querying.plan.terms import (
     Match,
     Restriction,
     Term,
+    columns_in,
     leaves_in,
 )
 from cube_duck.querying.sql.expressions import (
     NULL,
+    ConstantQuery,
     Expression,
     Literal,
     Operation,
     Parameter,
     among,
+    among_rows,
     as_written,
     chain,
     is_null,
@@ -67,6 +70,7 @@ class Expansion(Protocol):
 
     def node(self, node: Node, outer: Bindings) -> list[Term]: ...
     def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None: ...
+    def long_list(self, node: Node) -> ConstantQuery | None: ...
     def typed(self, value: Expression) -> Expression: ...
     def is_true(self, condition: Expression) -> bool: ...
 
@@ -179,6 +183,8 @@ class Restrictor:
     def _as_list(self, fields: Sequence[Expression], subquery: Node) -> Expression | None:
         """Write IN with a subquery of constants as IN with a list."""
         if len(fields) == len(subquery.names) == 1:
+            if len(columns_in(fields[0])) == 1 and (query := self._expansion.long_list(subquery)):
+                return among_rows(fields[0], query)
             rows = self._expansion.constant_rows(subquery)
             if values := list(dict.fromkeys(row[0] for row in rows or ())):
                 return among(_as_compared(fields[0], values), values)

@@ -84,6 +84,17 @@ class Verbatim(Expression):
 
 
 @dataclass(slots=True, unsafe_hash=True)
+class ConstantQuery(Expression):
+    """This query reads no table. It stands for a list that is too long to write out."""
+
+    text: str
+    digest: str  # of its rows, which may depend on the clock
+
+    def sql(self) -> str:
+        return f"/* {self.digest} */ {self.text}"
+
+
+@dataclass(slots=True, unsafe_hash=True)
 class Parameter(Expression):
     """A parameter is estimated as its value, but is written as its placeholder."""
 
@@ -215,6 +226,10 @@ def field_of(struct: Expression, *path: str) -> Expression:
 
 def among(operand: Expression, values: Sequence[Expression]) -> Expression:
     return Operation("in", ("", " IN (", *[", "] * (len(values) - 1), ")"), (operand, *values))
+
+
+def among_rows(operand: Expression, query: ConstantQuery) -> Expression:
+    return Operation("in rows", ("", " IN (", "\n)"), (operand, query))
 
 
 def row_fields(expression: Expression) -> Sequence[Expression]:
