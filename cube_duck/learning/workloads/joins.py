@@ -15,7 +15,7 @@ from cube_duck.database.types import ColumnType
 from cube_duck.learning.scanning.join_keys import Equality
 from cube_duck.learning.scanning.tables import TEST_ROWS, TableScan
 from cube_duck.learning.workloads.recipe import decode_cells, random_filters
-from cube_duck.learning.workloads.styles import NamedColumn, written_filters
+from cube_duck.learning.workloads.styles import NamedColumn, StyledFilter, written_filters
 from cube_duck.support.lazy import pa
 
 JoinStep = tuple[Equality, ...]  # from a table already joined to the next
@@ -26,7 +26,7 @@ SampledColumns = list[
 _MOST_TABLES = 4
 _FILTERS = (1, 5)
 _SPARE_DRAWS = 8  # rows drawn per query, since some find no partner
-_TRIES = 20  # to draw filters on several tables
+_TRIED_PAIRS = 40
 _PARTNERS = 16  # rows kept per key to choose a partner from
 
 
@@ -76,7 +76,7 @@ class JoinWorkload:
     ) -> list[JoinTest]:
         """Generate a query in each of these styles, over random joins.
 
-        Each join costs a scan to draw. With `across`, a join has filters on several of its tables.
+        Each join costs a scan to draw. With `across`, every other query tests what ties its tables.
         """
         random = np.random.default_rng(seed)
         joins = [self._shape(random) for _ in styles[::per_join]]
@@ -86,10 +86,11 @@ class JoinWorkload:
             sampled = self._draw(shape, TEST_ROWS // 2, seed)
             columns = [NamedColumn(*column) for _, column in sampled]
             for number in (n for n, other in enumerate(shapes) if other == shape):
-                for _ in range(_TRIES if across and shape.edges else 1):
+                owners = [table for table, _ in sampled]
+                if across and number % 2 and len({*owners}) > 1 and len(columns[0].codes):
+                    filters = [columns[f.column].written(f) for f in _tied(columns, owners, random)]
+                else:
                     filters = written_filters(columns, styles[number], random)
-                    if len({sampled[place][0] for place, _ in filters}) > 1:
-                        break
                 tests[number] = self._test(shape, sampled, filters)
         return [tests[number] for number in range(len(styles))]
 
@@ -177,3 +178,28 @@ class JoinWorkload:
 
     def _column(self, table: int, column: int) -> str:
         return quote(list(self._scans[table].types)[column])
+
+
+def _tied(
+    columns: Sequence[NamedColumn], owners: Sequence[int], random: np.random.Generator
+) -> list[StyledFilter]:
+    """Return the least independent of some random pairs of filters on two tables."""
+    size = len(columns[0].codes)
+
+    def pair() -> list[StyledFilter]:
+        first = int(random.integers(len(columns)))
+        second = random.choice([n for n, owner in enumerate(owners) if owner != owners[first]])
+        style = "lookups" if random.random() < 0.5 else "tails"
+        return [
+            StyledFilter(n, *columns[n].filter(style, int(random.integers(size)), random))
+            for n in (first, int(second))
+        ]
+
+    def surprise(filters: Sequence[StyledFilter]) -> float:
+        a, b = (
+            (f.low <= columns[f.column].codes) & (columns[f.column].codes <= f.high)
+            for f in filters
+        )
+        return float(abs(np.sqrt((a & b).sum()) - np.sqrt(a.sum() * b.sum() / size)))
+
+    return max((pair() for _ in range(_TRIED_PAIRS)), key=surprise)

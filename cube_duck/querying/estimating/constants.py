@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, reduce
-from itertools import pairwise
 from typing import Any
 
 from cube_duck.database.bind_only import tables_in
@@ -19,6 +18,7 @@ from cube_duck.querying.filters.evaluation import explained_errors
 from cube_duck.querying.models.session import Call
 from cube_duck.querying.plan.nodes import Node
 from cube_duck.querying.plan.terms import Leaf, LeafValue, Match, Restriction, Term, columns_in
+from cube_duck.querying.sql.cursor import RESERVED
 from cube_duck.querying.sql.expressions import (
     NULL,
     ConstantQuery,
@@ -37,6 +37,7 @@ from cube_duck.querying.sql.lexer import tokenize
 MOST_COUNTED_ROWS = 10_000_000
 MOST_LISTED_ROWS = 100_000
 _MOST_WRITTEN_OUT = 500  # values of a list that one column is tested against
+_ALIASED = (")", "as")  # what stands before an alias with a list of columns
 _COLLATED = re.compile('"collation":"[^"]')
 
 
@@ -156,8 +157,9 @@ class Constants:
     def _fetch(self, query: str) -> list[Any] | None:
         words, caller = tokenize(query).words, self._call.caller
         with suppress(CubeError):
-            functions = {word for word, following in pairwise(words) if following == "("}
-            self._call.evaluator.require_deterministic(functions, query)
+            calls = zip(words, words[1:], words[2:], strict=False)
+            functions = {w for before, w, after in calls if after == "(" and before not in _ALIASED}
+            self._call.evaluator.require_deterministic(functions - RESERVED - {"values"}, query)
             if not tables_in(*caller.plans([query])):  # as a macro may read them
                 with caller.reader(query, rows=False) as connection, explained_errors(query):
                     return list(connection.execute(query).fetchall())

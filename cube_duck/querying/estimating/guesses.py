@@ -65,7 +65,8 @@ class Guesser:
             outer, inner = (
                 self.distinct([[edge[side].value] for edge in match.edges]) for side in (0, 1)
             )
-            share = -inner * math.expm1(-rows / inner) / outer
+            # But never all of them, since no one knows that.
+            share = min(-inner * math.expm1(-rows / inner) / outer, 1 - NULL_SHARE)
         return 1 - min(share, 1) if match.negated else min(share, 1)
 
     def distinct(self, equalities: Sequence[Sequence[Expression]]) -> float:

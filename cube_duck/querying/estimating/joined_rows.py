@@ -58,7 +58,8 @@ class JoinedRows:
         share = min(np.clip(2 * table_rows, _FEW_ROWS, 2 * MOST_ROWS) / max(total, 1), 1)
         picks = np.arange(round(total * share))
         if share < 1:
-            picks = ((picks + np.random.default_rng(0).random(len(picks))) / share).astype(np.int64)
+            edges = np.linspace(0, total, len(picks) + 1).astype(np.int64)
+            picks = np.random.default_rng(0).integers(edges[:-1], edges[1:])
         left = totals.searchsorted(picks.clip(max=total - 1), "right")
         right = order[ends[left] - (totals[left] - picks).clip(1)]
         rows = {leaf: picked[left] for leaf, picked in self.rows.items()}

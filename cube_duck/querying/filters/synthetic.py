@@ -60,7 +60,10 @@ class SyntheticTable:
             column = self._model.columns[place]
             if as_key and (values := self._keys[place][1].values):
                 ranks = self.rows.key_ids(*self._keys[place])
-                marginal, ranks = values.marginal, np.where(ranks < 0, len(ranks) << 32, ranks)
+                marginal, ranks = (
+                    values.marginal,
+                    np.where(ranks < 0, len(self._keys[place][1].classes), ranks),
+                )
             else:
                 marginal, ranks = column.marginal, self.rows.ranks(place)
             synthetic = SyntheticColumn(

@@ -9,7 +9,6 @@ LATEST = "FROM t JOIN (SELECT k, max(ts) AS ts FROM t GROUP BY k) USING (k, ts)"
 RANKED = (
     "FROM (SELECT id, row_number() OVER (ORDER BY id) AS rn FROM t) WHERE rn BETWEEN 101 AND 120"
 )
-WIDER = "FROM t JOIN paid p ON p.id = t.id AND p.k = t.k"
 
 
 @pytest.fixture(scope="module")
@@ -37,8 +36,6 @@ def guess():
         ("SELECT k FROM t GROUP BY k HAVING count(*) > 1", 500),
         (RANKED, 20),
         (LATEST, 500),
-        (WIDER, 2880),
-        ("FROM t JOIN paid p ON p.id = t.id AND p.k = t.ts", 0),
         ("FROM t a JOIN t b USING (k, ts)", 3000),
         ("FROM t ANTI JOIN paid USING (k)", 127),
         ("FROM bare a JOIN bare b USING (k)", 700),

@@ -45,6 +45,12 @@ SELECTIONS = [
     "FROM p LEFT JOIN u ON p.u = u.id AND {u} WHERE u.id IS NULL AND {p}",
     "FROM p LEFT JOIN u ON p.u = u.id WHERE coalesce(u.v, 1) = 1",
     "FROM u SEMI JOIN p ON p.u = u.id AND {p} WHERE {u}",
+    "FROM l, p a, p b WHERE source = a.id AND target = b.id AND a.u = b.u AND {a}",
+    "FROM u JOIN p ON p.u = u.id AND p.v = u.v WHERE {p}",
+    "FROM u JOIN p ON p.u = u.id WHERE p.v BETWEEN u.v - 1 AND u.v OR {u}",
+    "FROM u FULL JOIN p ON p.u = u.id AND p.v <> u.v AND {p}",
+    "FROM p WHERE NOT EXISTS (FROM b WHERE b.u = p.u AND b.v > p.v AND {b})",
+    "FROM u WHERE u.id IN (FROM range(3, 600)) OR u.v + 1 NOT IN (FROM range(2, 900))",
     "FROM p ANTI JOIN (FROM b WHERE {b}) USING (u)",
     "FROM p WHERE u IN (SELECT u FROM b WHERE {b}) AND {p}",
     "FROM p WHERE u NOT IN (SELECT u FROM b WHERE {b})",
@@ -96,6 +102,7 @@ RESULTS = [
     "FROM p WHERE {p} ORDER BY id LIMIT 2 + 3 OFFSET 2",
     "(SELECT u FROM p LIMIT 9) UNION ALL (FROM b SELECT u LIMIT 50%) FETCH FIRST 12 ROWS ONLY",
     "SELECT 1 WHERE 1 > 2",
+    "FROM p LEFT JOIN range(2, 900) r(n) ON n // 2 = p.u WHERE {p}",
     "VALUES (1), (2)",
 ]
 GUESSES = {
@@ -105,8 +112,7 @@ GUESSES = {
     "FROM p WHERE v > (SELECT avg(v) FROM b)": "scalar subquery",
     "FROM u JOIN p ON p.v = u.id": "not trained on that edge",
     "FROM u WHERE v IN (SELECT v FROM g)": "not trained on that edge",
-    "FROM l, p a, p b WHERE source = a.id AND target = b.id AND a.u = b.u": "cyclic",
-    "FROM u JOIN p ON p.u < u.id": "only an equality",
+    "FROM u JOIN p ON p.u < u.id": "no trained equality",
     "FROM u ASOF JOIN p ON p.u <= u.id": "ASOF",
     "FROM p WHERE v < random()": "random is not deterministic",
     "FROM p USING SAMPLE 5": "SAMPLE",
@@ -194,11 +200,9 @@ def test_guessing_does_not_excuse_an_invalid_query(tiny):
 
 
 def test_the_advice_on_an_untrained_edge_works(con, cube):
-    con.execute("""CREATE TABLE d AS FROM range(3) r(id); CREATE TABLE e AS FROM d;
-        CREATE TABLE f AS SELECT i % 3 AS d, i % 2 AS e FROM range(9) r(i);
+    con.execute("""CREATE TABLE f AS SELECT i AS id, i % 3 AS d, i % 2 AS e FROM range(9) r(i);
         CREATE TABLE g AS FROM f""")
-    joins = [f"{fact}.{key} = {key}.id" for fact in "fg" for key in "de"]
-    query = f"FROM d, e, f, g WHERE {' AND '.join(joins)}"
+    joins, query = ["f.id = g.id"], "FROM f JOIN g USING (d, e)"
     cube.train_join("j", joins)
     with pytest.raises(UnsupportedSQL) as refusal:
         cube.estimate(query)
