@@ -22,9 +22,11 @@ class Bag(NamedTuple):
     def merged(cls, bags: Sequence[Bag]) -> Bag:
         empty = Bag(np.zeros(0, np.uint64), *np.zeros((3, 0)))
         codes, chances, counts, scales = map(np.concatenate, zip(empty, *bags, strict=True))
-        codes, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
-        counts = np.bincount(places, counts, len(codes))
-        return cls(codes, chance_of_any(places, chances, len(codes)), counts, scales[firsts])
+        firsts, places = distinct(codes)
+        size, least = len(firsts), scales[firsts]
+        np.minimum.at(least, places, scales)  # the bag that skipped the fewest values decides
+        chances = chance_of_any(places, chances, size)
+        return cls(codes[firsts], chances, np.bincount(places, counts, size), least)
 
     @property
     def rows(self) -> float:
@@ -55,7 +57,21 @@ class Bag(NamedTuple):
         return np.where(is_found, np.append(amounts, 0)[places], 0)
 
 
+def distinct(hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each distinct hash first occurs, in their order; and each one's number."""
+    # Sorting with the place in the low bits is several times faster than `np.unique`.
+    low = np.uint64(2 ** len(hashes).bit_length() - 1)
+    both = np.sort(hashes & ~low | np.arange(len(hashes), dtype=np.uint64))
+    order, is_new = (both & low).astype(np.int32), np.ones(len(both), bool)
+    is_new[1:] = both[1:] ^ both[:-1] > low
+    numbers = np.empty(len(both), np.int32)
+    numbers[order] = is_new.cumsum(dtype=np.int32) - 1
+    return order[is_new], numbers
+
+
 def chance_of_any(places: np.ndarray, chances: np.ndarray, size: int) -> np.ndarray:
     """Return the chance that any of the independent rows at each place is there."""
+    if (chances == 1).all():
+        return np.bincount(places, minlength=size).clip(max=1).astype(np.float64)
     none = np.bincount(places, np.log1p(-chances.clip(max=_NEARLY_CERTAIN)), size)
     return np.round(-np.expm1(none), 15)

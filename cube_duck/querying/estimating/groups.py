@@ -12,7 +12,7 @@ from cube_duck.database.types import column_type
 from cube_duck.database.values import mixed
 from cube_duck.errors import CubeError
 from cube_duck.model.synthetic import MOST_ROWS
-from cube_duck.querying.estimating.bags import Bag
+from cube_duck.querying.estimating.bags import Bag, distinct
 from cube_duck.querying.estimating.counting import Guesses, TermCounter, any_passing
 from cube_duck.querying.estimating.joined_rows import (
     JoinedRows,
@@ -55,25 +55,25 @@ class Grouper:
 
     def count(self, terms: Sequence[Term]) -> float:
         """Return the groups of terms that are grouped."""
-        return Bag.merged([self._groups(term, ())[0] for term in terms]).distinct().rows
+        return Bag.merged([self._groups(term, (), True)[0] for term in terms]).distinct().rows
 
-    def bag(self, terms: Sequence[Term]) -> Bag:
-        """Return the terms' rows, by the values of their outputs."""
+    def bag(self, terms: Sequence[Term], may_skip: bool) -> Bag:
+        """Return the terms' rows, by the values of their outputs. See `RowJoiner`."""
         bags, groups, labels = [], [], [np.zeros(0, np.uint64)]
         for term in terms:
-            rows, codes = self._groups(term, term.outputs)
+            rows, codes = self._groups(term, term.outputs, may_skip and not term.is_grouped)
             if term.is_grouped:
                 groups.append(rows)
                 labels.append(codes)
             else:
                 bags.append(rows._replace(codes=codes))
-        _, firsts = np.unique(
-            np.concatenate([labels[0], *(g.codes for g in groups)]), return_index=True
-        )
+        firsts, _ = distinct(np.concatenate([labels[0], *(g.codes for g in groups)]))
         once_each = Bag.merged(groups).distinct()._replace(codes=np.concatenate(labels)[firsts])
         return Bag.merged([*bags, once_each])
 
-    def _groups(self, term: Term, labels: Sequence[Expression]) -> tuple[Bag, np.ndarray]:
+    def _groups(
+        self, term: Term, labels: Sequence[Expression], may_skip: bool
+    ) -> tuple[Bag, np.ndarray]:
         """Return the rows by the term's identity and labels, and their codes by labels."""
         items, whole = _keys_of(term, labels)
         resolved = self._counter.resolve(term, _columns_of(items.values()))
@@ -81,7 +81,7 @@ class Grouper:
         known, is_open = self._known(items, parts)
         if self._rows_left < 0 and self._resolver.guessed:
             raise TooMuchWork
-        frame, scale, others = self._frame(resolved, list(known.values()), whole)
+        frame, scale, others = self._frame(resolved, list(known.values()), whole, may_skip)
         self._rows_left -= max(len(frame.counts), _synthetic_rows(resolved))
         codes = {
             slot: found
@@ -104,7 +104,11 @@ class Grouper:
         return bag.times(self._guesses.share(late)), labelled[firsts]
 
     def _frame(
-        self, resolved: ResolvedTerm, items: Sequence[GroupKey], whole: Sequence[Leaf]
+        self,
+        resolved: ResolvedTerm,
+        items: Sequence[GroupKey],
+        whole: Sequence[Leaf],
+        may_skip: bool,
     ) -> tuple[JoinedRows, float, float]:
         """Join the synthetic rows that the items read.
 
@@ -117,11 +121,8 @@ class Grouper:
             if needed.isdisjoint(part.leaves):
                 others *= self._counter.part_rows(part)
             else:
-                frame = frame.crossed(
-                    RowJoiner(
-                        part, self._counter.join_query(part), values, needed & {*whole}
-                    ).frame()
-                )
+                query = self._counter.join_query(part)
+                frame = frame.crossed(RowJoiner(part, query, values, whole, may_skip).frame())
         for leaf in resolved.bare:
             scale *= self._counter.bare_rows(leaf) if leaf in whole else 1
             others *= 1 if leaf in whole else self._counter.bare_rows(leaf)

@@ -7,16 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cube_duck.database.values import mixed
+from cube_duck.model.joins.links import Link, Message
 from cube_duck.model.joins.passing import MessagePassing
 from cube_duck.model.joins.schema import JoinQuery, SharedKey
-from cube_duck.model.synthetic import MOST_ROWS
-from cube_duck.querying.estimating.bags import chance_of_any
+from cube_duck.querying.estimating.bags import chance_of_any, distinct
 from cube_duck.querying.estimating.parts import Part, bind_to_parts
 from cube_duck.querying.filters.synthetic import SyntheticColumn, SyntheticTable, combined
-from cube_duck.querying.plan.terms import Leaf
+from cube_duck.querying.plan.terms import Leaf, LeafColumn
 from cube_duck.querying.sql.expressions import Expression
 
-_FEW_ROWS = 2**17  # a join of so many is never sampled
+_FEW_ROWS, _MOST_ROWS = 2**17, 2**18  # of a join, which is sampled beyond that
+_MANY_VALUES = 2**15  # so many of a grouped column can be sampled, however skewed it is
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class JoinedRows:
 
     def merged(self, codes: np.ndarray) -> tuple[JoinedRows, np.ndarray]:
         """Return a row for each code, and where it was."""
-        _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+        firsts, places = distinct(codes)
         size = len(firsts)
         merged = replace(
             self,
@@ -50,12 +52,14 @@ class JoinedRows:
 
     def joined(self, keys: np.ndarray, other: JoinedRows, other_keys: np.ndarray) -> JoinedRows:
         """Join two sets of rows, and keep a sample of them if they far outnumber their tables."""
-        order = np.argsort(other_keys, kind="stable")
-        starts, ends = (other_keys[order].searchsorted(keys, side) for side in ("left", "right"))
-        totals = (ends - starts).cumsum()
+        order = (np.sort(other_keys.astype(np.int64) << 32 | np.arange(len(other_keys)))).astype(
+            np.int32
+        )
+        sizes = np.bincount(other_keys, minlength=keys.max(initial=0) + 1)
+        ends, totals = sizes.cumsum()[keys], sizes[keys].cumsum()
         total = int(totals[-1]) if len(totals) else 0
         table_rows = self.table_rows + other.table_rows
-        share = min(np.clip(2 * table_rows, _FEW_ROWS, 2 * MOST_ROWS) / max(total, 1), 1)
+        share = min(np.clip(2 * table_rows, _FEW_ROWS, _MOST_ROWS) / max(total, 1), 1)
         picks = np.arange(round(total * share))
         if share < 1:
             edges = np.linspace(0, total, len(picks) + 1).astype(np.int64)
@@ -76,11 +80,14 @@ class JoinedRows:
     def crossed(self, other: JoinedRows) -> JoinedRows:
         if not self.rows:
             return other
-        return self.joined(np.zeros(len(self.counts)), other, np.zeros(len(other.counts)))
+        return self.joined(np.zeros(len(self.counts), int), other, np.zeros(len(other.counts), int))
 
 
 class RowJoiner:
-    """A joiner joins a part's synthetic rows for some `values`, and for each row of `whole`."""
+    """A joiner joins a part's synthetic rows for some `values`, and for each row of `whole`.
+
+    If it `may_skip`, it takes only some of the groups that are very many, with all their rows.
+    """
 
     def __init__(
         self,
@@ -88,10 +95,15 @@ class RowJoiner:
         query: JoinQuery,
         values: Sequence[Expression],
         whole: Collection[Leaf],
+        may_skip: bool,
     ) -> None:
         self._part, self._whole, self._query = part, whole, query
         parts = dict.fromkeys(part.leaves, part)
         self._columns = {key for value in values for key in bind_to_parts(value, parts)[0]}
+        plain = (value for value in values if isinstance(value, LeafColumn))
+        self._keys = [key for value in plain for key in bind_to_parts(value, parts)[0]]
+        self._may_skip = may_skip
+        self._known: dict[tuple[int, int], tuple[np.ndarray, list[Message]]] = {}
         needed = {*whole, *(leaf for leaf, _ in self._columns)}
         self._core = connecting({r for r, leaf in enumerate(part.leaves) if leaf in needed}, part)
         self._passings = [
@@ -100,43 +112,79 @@ class RowJoiner:
         ]
 
     def frame(self) -> JoinedRows:
-        reached = [min(self._core)]
-        frame = self._relation(reached[0])
+        """Start from the fewest rows, and take of each further table only those that can match."""
+        passing = {relation: self._passing(relation) for relation in sorted(self._core)}
+        reached = [min(passing, key=lambda relation: np.count_nonzero(passing[relation]))]
+        frame = self._relation(reached[0], passing.pop(reached[0]))
         for relation in reached:
             for shared in self._keys_of(relation):
                 for other in sorted(self._core & shared.keys.keys() - set(reached)):
-                    added, keys = self._relation(other), self._key_ids(frame, relation, shared)
+                    keys = self._key_ids(frame, relation, shared)
+                    is_wanted = np.zeros(len(self._link(shared).classes) + 1, bool)
+                    is_wanted[keys] = True
+                    matching = passing.pop(other) & is_wanted[self._all_ids(other, shared)]
+                    added = self._relation(other, matching)
                     frame = frame.joined(keys, added, self._key_ids(added, other, shared))
                     reached.append(other)
         return frame
 
-    def _relation(self, relation: int) -> JoinedRows:
-        leaf, table = self._part.leaves[relation], self._table(relation)
-        selection = (self._passings[0].beyond_keys if self._passings else self._query.filters)[
-            relation
-        ]
-        passing = table.rows.selected(selection)
-        rows = np.arange(table.rows.size) if passing is None else np.flatnonzero(passing)
-        frame = JoinedRows({leaf: rows}, *np.ones((3, len(rows))))
-        chances, counts = frame.chances, frame.counts
+    def _passing(self, relation: int) -> np.ndarray:
+        filters = self._passings[0].beyond_keys if self._passings else self._query.filters
+        rows = self._table(relation).rows
+        passing = rows.selected(filters[relation])
+        passing = np.ones(rows.size, bool) if passing is None else passing
         for shared in self._keys_of(relation):
-            ids, members = self._key_ids(frame, relation, shared), self._core & shared.keys.keys()
-            if relation != min(members):
-                chances *= ids >= 0
-                continue
-            link = self._part.keys_model.links[shared.link]
-            for amounts, messages in zip((chances, counts), self._passings, strict=True):
-                amounts *= messages.gather(shared, members).by_key(link)[ids]
-        kept, weight = chances > 0, table.rows.weight
-        frame = JoinedRows(
-            {leaf: rows[kept]},
-            chances[kept],
-            counts[kept] * weight,
-            frame.draws[kept],
-            table_rows=table.rows.size,
-        )
+            passing = passing & self._messages(relation, shared)[0][self._all_ids(relation, shared)]
+        return passing
+
+    def _messages(self, relation: int, shared: SharedKey) -> tuple[np.ndarray, list[Message]]:
+        if (label := (relation, shared.keys[relation])) not in self._known:
+            self._known[label] = self._received(relation, shared)
+        return self._known[label]
+
+    def _received(self, relation: int, shared: SharedKey) -> tuple[np.ndarray, list[Message]]:
+        """Return which keys can match, with their chances and rows in the tables left out."""
+        members, link = self._core & shared.keys.keys(), self._link(shared)
+        is_joined = len(members) > 1
+        if relation != min(members) or (
+            is_joined and not self._passings[0].has_news(shared, members)
+        ):
+            return np.arange(len(link.classes) + 1) < len(link.classes), []
+        messages = [passing.gather(shared, members) for passing in self._passings]
+        return Message(messages[0].rows > 0, messages[0].per_key).by_key(link), messages
+
+    def _some_groups(self, relation: int, rows: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the rows of a share of the groups, and that share. A smaller one is among them."""
+        leaf, table = self._part.leaves[relation], self._table(relation)
+        if not self._may_skip or len(rows) <= _FEW_ROWS:
+            return rows, 1
+        codes, share = rows, 2.0 ** np.floor(np.log2(_FEW_ROWS / len(rows)))
+        if leaf not in self._whole:
+            columns = [table.column(p, True).values for owner, p in self._keys if owner is leaf]
+            if not columns:
+                return rows, 1
+            values = max(columns, key=lambda values: len(values.keys))
+            codes = values.codes[rows]
+            sizes = np.bincount(codes)
+            if np.count_nonzero(sizes) < _MANY_VALUES or sizes.max() > _FEW_ROWS:
+                return rows, 1
+        return rows[mixed(codes.astype(np.uint64)) < np.uint64(share * 2**64)], share
+
+    def _relation(self, relation: int, passing: np.ndarray) -> JoinedRows:
+        leaf, table = self._part.leaves[relation], self._table(relation)
+        rows, share = self._some_groups(relation, np.flatnonzero(passing))
+        chances, counts, draws = np.ones((3, len(rows)))
+        for shared in self._keys_of(relation):
+            ids, link = self._all_ids(relation, shared)[rows], self._link(shared)
+            for amounts, message in zip(
+                (chances, counts), self._messages(relation, shared)[1], strict=False
+            ):
+                amounts *= message.rows[ids if message.per_key else link.classes_and_null[ids]]
+        weight, size = table.rows.weight, table.rows.size
+        counts *= weight / share
+        frame = JoinedRows({leaf: rows}, chances, counts, draws, scale=1 / share, table_rows=size)
         if leaf in self._whole:
-            return replace(frame, scale=weight)
+            return replace(frame, scale=weight / share)
         return self._condensed(replace(frame, drawn_share=1 / weight), relation)
 
     def _condensed(self, frame: JoinedRows, relation: int) -> JoinedRows:
@@ -153,11 +201,14 @@ class RowJoiner:
         return frame.merged(combined(codes, len(frame.counts)))[0]
 
     def _key_ids(self, frame: JoinedRows, relation: int, shared: SharedKey) -> np.ndarray:
-        model = self._part.keys_model
-        ids = self._table(relation).rows.key_ids(
-            model.hidden_columns[shared.keys[relation]], model.links[shared.link]
-        )
-        return ids[frame.rows[self._part.leaves[relation]]]
+        return self._all_ids(relation, shared)[frame.rows[self._part.leaves[relation]]]
+
+    def _all_ids(self, relation: int, shared: SharedKey) -> np.ndarray:
+        hidden = self._part.keys_model.hidden_columns[shared.keys[relation]]
+        return self._table(relation).rows.key_ids(hidden, self._link(shared))
+
+    def _link(self, shared: SharedKey) -> Link:
+        return self._part.keys_model.links[shared.link]
 
     def _keys_of(self, relation: int) -> list[SharedKey]:
         return [shared for shared in self._query.shared_keys if relation in shared.keys]

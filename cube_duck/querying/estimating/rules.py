@@ -71,7 +71,7 @@ class Rules:
             rows: Node = Project([], block, [*keys, *(block.keys or ())])
             if block.keys is not None and keys is not block.keys:
                 rows = Grouping([], rows, range(len(keys), len(keys) + len(block.keys)))
-            self._group_sizes[label] = self._bag(rows, lambda outputs: outputs[: len(keys)])
+            self._group_sizes[label] = self._bag(rows, lambda row: row[: len(keys)], may_skip=True)
         return self._group_sizes[label]
 
     def _most_groups(self, terms: Sequence[Term]) -> float:
@@ -118,7 +118,7 @@ class Rules:
             self.resolver.note(error)
             return None
 
-    def _bag(self, node: Node, values: Outputs) -> Bag:
+    def _bag(self, node: Node, values: Outputs, may_skip: bool = False) -> Bag:
         """Return a node's rows by some values of their outputs."""
         if (
             isinstance(node, Grouping)
@@ -129,7 +129,7 @@ class Rules:
         if not (isinstance(node, SetOperation) and _subtracts(node)):
             terms = self.expander.node(node, {})
             return self._grouper.bag(
-                [term._replace(outputs=values(term.outputs)) for term in terms]
+                [term._replace(outputs=values(term.outputs)) for term in terms], may_skip
             )
 
         def side(number: int) -> Bag:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from hashlib import blake2b
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -81,14 +82,19 @@ def whole_numbers(numbers: np.ndarray) -> SyntheticColumn:
 
 def hashes(values: Values, kind: ColumnType) -> np.ndarray:
     """Return a number for each row that equal values share, also across columns and types."""
-    used, codes = np.unique(values.codes, return_inverse=True)
-    keys = values.keys[used[used < len(values.keys)]]
+    is_used = np.zeros(len(values.keys) + 1, bool)
+    is_used[values.codes] = True
+    keys, codes = values.keys[is_used[:-1]], (is_used.cumsum(dtype=np.int32) - 1)[values.codes]
     if kind.is_wide:
         numbers = _number_hashes(np.array([key / 10**kind.scale for key in keys]))
         numbers += np.array([key % 2**64 * (abs(key) >= 2**53) for key in keys], np.uint64)
     elif keys.dtype == object:
-        digests = (blake2b(key.encode(), digest_size=8).digest() for key in keys)
-        numbers = np.frombuffer(b"".join(digests), np.uint64)
+        texts = list(map(str.encode, keys))
+        forward, backward = (
+            np.fromiter(map(zlib.crc32, each), np.uint64, len(texts))
+            for each in (texts, map(itemgetter(slice(None, None, -1)), texts))
+        )
+        numbers = forward << np.uint64(32) | backward
     elif kind.family is Family.FLOAT:
         numbers = _number_hashes(np.copysign(np.abs(keys).view(np.float64), keys))
     elif kind.family in INSTANTS:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import combinations, islice
 from typing import TypedDict
 
 from cube_duck.database.names import fold, quote
 from cube_duck.errors import LimitExceeded, UnsupportedSQL
 from cube_duck.querying.estimating.analysis import Analysis
 from cube_duck.querying.estimating.estimate import only_term
+from cube_duck.querying.estimating.parts import within
+from cube_duck.querying.estimating.rules import Rules
 from cube_duck.querying.plan.nodes import Scan
+from cube_duck.querying.plan.terms import Edge, Leaf, Term
 from cube_duck.support.graphs import components, connected_subsets, equivalence_classes
 
 MAX_SUBJOINS = 4_096
@@ -38,7 +43,11 @@ def list_subplans(analysis: Analysis) -> list[SubplanRow]:
         for subset in subsets:
             is_trained = len(components(subset, [shared.keys for shared in part.shared_keys])) == 1
             places = sorted(term.leaves.index(leaves[relation]) for relation in subset)
-            found.append((len(subset), places, rows_of(subset) if is_trained else None))
+            if part.has_residual:
+                rows = _on_its_own(rules, term, [term.leaves[place] for place in places])
+            else:
+                rows = rows_of(subset) if is_trained else None
+            found.append((len(subset), places, rows))
     return [
         SubplanRow(relations=[term.leaves[place].alias for place in places], cube_rows=rows)
         for _, places, rows in sorted(found)
@@ -54,6 +63,19 @@ def row_hints(analysis: Analysis) -> str:
         if len(row["relations"]) > 1 and row["cube_rows"] is not None
     ]
     return "\n".join(["/*+", *hints, "*/"])
+
+
+def _on_its_own(rules: Rules, term: Term, leaves: Sequence[Leaf]) -> float | None:
+    """Estimate some leaves of a cyclic join, with all the equalities that it implies for them."""
+    edges = (
+        Edge(*pair)
+        for equal in equivalence_classes(term.edges)
+        for pair in combinations(sorted(equal, key=lambda key: key.value.sql()), 2)
+        if all(key.leaf in leaves for key in pair)
+    )
+    with suppress(UnsupportedSQL):
+        return rules.counter.rows(within(term, leaves)._replace(edges=tuple(edges)))
+    return None
 
 
 def _hinted_name(analysis: Analysis, alias: str) -> str:

@@ -9,6 +9,7 @@ from tables import count, raw_bounds
 
 import cube_duck
 from cube_duck.model import synthetic
+from cube_duck.querying.estimating import joined_rows
 from cube_duck.support.q_error import q_errors
 
 pytestmark = pytest.mark.sql
@@ -123,3 +124,24 @@ def test_a_model_that_is_poor_across_its_tables_says_so(con, cube):
     con.execute(TICKETS)
     with pytest.warns(cube_duck.CubeWarning, match="poor.*label"):
         cube.train_join("j", ["l.ticket = t.id"], max_bytes=200_000, components=1)
+
+
+def test_subplans_close_their_cycles(graphs):
+    con, cube = graphs
+    rows = {
+        "".join(r["relations"]): r["cube_rows"]
+        for r in cube.subplans(f"FROM {TRIANGLE}".format(t="few"))
+    }
+    assert rows["abc"] == pytest.approx(count(con, TRIANGLE.format(t="few")))
+    assert rows["ac"] == pytest.approx(count(con, "few a JOIN few c ON c.d = a.s"))
+
+
+def test_very_many_groups_are_sampled_whole(con, cube, monkeypatch):
+    monkeypatch.setattr(joined_rows, "_FEW_ROWS", 4000)
+    monkeypatch.setattr(joined_rows, "_MANY_VALUES", 1000)
+    con.execute(
+        "CREATE TABLE t AS SELECT (i ** 2 / 1e5)::INT AS k, i % 3 AS v FROM range(30000) r(i)"
+    )
+    cube.train("t")
+    for query in "SELECT DISTINCT k FROM t", "SELECT DISTINCT k FROM t WHERE v = 0 OR k < 100":
+        assert cube.result_rows(query) == pytest.approx(count(con, f"({query})"), rel=0.1)
