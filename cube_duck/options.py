@@ -16,6 +16,7 @@ from cube_duck.model.description import Recipe
 from cube_duck.model.mixture import MAX_COMPONENTS
 
 WORKLOAD_METHODS = ("query", "hybrid")
+NEURAL_METHODS = ("query", "paper")
 MAX_NAME_CHARACTERS = 255
 _DEVICE = re.compile(r"auto|cpu|mps|cuda(:(0|[1-9][0-9]?))?")
 _CONTROL_OR_SURROGATE = re.compile("[\0-\x1f\ud800-\udfff]")
@@ -38,7 +39,7 @@ class Option(NamedTuple):
             return _whole_number(name, value, self.least, self.most)
         if self.kind is float:
             if not (_is_number(value, Real) and 0 < value < self.most):
-                raise _invalid(name, "a number above 0", value)
+                raise _invalid(name, f"a number above 0 and below {self.most:,}", value)
             return float(value)
         return names(name, value) if self.kind is list else text(name, value)
 
@@ -53,7 +54,10 @@ OPTIONS = {
     "device": Option(str, "auto (the default), cpu, cuda, cuda:N or mps."),
     "method": Option(("data", "query", "hybrid", "paper"), "The default is data."),
     "workload": Option(str, "A table of queries to learn from, for query and hybrid."),
-    "strategy": Option(("keys", "global"), "The default is keys."),
+    "strategy": Option(("keys", "global"), "The default is keys, but global for paper and query."),
+    "depth": Option(int, "The hidden layers of each network. The default is 2.", 8),
+    "width": Option(int, "The units in each of those layers. The default is 3.", 16),
+    "learning_rate": Option(float, "Adam's first rate, from which it falls.", 10),
 }
 
 
@@ -70,7 +74,14 @@ def make_recipe(arguments: Mapping[str, Any], device: str) -> Recipe:
     if "joins" not in arguments:
         return recipe
     joins = names("joins", arguments["joins"])
-    return replace(recipe, joins=joins, strategy=recipe.strategy or "keys")
+    is_neural = recipe.method in NEURAL_METHODS
+    if is_neural and recipe.strategy == "keys":
+        raise InvalidOption(
+            f"The method {recipe.method!r} needs strategy 'global'. Leave the strategy out."
+        )
+    return replace(
+        recipe, joins=joins, strategy=recipe.strategy or ("global" if is_neural else "keys")
+    )
 
 
 def row_limit(max_rows: Any) -> int | None:

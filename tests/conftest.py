@@ -18,7 +18,7 @@ def private_cache(tmp_path, monkeypatch):
 def always_networks(monkeypatch):
     """Groups no columns, and gives networks to all that can have them, however they measure."""
     monkeypatch.setattr(table, "find_groups", lambda *_: [])
-    monkeypatch.setattr(compressing, "NETWORK_BYTES", 1)
+    monkeypatch.setattr(compressing, "network_bytes", lambda _: 1)
     monkeypatch.setattr(methods, "_AS_GOOD", 1e300)
 
 

@@ -88,6 +88,9 @@ class Cube:
         workload: str | None = None,
         max_bytes: int | None = None,
         cluster: Any = None,
+        depth: int | None = None,
+        width: int | None = None,
+        learning_rate: float | None = None,
     ) -> str:
         """Learn a table, store the model in place of any other of its name, and return the name.
 
@@ -104,6 +107,9 @@ class Cube:
             workload: for 'query' and 'hybrid', a table with the columns query and true_count.
             max_bytes: about the most that the stored model may take; by default under 10 MB.
             cluster: a `dask.distributed.Client`, whose workers then scan the Parquet files.
+            depth: the hidden layers of each network; by default 2, as in the paper.
+            width: the units in each of them; by default 3.
+            learning_rate: Adam's first rate, from which it falls.
         """
         recipe = options.make_recipe(locals(), self._device)
         return train.train(self._call, source, name, recipe, cluster)
@@ -121,6 +127,11 @@ class Cube:
         seed: int | None = None,
         device: str | None = None,
         max_bytes: int | None = None,
+        method: str | None = None,
+        workload: str | None = None,
+        depth: int | None = None,
+        width: int | None = None,
+        learning_rate: float | None = None,
     ) -> str:
         """Learn several tables and the joins between them. Other options are as in `train`.
 
@@ -129,6 +140,7 @@ class Cube:
             strategy: 'keys', a model per table; or 'global', one of the full outer join.
             columns: written 'table.column'. The keys are always included.
             max_bytes: for the whole model; by default under 10 MB for each table.
+            method: 'paper' and 'query' need the strategy 'global', and choose it.
         """
         recipe = options.make_recipe(locals(), self._device)
         return train.train_join(self._call, name, recipe)

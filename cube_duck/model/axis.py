@@ -1,6 +1,6 @@
 """An *axis* is a column that each component describes by a CDF, in place of counts.
 
-That is the paper's monotone network of depth 2 and width 3. Its arithmetic is written once for
+That is the paper's monotone network. Its arithmetic is written once for
 numpy and torch, so that the function that estimates is the function that was trained.
 """
 
@@ -8,43 +8,62 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from cube_duck.model.mixture import ROOT, Array
 
-# Rows of the parameter matrix. Weights are stored as logarithms and gates before their tanh, so
-# any real numbers make an increasing function.
-INPUT_LOG_WEIGHTS = slice(0, 3)
-INPUT_BIASES = slice(3, 6)
-INPUT_GATES = slice(6, 9)
-HIDDEN_LOG_WEIGHTS = slice(9, 18)
-HIDDEN_BIASES = slice(18, 21)
-HIDDEN_GATES = slice(21, 24)
-OUTPUT_LOG_WEIGHTS = slice(24, 27)
-OUTPUT_BIAS = 27
-PARAMETER_COUNT = 28
 
+class NetworkShape(NamedTuple):
+    """A network has `depth` hidden layers of `width` units. The paper's are 2 and 3.
 
-def cdf_logits(xp: ModuleType, parameters: Array, inputs: Array) -> Array:
-    """Return the logit of each component's CDF.
-
-    Args:
-        xp: `numpy` or `torch`.
-        parameters: [PARAMETER_COUNT, components].
-        inputs: [points, components], already centred and scaled.
-
-    Returns:
-        [points, components], increasing in `inputs`.
+    Its parameters are rows of a matrix: each layer's weights, biases and gates, and then the
+    output's weights and bias. Weights are stored as logarithms and gates before their tanh, so
+    any real numbers make an increasing function.
     """
-    p = parameters[:, None, :]
-    hidden = xp.exp(p[INPUT_LOG_WEIGHTS]) * inputs + p[INPUT_BIASES]
-    hidden = hidden + xp.tanh(p[INPUT_GATES]) * xp.tanh(hidden)
-    weights = xp.exp(p[HIDDEN_LOG_WEIGHTS])
-    first, second, third = hidden
-    hidden = p[HIDDEN_BIASES] + weights[:3] * first + weights[3:6] * second + weights[6:] * third
-    hidden = hidden + xp.tanh(p[HIDDEN_GATES]) * xp.tanh(hidden)
-    return (xp.exp(p[OUTPUT_LOG_WEIGHTS]) * hidden).sum(0) + p[OUTPUT_BIAS]
+
+    depth: int = 2
+    width: int = 3
+
+    def layer(self, number: int) -> tuple[slice, slice, slice]:
+        """Return the rows of a layer's weights, biases and gates."""
+        width = self.width
+        end = 3 * width + number * width * (width + 2)
+        start = end - width * (width + 2) if number else 0
+        return (
+            slice(start, end - 2 * width),
+            slice(end - 2 * width, end - width),
+            slice(end - width, end),
+        )
+
+    @property
+    def output(self) -> slice:
+        """Return the rows of the output's weights. Its bias is the last row."""
+        return slice(start := self.layer(self.depth - 1)[2].stop, start + self.width)
+
+    @property
+    def size(self) -> int:
+        return int(self.output.stop) + 1
+
+    def cdf_logits(self, xp: ModuleType, parameters: Array, inputs: Array) -> Array:
+        """Return the logit of each component's CDF.
+
+        Args:
+            xp: `numpy` or `torch`.
+            parameters: [size, components].
+            inputs: [points, components], already centred and scaled.
+
+        Returns:
+            [points, components], increasing in `inputs`.
+        """
+        p, units, width = parameters[:, None, :], [inputs], self.width
+        for weights, biases, gates in map(self.layer, range(self.depth)):
+            factors, hidden = xp.exp(p[weights]), p[biases]
+            for number, unit in enumerate(units):
+                hidden = hidden + factors[number * width : (number + 1) * width] * unit
+            units = hidden + xp.tanh(p[gates]) * xp.tanh(hidden)
+        return (xp.exp(p[self.output]) * units).sum(0) + p[-1]
 
 
 MASS_FLOOR = 1e-12  # keeps every cell within a component's reach
@@ -55,18 +74,22 @@ _BLOCK = 64  # components, whose intermediate values then fit the cache
 class Networks:
     """Each component has a monotone network, which is read at the edges between cells."""
 
-    parameters: np.ndarray  # [PARAMETER_COUNT, components]
+    parameters: np.ndarray  # [shape.size, components]
     positions: np.ndarray  # the network's input at each inner edge
     null_shares: np.ndarray  # [components], or empty when the column has no NULL cell
     # [2, components]: the first cell and the one after the last in which each has rows.
     # A network is cut to that range, which keeps holes empty and bounds true.
     ranges: np.ndarray | None = None
+    shape: NetworkShape = NetworkShape()  # noqa: RUF009, as it is immutable
 
     def masses(self) -> np.ndarray:
         """Return each component's share in each cell, as [cells, components]."""
         blocks = np.split(self.parameters, range(_BLOCK, self.parameters.shape[1], _BLOCK), axis=1)
         logits = np.hstack(
-            [cdf_logits(np, block.astype(np.float64), self.positions[:, None]) for block in blocks]
+            [
+                self.shape.cdf_logits(np, block.astype(np.float64), self.positions[:, None])
+                for block in blocks
+            ]
         )
         cdf = 0.5 + 0.5 * np.tanh(0.5 * logits)
         masses = np.diff(cdf, axis=0, prepend=0.0, append=1.0).clip(0) + MASS_FLOOR

@@ -41,6 +41,9 @@ class Recipe:
     joins: tuple[str, ...] | None = None
     max_bytes: int | None = None
     is_automatic: bool | None = None  # if so, `cube_analyze` made the model, and may replace it
+    depth: int | None = None
+    width: int | None = None
+    learning_rate: float | None = None
 
     def bytes_for(self, tables: int) -> int:
         return self.max_bytes or BYTES_PER_TABLE * tables

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 else:
     legacy = LazyModule("cube_duck.storage.legacy.reading")
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 _WRITERS: dict[type, Callable[[Folder, Any], None]] = {
@@ -48,7 +48,7 @@ def encode(model: Model) -> Arrays:
 
 def decode(arrays: Arrays, version: int = FORMAT_VERSION) -> Model:
     root = Folder(arrays)
-    read_table = table_format.read_table if version == FORMAT_VERSION else legacy.read_table
+    read_table = legacy.read_table if version < 3 else table_format.read_table
     if "keys/table/0/weights" in root and version == 1:
         return legacy.read_keys_model(root / "keys")
     if "keys/table/0/weights" in root:

@@ -34,7 +34,8 @@ _MODELS = """
     recipe STRUCT(
         method VARCHAR, columns VARCHAR[], components INTEGER, sample_rows BIGINT,
         max_seconds DOUBLE, seed BIGINT, device VARCHAR, workload VARCHAR, strategy VARCHAR,
-        joins VARCHAR[], max_bytes BIGINT, is_automatic BOOLEAN),
+        joins VARCHAR[], max_bytes BIGINT, is_automatic BOOLEAN, depth INTEGER, width INTEGER,
+        learning_rate DOUBLE),
     report STRUCT(
         trained_at TIMESTAMP, train_seconds DOUBLE, q_error_p50 DOUBLE, q_error_p95 DOUBLE,
         components INTEGER, sample_rows BIGINT, device VARCHAR, notes VARCHAR[],
@@ -44,6 +45,9 @@ _ADDED_SINCE_FORMAT_1 = (
     "sources.element.context VARCHAR",
     "recipe.max_bytes BIGINT",
     "recipe.is_automatic BOOLEAN",
+    "recipe.depth INTEGER",
+    "recipe.width INTEGER",
+    "recipe.learning_rate DOUBLE",
     "report.groups VARCHAR[][]",
     "report.networks VARCHAR[]",
 )

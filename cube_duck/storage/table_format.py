@@ -9,7 +9,7 @@ import numpy as np
 
 from cube_duck.database.catalog import COLLATION
 from cube_duck.database.types import TEXTS, ColumnType, column_type
-from cube_duck.model.axis import PARAMETER_COUNT, Axis, Networks
+from cube_duck.model.axis import Axis, Networks, NetworkShape
 from cube_duck.model.counts import Counts, Group
 from cube_duck.model.marginal import Marginal, as_keys, key_array
 from cube_duck.model.mixture import MAX_COMPONENTS, Branch, Mixture
@@ -205,6 +205,7 @@ def write_axis(folder: Folder, axis: Axis) -> None:
     folder.put_reals("parameters", axis.form.parameters)
     folder.put_reals("inputs", axis.form.positions)
     folder.put_reals("null_shares", axis.form.null_shares)
+    folder.put_integers("layers", axis.form.shape)
     if axis.form.ranges is not None:
         folder.put_integers("ranges", axis.form.ranges)
 
@@ -233,11 +234,14 @@ def read_axis(
         return Axis(edges, read_masses(folder, cells, components), node)
     null_shares = folder.reals("null_shares", None)
     require(len(null_shares) in (0, components), "NULL shares of the wrong size")
-    parameters = folder.reals("parameters", PARAMETER_COUNT, components, least=-np.inf)
+    layers = folder.integers("layers", 2, least=1).tolist() if "layers" in folder else ()
+    parameters = folder.reals(
+        "parameters", (shape := NetworkShape(*layers)).size, components, least=-np.inf
+    )
     require(np.abs(parameters).max() < _LARGEST_PARAMETER, "parameters out of range")
     inputs = folder.reals("inputs", cells - 1 - bool(len(null_shares)), least=-np.inf)
     ranges = folder.integers("ranges", 2, components) if "ranges" in folder else None
-    networks = Networks(parameters, inputs, null_shares, ranges)
+    networks = Networks(parameters, inputs, null_shares, ranges, shape)
     require(networks.support().any(0).all(), "a component without a range")
     return Axis(edges, networks, node)
 

@@ -72,11 +72,12 @@ def _trial(device: torch.device) -> None:
     """Try the operations that we need. An available device may still lack kernels or memory."""
     values = floats(np.arange(12.0).reshape(4, 3), device).requires_grad_()
     optimiser = torch.optim.Adam([values])
-    sums = values.detach().cumsum(0).T.contiguous()
+    sums = running_shares(values.detach().softmax(0)).T.contiguous()
     places = torch.searchsorted(sums, sums).T.contiguous()
     mixed = values.gather(0, places).softmax(0).logsumexp(1) @ values.tanh().expm1().sigmoid()
     torch.autograd.backward(mixed.sum())
     optimiser.step()
+    add_rows(sums, places[:3, 0].clamp_max(2), sums.clone())
     if not np.isfinite(to_numpy(values)).all():
         raise RuntimeError("it gives wrong results")
 
@@ -111,12 +112,31 @@ def on_one_thread() -> Iterator[None]:
         yield
 
 
+def precision_on(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64  # MPS has no doubles
+
+
 def floats(array: np.ndarray, device: Device) -> torch.Tensor:
     return torch.tensor(array, dtype=torch.float32, device=device)
 
 
 def indexes(array: np.ndarray, device: Device) -> torch.Tensor:
     return torch.tensor(array, dtype=torch.int64, device=device)
+
+
+def add_rows(total: torch.Tensor, places: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+    """Add rows to those of `total` at some places, in the same order every time.
+
+    Of torch's two ways to do so, one is deterministic on a CPU and the other on a GPU.
+    """
+    if total.device.type == "cpu":
+        return total.index_add_(0, places, rows)
+    return total.index_put_((places,), rows, accumulate=True)
+
+
+def running_shares(shares: torch.Tensor) -> torch.Tensor:
+    """Return the running totals down columns that add up to 1. Integers add alike in any order."""
+    return (shares * 2**30).round().int().cumsum(0, dtype=torch.int32) / 2**30
 
 
 def to_numpy(tensor: torch.Tensor) -> np.ndarray:

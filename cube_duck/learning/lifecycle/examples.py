@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.catalog import Catalog, describe
+from cube_duck.database.catalog import describe
 from cube_duck.database.names import TableName, fold
 from cube_duck.errors import CubeError, TrainingError, UnsupportedSQL
-from cube_duck.learning.lifecycle.jobs import Job
 from cube_duck.learning.scanning.tables import TableScan, resolve_columns
-from cube_duck.model.region import Box
-from cube_duck.model.table import Column
+from cube_duck.learning.training.focus import Example
+from cube_duck.learning.training.run import TrainingRun
+from cube_duck.model.description import Recipe
+from cube_duck.model.joins.outer import subset_of
+from cube_duck.model.joins.schema import JoinKey, JoinQuery, Place, arrange
+from cube_duck.model.table import Column, Selection
 from cube_duck.querying.filters.columns import ColumnIndex
 from cube_duck.querying.filters.functions import SCALAR
 from cube_duck.querying.filters.reading import FilterReader
@@ -22,10 +24,12 @@ from cube_duck.querying.models.session import Call
 from cube_duck.querying.plan.binder import bind
 from cube_duck.querying.plan.expansion import Expander, NoFacts
 from cube_duck.querying.plan.nodes import Table, top_block
-from cube_duck.querying.plan.terms import Term, unqualified
+from cube_duck.querying.plan.terms import LeafValue, Term, unqualified
 from cube_duck.querying.sql.statements import read_select
+from cube_duck.support.graphs import components
 
 MAX_WORKLOAD_ROWS = 100_000
+_HYBRID_ROWS = 2_000
 
 Row = tuple[str | None, int | None]
 
@@ -46,27 +50,34 @@ def read_workload(connection: Connection, workload: TableName) -> list[Row]:
     return rows
 
 
-@dataclass(frozen=True)
-class ExampleReader:
-    """An example reader binds a workload's queries to the one table that they may read."""
-
-    call: Call
-    catalog: Catalog
+class KnownTable(NamedTuple):
     name: TableName
     scan: TableScan
     columns: Sequence[Column]
 
-    def read(self, rows: Sequence[Row], job: Job) -> tuple[list[tuple[list[Box], int]], list[str]]:
-        """Return each usable row's filter and count, and a note on the others."""
+
+class ExampleReader:
+    """An example reader binds a workload's queries to the tables and keys that they may read."""
+
+    def __init__(
+        self, call: Call, recipe: Recipe, tables: Sequence[KnownTable], keys: Sequence[JoinKey] = ()
+    ) -> None:
+        self._call, self._catalog, self._recipe = call, call.catalog(), recipe
+        self._tables, self._names, self._keys = tables, [table.name for table in tables], keys
+        indexes = (ColumnIndex(t.name.name, t.columns, t.scan.column_names) for t in tables)
+        self._readers = [FilterReader(index, _without_rows, {}) for index in indexes]
+
+    def read(self, rows: Sequence[Row], run: TrainingRun) -> tuple[list[Example], list[str]]:
+        """Return each usable row as an example, and a note on the others."""
         examples, causes = [], []
-        index = ColumnIndex(self.name.name, self.columns, self.scan.column_names)
-        reader = FilterReader(index, _without_rows, {})
+        if self._recipe.method == "hybrid":  # which only needs to know where the workload looks
+            rows = rows[:: len(rows) // _HYBRID_ROWS + 1]
         for query, count in rows:
-            job.report("reading the workload")
+            run.report("reading the workload")
             try:
                 if query is None or count is None or count < 0:
                     raise UnsupportedSQL("Its query or count is missing or invalid.")
-                examples.append((self._filter(query, reader), count))
+                examples.append(Example(self._query(query), count))
             except CubeError as error:
                 causes.append(str(error))
         first = f" The first: {causes[0]}" if causes else ""
@@ -75,32 +86,54 @@ class ExampleReader:
         note = f"Skipped {len(causes):,} of the workload's {len(rows):,} rows.{first}"
         return examples, [note] if causes else []
 
-    def _filter(self, sql: str, reader: FilterReader) -> list[Box]:
-        if not (terms := self._terms(sql)):  # its filter is never true
-            return []
-        conditions = [unqualified(test.condition) for test in terms[0].restrictions]
-        return list(reader.read(conditions, self.call.evaluator).boxes)
+    def _query(self, sql: str) -> JoinQuery:
+        if not (term := self._term(sql)):  # its filter is never true
+            return JoinQuery([0], [Selection([])], [])
+        tables = [self._names.index(leaf.name) for leaf in term.leaves]
+        filters = [
+            self._readers[table].read(
+                map(unqualified, term.conditions_on(leaf)), self._call.evaluator
+            )
+            for table, leaf in zip(tables, term.leaves, strict=True)
+        ]
 
-    def _terms(self, sql: str) -> list[Term]:
+        def place(key: LeafValue) -> Place:
+            relation = term.leaves.index(key.leaf)
+            return relation, self._readers[tables[relation]].index.place(unqualified(key.value))
+
+        found = arrange(self._keys, tables, [(place(a), place(b)) for a, b in term.edges])
+        is_connected = len(components(range(len(tables)), (k.keys for k in found.shared_keys))) == 1
+        if found.closing or found.unkeyed or not is_connected:
+            raise UnsupportedSQL("A workload query joins its tables along a tree of the joins.")
+        query = JoinQuery(tables, filters, found.shared_keys)
+        if self._recipe.strategy == "global":
+            subset_of(query)  # which refuses a self-join
+        return query
+
+    def _term(self, sql: str) -> Term | None:
         block = top_block(bind(read_select(sql), self)[0].root)
-        refusal = UnsupportedSQL("A workload query reads one table, without subqueries.")
-        if not block or len(block.relations) != 1:
+        allowed = "has inner joins" if self._keys else "reads one table"
+        refusal = UnsupportedSQL(f"A workload query {allowed}, without subqueries.")
+        if not block or not block.relations or (len(block.relations) > 1 and not self._keys):
             raise refusal
-        terms = Expander(NoFacts(self.call.evaluator.is_true)).block(block, {})
+        terms = Expander(NoFacts(self._call.evaluator.is_true)).block(block, {})
         if guesses := [guess for term in terms for guess in term.guesses]:
             raise guesses[0].error
-        if len(terms) > 1 or not all(term.is_plain and not term.edges for term in terms):
+        if len(terms) > 1 or not all(term.is_plain for term in terms):
             raise refusal
-        return terms
+        return terms[0] if terms else None
 
     def table(self, parts: Sequence[str], view: TableName | None) -> Table:
-        is_frame = not self.name.schema and fold(parts[-1]) == fold(self.name.name)
-        if not is_frame and self.catalog.find(parts) != self.name:
-            raise UnsupportedSQL(f"It reads {parts[-1]!r}, not {self.name.name!r}.")
-        return Table(self.name, dict.fromkeys(self.scan.column_names, ""))
+        for name, scan, _ in self._tables:
+            is_frame = not name.schema and fold(parts[-1]) == fold(name.name)
+            if is_frame or self._catalog.find(parts) == name:
+                return Table(name, dict.fromkeys(scan.column_names, ""))
+        known = " or ".join(repr(name.name) for name in self._names)
+        raise UnsupportedSQL(f"It reads {parts[-1]!r}, not {known}.")
 
     def files(self, path: str) -> Table | None:
-        return self.table(self.name, None) if self.catalog.files(path) == self.name else None
+        name = self._catalog.files(path)
+        return self.table(name, None) if name and name in self._names else None
 
     def view_sql(self, table: Table) -> None:
         return None

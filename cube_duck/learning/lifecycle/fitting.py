@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from duckdb import DuckDBPyConnection as Connection
@@ -13,24 +12,27 @@ from duckdb import DuckDBPyConnection as Connection
 from cube_duck.database.connection import registered, thread_count
 from cube_duck.database.names import TableName, quote
 from cube_duck.errors import InvalidOption
-from cube_duck.learning.lifecycle.examples import ExampleReader, Row, read_workload
+from cube_duck.learning.lifecycle.examples import ExampleReader, KnownTable, Row, read_workload
 from cube_duck.learning.lifecycle.jobs import Job
 from cube_duck.learning.lifecycle.records import Training, plan_delta, record_source, with_delta
 from cube_duck.learning.lifecycle.self_test import (
+    NO_FOCUS,
     FittedModel,
+    Score,
+    focus_pays,
     query_styles,
     report_on,
     score_table,
     with_error,
 )
 from cube_duck.learning.scanning.cluster import ClusterScanner
-from cube_duck.learning.scanning.reader import SampledTable, draw_sample
+from cube_duck.learning.scanning.reader import Census, SampledTable, draw_sample
 from cube_duck.learning.scanning.scanners import LocalScanner, Scanner
 from cube_duck.learning.scanning.tables import TableScan, default_sample_rows, plan_source
 from cube_duck.learning.training.appending import count_appended
 from cube_duck.learning.training.budget import Budget
-from cube_duck.learning.training.compressing import with_networks
-from cube_duck.learning.training.methods import fit_by_method, is_as_good
+from cube_duck.learning.training.focus import PLAIN_SHARE, Example
+from cube_duck.learning.training.methods import fit_by_method, is_as_good, smaller_model
 from cube_duck.learning.training.refreshing import (
     can_count_again,
     count_again,
@@ -40,12 +42,10 @@ from cube_duck.learning.training.run import TrainingRun, start_run
 from cube_duck.learning.training.table import JoinKeys
 from cube_duck.model.description import Report
 from cube_duck.model.joins.keys import KeysModel
-from cube_duck.model.region import Box
-from cube_duck.model.table import Column, TableModel
+from cube_duck.model.table import TableModel
+from cube_duck.options import NEURAL_METHODS
 from cube_duck.querying.sources.changes import Delta
 from cube_duck.querying.sources.lakes import Lake, find_lake, require_like_types
-
-_ReadWorkload = Callable[[TableScan, list[str], Sequence[Column]], list[tuple[list[Box], int]]]
 
 
 def fit_one_table(
@@ -71,7 +71,7 @@ def fit_one_table(
         if old and old.splits and not old.axes and (delta := changes[0].delta):
             fitted = steps.appended(old, delta)
         rows = read_workload(connection, workload) if workload else []
-        fitted = fitted or steps.whole(table_sql, old, partial(steps.examples, rows, job))
+        fitted = fitted or steps.whole(table_sql, old, rows)
     return replace(fitted, changes=[change.reason for change in changes.values() if change.reason])
 
 
@@ -102,25 +102,25 @@ class _Steps:
             KeysModel.of(counted.model), sources, earlier.entry.described().report, [0]
         )
 
-    def whole(self, table_sql: str, old: TableModel | None, read: _ReadWorkload) -> FittedModel:
+    def whole(self, table_sql: str, old: TableModel | None, workload: Sequence[Row]) -> FittedModel:
         """Count all rows: by an old tree if that holds up, and else by a new one."""
         training, recipe, run = self.training, self.training.recipe, self.run
         scan = plan_source(self.connection, self.table, table_sql, recipe.columns, self.lake)
-        sampled, notes = self._sample(scan, old, query_styles(scan.row_count)), list[str]()
+        sampled = self._sample(scan, old, query_styles(scan.row_count))
+        examples, notes = list[Example](), list[str]()
+        if recipe.workload is not None:
+            known = KnownTable(self.table, sampled.scan, sampled.sample.columns)
+            examples, notes = ExampleReader(training.call, recipe, [known]).read(workload, run)
         score = None
         if old and old.splits and can_count_again(old, sampled.sample, self._budget):
             model, census = count_again(old, sampled, self._budget, run, JoinKeys())
             score = score_table(training.call, model, sampled, census.test_counts)
         if not (score and old and old.splits and score.holds_up(old.splits.error)):
-            model, census = fit_by_method(sampled, partial(read, sampled.scan, notes), recipe, run)
-            score = score_table(training.call, model, sampled, census.test_counts)
+            model, census, score = self._fitted(sampled, examples, notes)
         # Rows that are added later can add their counts, but not to networks.
         may_grow = scan.files or old or recipe.is_automatic
-        if (
-            recipe.method == "data"
-            and not may_grow
-            and (neural := with_networks(model, run)) is not model
-        ):
+        is_counted = recipe.method not in NEURAL_METHODS and not may_grow
+        if is_counted and (neural := smaller_model(model, examples, run)) is not model:
             other = score_table(training.call, neural, sampled, census.test_counts)
             model, score = (
                 (neural, other) if is_as_good(other.errors, score.errors) else (model, score)
@@ -128,25 +128,31 @@ class _Steps:
         whole = KeysModel.of(with_error(model, score))
         given = self.connection, sampled.scan, self.table, training.home, census.fingerprint
         sources = (record_source(*given, self.lake),)
-        every_note = *run.notes, *sampled.scan.notes, *notes
-        facts = Report(sample_rows=sampled.sample.size, device=run.device, notes=every_note)
+        every_note = *run.placement.notes, *sampled.scan.notes, *notes
+        facts = Report(sample_rows=sampled.sample.size, device=run.placement.used, notes=every_note)
         return FittedModel(
             whole, sources, report_on(training.name, recipe, whole, sources, score, facts), [0]
         )
 
-    def examples(
-        self,
-        rows: Sequence[Row],
-        job: Job,
-        scan: TableScan,
-        notes: list[str],
-        columns: Sequence[Column],
-    ) -> list[tuple[list[Box], int]]:
-        call = self.training.call
-        examples, notes[:] = ExampleReader(call, call.catalog(), self.table, scan, columns).read(
-            rows, job
-        )
-        return examples
+    def _fitted(
+        self, sampled: SampledTable, examples: Sequence[Example], notes: list[str]
+    ) -> tuple[TableModel, Census, Score]:
+        """Fit by the recipe's method. For `hybrid`, the default model is the one to beat."""
+
+        def fit(given: Sequence[Example], run: TrainingRun) -> tuple[TableModel, Census, Score]:
+            model, census = fit_by_method(sampled, given, self.training.recipe, run)
+            return (
+                model,
+                census,
+                score_table(self.training.call, model, sampled, census.test_counts),
+            )
+
+        if self.training.recipe.method != "hybrid":
+            return fit(examples, self.run)
+        both = fit((), self.run.part("", PLAIN_SHARE)), fit(examples, self.run.part("hybrid", 1))
+        plain, focused = ((KeysModel.of(model), score) for model, _, score in both)
+        notes += [] if (pays := focus_pays(plain, focused, examples)) else [NO_FOCUS]
+        return both[pays]
 
     @property
     def _budget(self) -> Budget:

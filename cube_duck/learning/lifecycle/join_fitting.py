@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from duckdb import DuckDBPyConnection as Connection
 
 from cube_duck.database.connection import thread_count
+from cube_duck.learning.lifecycle.examples import ExampleReader, KnownTable, Row, read_workload
 from cube_duck.learning.lifecycle.jobs import Job
 from cube_duck.learning.lifecycle.join_plan import JoinPlan, JoinRequest
 from cube_duck.learning.lifecycle.records import Training, plan_delta, record_source, with_delta
 from cube_duck.learning.lifecycle.self_test import (
+    NO_FOCUS,
     FittedModel,
     Score,
+    focus_pays,
     for_testing,
     query_styles,
     report_on,
@@ -33,14 +37,14 @@ from cube_duck.learning.scanning.scanners import LocalScanner
 from cube_duck.learning.scanning.tables import TableScan, default_sample_rows
 from cube_duck.learning.training.budget import Budget
 from cube_duck.learning.training.compressing import with_networks
+from cube_duck.learning.training.focus import PLAIN_SHARE, Example
 from cube_duck.learning.training.joins.keeping import (
     Inheritance,
     kept_classes,
     with_same_keys,
 )
 from cube_duck.learning.training.joins.keys import fit_keys
-from cube_duck.learning.training.joins.outer import fit_global
-from cube_duck.learning.training.methods import is_as_good
+from cube_duck.learning.training.methods import fit_outer_join, is_as_good
 from cube_duck.learning.training.refreshing import has_same_columns
 from cube_duck.learning.training.run import TrainingRun, start_run
 from cube_duck.learning.workloads.joins import JoinTest, JoinWorkload
@@ -58,24 +62,31 @@ from cube_duck.querying.sources.changes import Change, Delta
 from cube_duck.querying.sources.lakes import Lake, find_lake, rows_of_files
 from cube_duck.support.q_error import q_errors
 
-_GLOBAL_SAMPLE_ROWS = 1_000_000
+M = TypeVar("M", bound=Model)
+
 _JOIN_CHECKS = 10  # what a row costs a test query with joins, where one without costs 1
 
 
 def fit_join(training: Training, job: Job, request: JoinRequest) -> FittedModel | None:
     """Fit a join model, keeping what an earlier one has. None means that it is still current."""
     training, earlier = replace(training, call=training.call.detached()), training.earlier
-    with job.reader(*request.tables) as connection:
+    named = training.recipe.workload
+    workload = [] if named is None else [training.catalog.readable(named)]
+    with job.reader(*request.tables, *workload) as connection:
         lakes = [find_lake(connection, table) for table in request.tables]
         changes = earlier.changes(connection, request.tables) if earlier else {}
         if earlier and earlier.is_current(connection, request.tables, changes):
             return None
         run = start_run(training.recipe, job.report, thread_count(connection))
+        rows = [row for table in workload for row in read_workload(connection, table)]
         plan = request.plan(connection)
         schema = build_schema(connection, plan.scans, plan.edges)
         if training.recipe.strategy == "global":
             require_tree(schema.keys, len(plan.scans))
-        steps = _Steps(training, connection, run, plan, number_keys(connection, schema), lakes)
+        steps = _Steps(
+            training, connection, run, plan, number_keys(connection, schema), lakes, rows
+        )
+        changes = {} if workload else changes  # the workload may look elsewhere now
         fitted = steps.outer() if training.recipe.strategy == "global" else steps.by_keys(changes)
     return replace(fitted, changes=[change.reason for change in changes.values() if change.reason])
 
@@ -90,6 +101,8 @@ class _Steps:
     plan: JoinPlan
     keys: NumberedKeys
     lakes: Sequence[Lake | None]
+    workload: Sequence[Row]
+    notes: list[str] = field(default_factory=list)
 
     def outer(self) -> FittedModel:
         """Fit the `global` strategy, which samples the join, and so needs all rows."""
@@ -97,14 +110,17 @@ class _Steps:
         ids = {key: ids for sample in samples for key, ids in sample.key_ids.items()}
         tables, keys = tuple(sample.table.sample for sample in samples), self.keys
         joined = JoinSample(tables, keys.schema.keys, tuple(ids[n] for n in sorted(ids)), keys.rows)
-        rows = self.training.recipe.sample_rows or _GLOBAL_SAMPLE_ROWS
-        model, sampled = fit_global(joined, rows, self._budget, self.run)
+        examples = self._examples(samples)
+        fits = [
+            fit_outer_join(joined, given, self.training.recipe, run)
+            for given, run in self._attempts(examples)
+        ]
         sources = tuple(
             self._record(n, s.table.scan, s.table.census()) for n, s in enumerate(samples)
         )
         del samples, ids, tables, joined  # scoring needs the room
-        score = self._scorer(sources)(model)
-        return self._reported(model, sources, score, sampled, range(len(sources)))
+        model, score = self._chosen([model for model, _ in fits], self._scorer(sources), examples)
+        return self._reported(model, sources, score, fits[0][1], range(len(sources)))
 
     def by_keys(self, changes: Mapping[int, Change]) -> FittedModel:
         """Fit the `keys` strategy. Of the tables in `changes`, the earlier model's are kept.
@@ -118,7 +134,12 @@ class _Steps:
             samples[number] = self._sample(
                 number, self.plan.scans[number], old=inherited.tables.get(number)
             )
-        model, censuses = fit_keys(self.keys, samples, self._budget, self.run, inherited)
+        examples = self._examples([samples[number] for number in sorted(samples)])
+        fits = [
+            fit_keys(self.keys, samples, self._budget, run, inherited, given)
+            for given, run in self._attempts(examples)
+        ]
+        model, censuses = fits[0]
         sources = tuple(
             self._source(n, samples.get(n), censuses.get(n), n in inherited.appended)
             for n in numbers
@@ -128,13 +149,40 @@ class _Steps:
             return FittedModel(model, sources, earlier.entry.described().report, read)
         del samples  # scoring needs the room
         scorer = self._scorer(sources)
-        score, recounted = scorer(model), inherited.tables.keys() - kept - {*inherited.appended}
+        model, score = self._chosen([model for model, _ in fits], scorer, examples)
+        recounted = inherited.tables.keys() - kept - {*inherited.appended}
         if not all(score.holds_up(_error_of(inherited.tables[n])) for n in recounted):
             return self.by_keys({n: change for n, change in changes.items() if n not in recounted})
         if not earlier and not self.training.recipe.is_automatic:
             model, score = self._with_networks(model, score, scorer)
         model = replace(model, tables=tuple(with_error(table, score) for table in model.tables))
         return self._reported(model, sources, score, sampled, read)
+
+    def _examples(self, samples: Sequence[KeyedSample]) -> list[Example]:
+        if self.training.recipe.workload is None:
+            return []
+        pairs = zip(self.plan.tables, (sample.table for sample in samples), strict=True)
+        known = [KnownTable(name, table.scan, table.sample.columns) for name, table in pairs]
+        reader = ExampleReader(
+            self.training.call, self.training.recipe, known, self.keys.schema.keys
+        )
+        examples, self.notes[:] = reader.read(self.workload, self.run)
+        return examples
+
+    def _attempts(self, examples: list[Example]) -> Iterator[tuple[list[Example], TrainingRun]]:
+        """Yield what each fit learns from. For `hybrid`, the default model is the one to beat."""
+        if self.training.recipe.method == "hybrid":
+            yield [], self.run.part("", PLAIN_SHARE)
+        yield examples, self.run
+
+    def _chosen(
+        self, models: Sequence[M], scorer: Callable[[Model], Score], examples: Sequence[Example]
+    ) -> tuple[M, Score]:
+        plain, *focused = ((model, scorer(model)) for model in models)
+        if focused and focus_pays(plain, focused[0], examples):
+            return focused[0]
+        self.notes.extend([NO_FOCUS] if focused else [])
+        return plain
 
     def _inherited(
         self, changes: Mapping[int, Change]
@@ -238,8 +286,12 @@ class _Steps:
         read: Sequence[int],
     ) -> FittedModel:
         name, recipe = self.training.name, self.training.recipe
-        notes = (*self.run.notes, *(note for scan in self.plan.scans for note in scan.notes))
-        facts = Report(sample_rows=sampled, device=self.run.device, notes=notes)
+        notes = (
+            *self.run.placement.notes,
+            *self.notes,
+            *(note for scan in self.plan.scans for note in scan.notes),
+        )
+        facts = Report(sample_rows=sampled, device=self.run.placement.used, notes=notes)
         return FittedModel(
             model, sources, report_on(name, recipe, model, sources, score, facts), read
         )

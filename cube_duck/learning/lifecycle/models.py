@@ -41,6 +41,9 @@ class ModelRow(TypedDict):
     max_bytes: int | None
     groups: list[list[str]] | None  # None for a model of format 1, and so is the next
     networks: list[str] | None
+    depth: int | None
+    width: int | None
+    learning_rate: float | None
 
 
 def list_models(call: Call, name: str | None = None) -> list[ModelRow]:
@@ -82,6 +85,9 @@ def _row(catalog: Catalog, entry: Entry, change: Change) -> ModelRow:
         ],
         row_count=sum(source.row_count for source in sources),
         method=recipe.method,
+        depth=recipe.depth,
+        width=recipe.width,
+        learning_rate=recipe.learning_rate,
         max_seconds=recipe.max_seconds,
         seed=recipe.seed,
         workload=recipe.workload,

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cube_duck.learning.scanning.reader import SampledTable
+from cube_duck.learning.training.focus import Example
 from cube_duck.learning.workloads.styles import STYLES, conjunction, in_turn
 from cube_duck.model.description import POOR, Description, Recipe, Report, Source
 from cube_duck.model.interface import Model
@@ -29,6 +30,12 @@ _QUERY_STYLES = in_turn(list(STYLES), 300)
 _FEWEST_QUERIES = 100
 _MOST_CHECKS = 10**10  # rows times queries, or counting would take most of the training
 _NAMED_COLUMNS = 3
+_ROUNDING = 1e-9
+_FOCUS_COST = 1.2  # times the mean logarithm of the q-error of other queries
+NO_FOCUS = (
+    "The workload has not changed the model, which could not gain there without losing elsewhere. "
+    "Raise max_bytes, or model fewer columns."
+)
 _BYTES_TOLERANCE = 1.1
 # A refresh splits again when the mean logarithm of the test queries' q-errors has grown by both.
 _WORSE_FACTOR, _WORSE_MARGIN = 1.25, 0.01
@@ -76,6 +83,18 @@ def score_table(call: Call, model: TableModel, sampled: SampledTable, truths: Ar
     errors = q_errors(list(map(model.selected_rows, selections)), truths)
     model.forget_layout()
     return Score(errors, [[names[item.column] for item in test] for test in sampled.tests])
+
+
+def focus_pays(
+    plain: tuple[Model, Score], focused: tuple[Model, Score], examples: Sequence[Example]
+) -> bool:
+    """Tell whether a model that was spent on a workload gains there, and loses little elsewhere."""
+    before, after = (
+        np.log(q_errors([model.join_rows(e.query) for e in examples], [e.rows for e in examples]))
+        for model, _ in (plain, focused)
+    )
+    is_cheap = focused[1].mean_log <= _FOCUS_COST * plain[1].mean_log + _ROUNDING
+    return is_cheap and bool(after.mean() <= before.mean() + _ROUNDING)
 
 
 def with_error(model: TableModel, score: Score) -> TableModel:

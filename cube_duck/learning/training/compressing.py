@@ -10,23 +10,25 @@ import numpy as np
 from cube_duck.learning.training import grid
 from cube_duck.learning.training.budget import Budget
 from cube_duck.learning.training.run import TrainingRun
-from cube_duck.model.axis import PARAMETER_COUNT, Axis
+from cube_duck.model.axis import Axis
 from cube_duck.model.counts import Group
 from cube_duck.model.table import Column, TableModel
 from cube_duck.storage.format import forecast_bytes, stored_bytes
 
-NETWORK_BYTES = 4 * (PARAMETER_COUNT + 1)  # with its share of NULLs
+
+def network_bytes(run: TrainingRun) -> int:
+    return 4 * (run.shape.size + 1)  # with its share of NULLs
 
 
-def network_count(columns: Sequence[Column], budget: Budget, usual: int) -> int:
+def network_count(columns: Sequence[Column], budget: Budget, usual: int, run: TrainingRun) -> int:
     """Return the number of components for a model in which every column has networks."""
-    room = (budget.bytes - sum(map(stored_bytes, columns))) / (NETWORK_BYTES * len(columns))
+    room = (budget.bytes - sum(map(stored_bytes, columns))) / (network_bytes(run) * len(columns))
     return min(budget.components or usual, max(int(room), 1))
 
 
-def with_networks(model: TableModel, run: TrainingRun, only_if_smaller: bool = True) -> TableModel:
-    """Give networks to each ordered column of many values that is a group of its own."""
-    least_bytes = NETWORK_BYTES * len(model.mixture.weights) if only_if_smaller else 0
+def with_networks(model: TableModel, run: TrainingRun) -> TableModel:
+    """Give networks to each lone, ordered column of many values whose counts take more room."""
+    least_bytes = network_bytes(run) * len(model.mixture.weights)
     axes = {}
     for group in model.groups:
         [column, *others] = group.columns

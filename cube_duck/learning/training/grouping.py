@@ -28,6 +28,9 @@ _PAIRED_ROWS = 30_000_000  # pilot rows times pairs of columns, which bounds the
 _PILOT_ROWS = (8_000, 400_000)
 _TUPLE_COST = 2.0  # nats: twice Akaike's penalty, since a tuple also takes room and time
 _KEY_PRIORITY = 8  # every join asks about a key, but only some filters about any other column
+# The columns that a workload keeps using are *hot*. They are merged first, and for as long as they
+# take no more than this share of the bytes, at about a byte a cell.
+_HOT_INTEREST, _HOT_PRIORITY, _HOT_SHARE = 1 / 3, 1e6, 0.7
 _FEW_ADDED = 0.02  # a merge that adds no larger a share of tuples does not multiply them
 _BYTES_PER_TUPLE = 40  # of the budget: a tuple takes about 10, and a table has several groups
 _BYTES_PER_RECURRING_TUPLE = 120
@@ -53,7 +56,17 @@ class TupleBudget:
         """Tell whether there is room for the table itself, as for the edges of a graph."""
         return _BYTES_PER_CELL * self.rows * self.columns <= self.bytes
 
-    def most_multiplied(self, columns: int) -> float:
+    def limit(self, columns: int, multiplies: bool, has_key: bool, is_hot: bool) -> float:
+        """Return the most tuples of a merged group of so many columns."""
+        if has_key and self.holds_all_rows:
+            return math.inf
+        # Were most rows a tuple of their own, any two columns would seem to share everything.
+        # With a join key that costs little: a join reads about an entry per row in any case.
+        most = math.inf if has_key else self.rows / _LEAST_REPEATS
+        usual = min(most, self._most_multiplied(columns)) if multiplies else self.most_tuples
+        return max(usual, is_hot * _HOT_SHARE * self.bytes / (columns + 1))
+
+    def _most_multiplied(self, columns: int) -> float:
         """Return the limit for a merge that multiplies tuples, into a group of so many columns.
 
         Unless there is room for an entry for each row, the entries of a tuple in its many
@@ -143,27 +156,25 @@ class _Search:
 
     def best_merge(self, firsts: list[_Option], seconds: list[_Option]) -> _Merge | None:
         before = firsts[0].shared + seconds[0].shared
-        has_key = any(self._variables[n].is_key for n in (*firsts[0].levels, *seconds[0].levels))
-        # Were most rows a tuple of their own, any two columns would seem to share everything.
-        # With a join key that costs little: a join reads about an entry per row in any case.
-        most = math.inf if has_key else self._room.rows / _LEAST_REPEATS
+        members = (*firsts[0].levels, *seconds[0].levels)
+        has_key = any(self._variables[n].is_key for n in members)
+        is_hot = all(any(map(self._is_hot, side[0].levels)) for side in (firsts, seconds))
         best, priority = None, 0.0
 
         def fits(first: _Option, second: _Option) -> bool:
             nonlocal best, priority
             possible = first.shared + second.shared + min(first.entropy, second.entropy)
-            if possible - before <= (best.gain if best else 0):
+            if not is_hot and possible - before <= (best.gain if best else 0):
                 return True
             _, rows = tally(pair_codes(first.tuples, second.tuples, second.size))
             added = len(rows) / max(first.size, second.size) - 1
             levels = first.levels | second.levels
-            limit = self._room.most_tuples
-            if added > _FEW_ADDED:
-                limit = min(most, self._room.most_multiplied(len(levels)))
-            is_free = has_key and self._room.holds_all_rows
-            if not is_free and extrapolated(rows, self._room.rows / self._rows) > limit:
+            limit = self._room.limit(len(levels), added > _FEW_ADDED, has_key, is_hot)
+            if extrapolated(rows, self._room.rows / self._rows) > limit:
                 return False
             gain = self._shared(levels, rows) - before
+            if is_hot:  # its tuples are worth their cost, however little the columns share
+                gain += _TUPLE_COST * len(rows) / self._rows + 2 * _LEAST_GAIN
             priority = max(priority, gain / len(rows))
             if gain > max(_LEAST_GAIN * min(added, 1), best.gain if best else 1e-3):
                 best = _Merge(gain, priority, levels)
@@ -177,7 +188,12 @@ class _Search:
             finest = next(unfit, finest - 1) + 1
         if finest:  # one group may determine the other, though its coarser grids do not
             fits(firsts[0], seconds[0])
+        if all(map(self._is_hot, members)):
+            priority *= _HOT_PRIORITY
         return best and best._replace(priority=priority * (_KEY_PRIORITY if has_key else 1))
+
+    def _is_hot(self, number: int) -> bool:
+        return self._variables[number].interest >= _HOT_INTEREST
 
     def _can_coarsen(self, number: int, level: int) -> bool:
         variable = self._variables[number]

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,42 +11,67 @@ from cube_duck.learning.scanning.counting import RowCounter
 from cube_duck.learning.scanning.reader import Census, SampledTable, column_encoders
 from cube_duck.learning.training.budget import MARGINALS_SHARE, Budget, within_bytes
 from cube_duck.learning.training.compressing import with_networks
+from cube_duck.learning.training.focus import Example, interest_in
+from cube_duck.learning.training.joins.outer import fit_global
 from cube_duck.learning.training.run import TrainingRun
 from cube_duck.learning.training.table import CountedTable, counted_columns, fit_table
 from cube_duck.model.description import Recipe
-from cube_duck.model.region import Box
-from cube_duck.model.sample import TableSample, pieces_at
-from cube_duck.model.table import Column
+from cube_duck.model.joins.outer import GlobalModel
+from cube_duck.model.sample import JoinSample, TableSample, pieces_at
+from cube_duck.model.table import TableModel
+from cube_duck.options import NEURAL_METHODS
 
-ReadExamples = Callable[[Sequence[Column]], Sequence[tuple[Sequence[Box], int]]]
-
-_DATA_SHARE = 0.6  # of a hybrid training's time
+_GLOBAL_SAMPLE_ROWS = 1_000_000
 _AS_GOOD = 1.05  # times the other's mean logarithm of the q-error
 
 
 def fit_by_method(
-    table: SampledTable, read_examples: ReadExamples, recipe: Recipe, run: TrainingRun
+    table: SampledTable, examples: Sequence[Example], recipe: Recipe, run: TrainingRun
 ) -> CountedTable:
     budget = Budget(recipe.bytes_for(1), recipe.components)
-    if recipe.method == "data":
-        return fit_table(table, budget, run)
+    if recipe.method not in NEURAL_METHODS:
+        interest = interest_in(examples, 0, len(table.sample.columns), ())
+        return fit_table(table, budget, run, interest=interest)
     from cube_duck.learning.training.neural import paper, queries  # torch is slow to import
     from cube_duck.support.devices import on_device
 
+    sample, census = _with_true_marginals(table, budget)
     with on_device(run.device):
-        if recipe.method != "hybrid":
-            sample, census = _with_true_marginals(table, budget)
-            if recipe.method == "paper":
-                return CountedTable(paper.fit_as_published(sample, budget, run), census)
-            examples = read_examples(sample.columns)
-            return CountedTable(
-                queries.fit_to_queries(sample.columns, examples, budget, run), census
-            )
-        counted, census = fit_table(table, budget, run.part("", _DATA_SHARE))
-        examples = read_examples(counted.columns)
-        tuned = queries.tune(with_networks(counted, run, only_if_smaller=False), examples, run)
-    errors = partial(queries.pilot_errors, examples=examples)
-    return CountedTable(tuned if is_as_good(errors(tuned), errors(counted)) else counted, census)
+        if recipe.method == "paper":
+            return CountedTable(paper.fit_as_published(sample, budget, run), census)
+        counted = [queries.CountedBoxes(query.filters[0].boxes, n) for query, n in examples]
+        return CountedTable(queries.fit_to_queries(sample.columns, counted, budget, run), census)
+
+
+def fit_outer_join(
+    sample: JoinSample, examples: Sequence[Example], recipe: Recipe, run: TrainingRun
+) -> tuple[GlobalModel, int]:
+    """Fit the `global` strategy, and return the model with the number of rows drawn."""
+    budget = Budget(recipe.bytes_for(len(sample.tables)), recipe.components)
+    rows = recipe.sample_rows or _GLOBAL_SAMPLE_ROWS
+    if recipe.method not in NEURAL_METHODS:
+        tables = enumerate(sample.tables)
+        interest = [interest_in(examples, n, len(table.columns), ()) for n, table in tables]
+        return fit_global(sample, rows, np.concatenate(interest), budget, run)
+    from cube_duck.learning.training.neural import joins
+    from cube_duck.support.devices import on_device
+
+    with on_device(run.device):
+        if recipe.method == "paper":
+            return joins.fit_join_as_published(sample, rows, budget, run)
+        return joins.fit_join_to_queries(sample, examples, budget, run), 0
+
+
+def smaller_model(model: TableModel, examples: Sequence[Example], run: TrainingRun) -> TableModel:
+    """Put networks where they are smaller than counts. Their last steps are on any examples."""
+    if (neural := with_networks(model, run)) is model or not examples:
+        return neural
+    from cube_duck.learning.training.neural import queries
+    from cube_duck.support.devices import on_device
+
+    counted = [queries.CountedBoxes(query.filters[0].boxes, rows) for query, rows in examples]
+    with on_device(run.device):
+        return queries.tune(neural, counted, run)
 
 
 def is_as_good(errors: np.ndarray, others: np.ndarray) -> bool:

@@ -23,7 +23,7 @@ from cube_duck.learning.training.grouping import TupleBudget, find_groups
 from cube_duck.learning.training.pilot import has_holes
 from cube_duck.learning.training.run import TrainingRun
 from cube_duck.learning.training.structure import Structure, learn_splits
-from cube_duck.learning.training.variables import Variable, column_variable, shuffled
+from cube_duck.learning.training.variables import Variable, column_variable, shuffled, with_interest
 from cube_duck.model.counts import Counts, extrapolated
 from cube_duck.model.description import BYTES_PER_TABLE
 from cube_duck.model.marginal import Marginal
@@ -33,6 +33,7 @@ from cube_duck.storage.format import forecast_bytes, stored_bytes
 
 COMPONENTS = 8_192  # for the default bytes, and more for more
 _SAMPLED_ROWS_PER_COMPONENT = 32  # fewer would learn which rows happened to be drawn
+_FOCUSED_COMPONENTS = 3  # times as many make up for what a workload draws from other columns
 _LONE_CELLS = 48  # a column of its own gets at least so many before components are given up
 _SLACK = 1.5  # counting may start so much finer than a forecast says will fit
 
@@ -51,11 +52,16 @@ class CountedTable(NamedTuple):
 
 
 def fit_table(
-    table: SampledTable, budget: Budget, run: TrainingRun, keys: JoinKeys | None = None
+    table: SampledTable,
+    budget: Budget,
+    run: TrainingRun,
+    keys: JoinKeys | None = None,
+    interest: np.ndarray | None = None,
 ) -> CountedTable:
     sample, keys = table.sample, keys or JoinKeys()
     columns = within_bytes(sample.columns, MARGINALS_SHARE * budget.bytes)
     variables = [*map(column_variable, columns, sample.ranks), *keys.variables]
+    variables = variables if interest is None else with_interest(variables, interest)
     structure = learn_structure(variables, sample.row_count / sample.size, budget, run)
     del variables
     return count_table(table, columns, structure, budget, run, keys.encoders)
@@ -85,6 +91,9 @@ def learn_structure(
     lone = [n for n in range(len(variables)) if all(n not in group for group in groups)]
     groups += [{n: variables[n].level_of(_LONE_CELLS)} for n in lone]
     components = component_count(len(order), growth, budget)
+    if any(variable.interest for variable in variables):
+        more = replace(budget, bytes=_FOCUSED_COMPONENTS * max(budget.bytes, BYTES_PER_TABLE))
+        components = component_count(len(order), growth, more)
     closes_holes = has_holes(variables, groups, components, room.rows, run)
     return learn_splits(
         variables, groups, components, growth, closes_holes, run.part("", 0.7), order

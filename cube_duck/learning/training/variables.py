@@ -29,6 +29,7 @@ class Variable:
     is_key: bool = False
     table: int = 0  # only variables of one table can form a group
     strata: np.ndarray | None = None  # of each piece, if the first splits must set those apart
+    interest: float = 0.0  # how often a workload uses it, where 1 is its commonest filter
 
     def cells_at(self, level: int) -> np.ndarray:
         return cells_in(self.grids[level], self.pieces)
@@ -88,6 +89,22 @@ def with_absent_rows(variable: Variable, table: int) -> Variable:
         positions=np.append(variable.positions, np.float32(0)),
         table=table,
     )
+
+
+def with_interest(variables: Sequence[Variable], uses: np.ndarray) -> list[Variable]:
+    """Note how often a workload uses each of the first variables, and stretch those that it does.
+
+    Splits go where the positions vary most, and so along the stretched variables.
+    """
+    uses = np.pad(uses, (0, len(variables) - len(uses)))
+    if not (most := max(u * (not v.is_key) for v, u in zip(variables, uses, strict=True))):
+        return list(variables)
+    return [
+        replace(
+            variable, interest=interest, positions=variable.positions * np.float32(1 + interest)
+        )
+        for variable, interest in zip(variables, (uses / most).clip(max=1).tolist(), strict=True)
+    ]
 
 
 def positions_of(boundaries: np.ndarray) -> np.ndarray:

@@ -17,6 +17,15 @@ from cube_duck.model.region import Box
 from cube_duck.model.table import Column, TableModel
 
 
+def subset_of(query: JoinQuery) -> int:
+    """Return a query's tables as a bit mask."""
+    if len(set(query.tables)) < len(query.tables):
+        raise UnsupportedSQL(
+            "The global strategy cannot estimate a self-join. Train with strategy 'keys'."
+        )
+    return sum(1 << table for table in query.tables)
+
+
 @dataclass(frozen=True, eq=False)
 class GlobalModel(Model):
     joined: TableModel  # the columns of all tables, side by side
@@ -39,10 +48,14 @@ class GlobalModel(Model):
         return [self.joined]
 
     def join_rows(self, query: JoinQuery) -> float:
-        if len(set(query.tables)) < len(query.tables):
-            raise UnsupportedSQL(
-                "The global strategy cannot estimate a self-join. Train with strategy 'keys'."
-            )
+        # Filters on different tables are in different factors of the root, so they multiply.
+        rows = self.subset_rows[subset_of(query)].astype(np.float64)
+        for boxes in self.filters_of(query):
+            rows *= self.joined.component_shares(boxes)
+        return float(rows.sum())
+
+    def filters_of(self, query: JoinQuery) -> list[Sequence[Box]]:
+        """Return each relation's filter, in the columns of the outer join."""
         filters: list[Sequence[Box]] = [
             [
                 {self._offsets[table] + column: region for column, region in box.items()}
@@ -52,11 +65,7 @@ class GlobalModel(Model):
         ]
         for shared in query.shared_keys:
             self._carry_key_filters(filters, query, shared.keys)
-        # Filters on different tables are in different factors of a flat mixture, so they multiply.
-        rows = self.subset_rows[sum(1 << table for table in query.tables)].astype(np.float64)
-        for boxes in filters:
-            rows *= self.joined.component_shares(boxes)
-        return float(rows.sum())
+        return filters
 
     def _carry_key_filters(
         self, filters: list[Sequence[Box]], query: JoinQuery, keys: dict[int, int]

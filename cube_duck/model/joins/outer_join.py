@@ -39,6 +39,18 @@ def connected_table_sets(keys: Sequence[JoinKey], table_count: int) -> list[int]
     ]
 
 
+def dividing_keys(keys: Sequence[JoinKey], subset: int) -> list[int]:
+    """Return, for each table that a set leaves out, the key by which it is reached from the set."""
+    reached, found = _members(subset), []
+    for _ in keys:
+        links = {key.link for key in keys if key.table in reached}
+        for number, key in enumerate(keys):
+            if key.link in links and key.table not in reached:
+                found.append(number)
+                reached.add(key.table)
+    return found
+
+
 class OuterJoin:
     def __init__(self, sample: JoinSample) -> None:
         self._sample = sample
@@ -83,14 +95,10 @@ class OuterJoin:
         self, subset: int, picks: Sequence[np.ndarray], fan_outs: Sequence[np.ndarray]
     ) -> np.ndarray:
         """Return the subset's indicators over the fan-outs of the tables left out (Theorem 2)."""
-        reached = _members(subset)
-        weights = np.all([picks[table] != ABSENT for table in reached], axis=0).astype(np.float64)
-        while len(reached) < len(picks):
-            links = {key.link for key in self._keys if key.table in reached}
-            for number, key in enumerate(self._keys):
-                if key.link in links and key.table not in reached:
-                    weights /= fan_outs[number]
-                    reached.add(key.table)
+        present = [picks[table] != ABSENT for table in _members(subset)]
+        weights = np.all(present, axis=0).astype(np.float64)
+        for key in dividing_keys(self._keys, subset):
+            weights /= fan_outs[key]
         return weights
 
     def inner_size(self, subset: int) -> float:

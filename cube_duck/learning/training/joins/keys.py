@@ -12,6 +12,7 @@ from cube_duck.learning.scanning.join_reader import KeyedSample, NumberedKeys
 from cube_duck.learning.scanning.reader import Census
 from cube_duck.learning.training.appending import count_appended
 from cube_duck.learning.training.budget import Budget, within_bytes
+from cube_duck.learning.training.focus import Example, interest_in
 from cube_duck.learning.training.grouping import TupleBudget
 from cube_duck.learning.training.joins.classes import find_classes
 from cube_duck.learning.training.joins.keeping import (
@@ -41,6 +42,7 @@ def fit_keys(
     budget: Budget,
     run: TrainingRun,
     inherited: Inheritance,
+    examples: Sequence[Example],
 ) -> tuple[KeysModel, dict[int, Census]]:
     """Learn or count the tables that have samples. Returns the census of each of them too."""
     schema = keys.schema
@@ -77,7 +79,8 @@ def fit_keys(
         elif number in earlier and can_count_again(earlier[number], sampled.sample, share):
             counted = count_again(earlier[number], *given)
         else:
-            counted = fit_table(*given)
+            count = len(sampled.sample.columns)
+            counted = fit_table(*given, interest_in(examples, number, count, keys.in_table(number)))
         tables[number], censuses[number] = counted
         spare -= stored_bytes(tables[number]) if left > 1 else 0
     return replace(without_tables, tables=tuple(tables[n] for n in sorted(tables))), censuses

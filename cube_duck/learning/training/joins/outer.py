@@ -10,7 +10,12 @@ from cube_duck.learning.scanning.routing import GridCounts, Resolutions
 from cube_duck.learning.training.budget import MARGINALS_SHARE, Budget, GroupCounts, within_bytes
 from cube_duck.learning.training.run import TrainingRun
 from cube_duck.learning.training.table import COMPONENTS, count_sample, learn_structure
-from cube_duck.learning.training.variables import Variable, column_variable, with_absent_rows
+from cube_duck.learning.training.variables import (
+    Variable,
+    column_variable,
+    with_absent_rows,
+    with_interest,
+)
 from cube_duck.model.counts import Counts
 from cube_duck.model.joins.outer import GlobalModel
 from cube_duck.model.joins.outer_join import OuterJoin, connected_table_sets
@@ -25,7 +30,7 @@ _SUBSETS_SHARE = 0.5  # of the bytes, at most
 
 
 def fit_global(
-    sample: JoinSample, rows: int, budget: Budget, run: TrainingRun
+    sample: JoinSample, rows: int, interest: np.ndarray, budget: Budget, run: TrainingRun
 ) -> tuple[GlobalModel, int]:
     """Fit a model of the full outer join, and return it with the number of rows drawn."""
     run.step("sampling the join")
@@ -35,13 +40,12 @@ def fit_global(
     subsets = connected_table_sets(sample.keys, len(sample.tables))
     sizes = {subset: join.inner_size(subset) for subset in subsets}
     budget = _table_budget(budget, len(subsets))
-    every = [column for table in sample.tables for column in table.columns]
-    columns = within_bytes(every, MARGINALS_SHARE * budget.bytes)
+    columns = joined_columns(sample, budget)
     variables = _variables(sample, columns, picks)
     # Corollary 2 needs each component's rows to weigh alike, so the splits see the fan-outs too.
     for number, (key, fan_out) in enumerate(zip(sample.keys, fan_outs, strict=True)):
         variables.append(replace(_fan_out_variable(fan_out, picks[key.table]), table=~number))
-    structure = learn_structure(variables, 1, budget, run)
+    structure = learn_structure(with_interest(variables, interest), 1, budget, run)
     all_counts = count_sample(structure, 1, budget.bytes - sum(map(stored_bytes, columns)), run)
     joined = _joined(columns, all_counts, join.size)
     labels, subset_rows = np.empty(len(picks[0]), np.int32), {}
@@ -53,6 +57,11 @@ def fit_global(
         subset_rows[subset] = spread * (size / spread.sum())
     counts = tuple(len(table.columns) for table in sample.tables)
     return GlobalModel(joined, counts, sample.keys, subset_rows), len(labels)
+
+
+def joined_columns(sample: JoinSample, budget: Budget) -> tuple[Column, ...]:
+    every = [column for table in sample.tables for column in table.columns]
+    return within_bytes(every, MARGINALS_SHARE * budget.bytes)
 
 
 def _variables(

@@ -10,10 +10,15 @@ import torch
 
 from cube_duck.database.types import TEXTS, Family, column_type, key_as_float
 from cube_duck.learning.training.run import TrainingRun
-from cube_duck.model import axis
-from cube_duck.model.axis import Networks
+from cube_duck.model.axis import Networks, NetworkShape
 from cube_duck.model.table import Column
-from cube_duck.support.devices import floats, on_one_thread, to_numpy, without_denormals
+from cube_duck.support.devices import (
+    floats,
+    on_one_thread,
+    running_shares,
+    to_numpy,
+    without_denormals,
+)
 
 _LOGIT_LIMIT = 30.0  # beyond it, masses turn denormal and slow the CPU down
 _MASS_FLOOR = 1e-12
@@ -40,28 +45,35 @@ def fit_networks(rows: np.ndarray, positions: np.ndarray, run: TrainingRun) -> N
     for rate in _LEARNING_RATES:
         if run.is_late():
             break
-        optimiser.param_groups[0]["lr"] = rate
+        optimiser.param_groups[0]["lr"] = (
+            rate * (run.learning_rate or _LEARNING_RATES[0]) / _LEARNING_RATES[0]
+        )
         edges, merged = merge_cells(target, run.random.random(), _FITTED_EDGES)
         at_edges = inputs.gather(0, edges)
         for _ in range(_ROUND_STEPS):
             run.step("fitting")
-            fitting_step(optimiser, parameters, at_edges, merged)
+            fitting_step(optimiser, parameters, at_edges, merged, run.shape)
     null_shares = (nulls / rows.sum(0)).ravel().astype(np.float32)
-    return Networks(to_numpy(absorb_scaling(parameters, centres, spreads)), positions, null_shares)
+    absorbed = to_numpy(absorb_scaling(parameters, centres, spreads, run.shape))
+    return Networks(absorbed, positions, null_shares, shape=run.shape)
 
 
 def initial_parameters(components: int, run: TrainingRun) -> torch.Tensor:
     """Return networks that are close to a standard normal CDF, each a little different."""
-    parameters = run.random.normal(0, 0.1, (axis.PARAMETER_COUNT, components))
-    parameters[axis.INPUT_BIASES] += np.array([[-1.0], [0.0], [1.0]])
-    parameters[axis.HIDDEN_LOG_WEIGHTS] += np.log(1 / 3)
-    parameters[axis.OUTPUT_LOG_WEIGHTS] += np.log(1.7 / 3)  # sigmoid(1.7 x) is nearly normal
+    (depth, width), shape = run.shape, run.shape
+    parameters = run.random.normal(0, 0.1, (shape.size, components))
+    parameters[shape.layer(0)[1]] += (np.arange(width)[:, None] - (width - 1) / 2) * 3 / width
+    for layer in range(1, depth):
+        parameters[shape.layer(layer)[0]] += np.log(1 / width)
+    parameters[shape.output] += np.log(1.7 / width)  # sigmoid(1.7 x) is nearly normal
     return floats(parameters, run.device)
 
 
-def cell_masses(parameters: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
+def cell_masses(
+    parameters: torch.Tensor, inputs: torch.Tensor, shape: NetworkShape
+) -> torch.Tensor:
     """Return masses as [cells, components], from the networks' inputs at the inner edges."""
-    logits = axis.cdf_logits(torch, parameters, inputs).clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT)
+    logits = shape.cdf_logits(torch, parameters, inputs).clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT)
     below, above = torch.sigmoid(logits), torch.sigmoid(-logits)
     # sigmoid(b) - sigmoid(a) as a product, which keeps its precision in both tails.
     inner = below[1:] * above[:-1] * -torch.expm1(logits[:-1] - logits[1:])
@@ -73,10 +85,11 @@ def fitting_step(
     parameters: torch.Tensor,
     inputs: torch.Tensor,
     masses: torch.Tensor,
+    shape: NetworkShape,
 ) -> None:
     """Take one step on the likelihood of some masses between the edges at these inputs."""
     optimiser.zero_grad()
-    torch.autograd.backward(-(masses * cell_masses(parameters, inputs).log()).sum())
+    torch.autograd.backward(-(masses * cell_masses(parameters, inputs, shape).log()).sum())
     optimiser.step()
 
 
@@ -84,24 +97,25 @@ def placed_parameters(centres: np.ndarray, spread: float, run: TrainingRun) -> n
     """Return networks that are close to normal CDFs with these centres."""
     places = floats(centres, run.device)
     parameters = initial_parameters(len(centres), run)
-    return to_numpy(absorb_scaling(parameters, places, torch.full_like(places, spread)))
+    return to_numpy(absorb_scaling(parameters, places, torch.full_like(places, spread), run.shape))
 
 
 def absorb_scaling(
-    parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor
+    parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor, shape: NetworkShape
 ) -> torch.Tensor:
     """Return parameters that take x where the given ones take (x - centre) / spread."""
     absorbed = parameters.detach().clone()
-    absorbed[axis.INPUT_LOG_WEIGHTS] -= spreads.log()
-    absorbed[axis.INPUT_BIASES] -= absorbed[axis.INPUT_LOG_WEIGHTS].exp() * centres
+    log_weights, biases, _ = shape.layer(0)
+    absorbed[log_weights] -= spreads.log()
+    absorbed[biases] -= absorbed[log_weights].exp() * centres
     return absorbed
 
 
 def extract_scaling(
-    parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor
+    parameters: torch.Tensor, centres: torch.Tensor, spreads: torch.Tensor, shape: NetworkShape
 ) -> torch.Tensor:
     """Return the inverse of `absorb_scaling`."""
-    return absorb_scaling(parameters, -centres / spreads, 1 / spreads)
+    return absorb_scaling(parameters, -centres / spreads, 1 / spreads, shape)
 
 
 def centres_and_spreads(
@@ -128,7 +142,7 @@ def merge_cells(
     """
     scores = ((np.arange(count) + shift) * 2 / count - 1) * _FITTED_REACH
     levels = floats(np.array([NormalDist().cdf(score) for score in scores]), masses.device)
-    below = masses.cumsum(0)[:-1]
+    below = running_shares(masses)[:-1]
     edges = torch.searchsorted(below.T.contiguous(), levels.repeat(below.shape[1], 1)).T
     # Rounding outwards keeps both edges of a cell that holds nearly all of a component.
     edges = (edges - (levels < 0.5).long()[:, None]).clamp(0, len(below) - 1).contiguous()

@@ -10,9 +10,10 @@ from __future__ import annotations
 import heapq
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from operator import mul
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,8 +27,9 @@ from cube_duck.learning.training.run import TrainingRun
 from cube_duck.model.axis import Axis, Networks
 from cube_duck.model.mixture import ROOT, Branch, Mixture
 from cube_duck.model.sample import TableSample
-from cube_duck.model.table import TableModel
+from cube_duck.model.table import Column, TableModel
 from cube_duck.support.devices import (
+    add_rows,
     floats,
     indexes,
     to_numpy,
@@ -43,7 +45,8 @@ _OFF_DIAGONAL = 0.05  # the share of each mixing that starts outside the identit
 _FLOOR = 1e-12
 _NEGLIGIBLE_SHARE = 1e-5  # of a component; smaller ones are not worth storing
 # Each stage has its rows per batch, Adam's rate, and the share of the earlier gradients it keeps.
-_STAGES = ((16_384, 0.03, 0.5), (32_768, 0.02, 0.6), (65_536, 0.01, 0.7), (131_072, 0.003, 0.85))
+_RATE = 0.03
+_STAGES = ((16_384, _RATE, 0.5), (32_768, 0.02, 0.6), (65_536, 0.01, 0.7), (131_072, 0.003, 0.85))
 _MOST_ROUNDS = 40  # in a stage
 _PATIENCE, _LEAST_GAIN = 8, 0.003  # a stage has converged once so many rounds gain so few nats
 _STEPS = 6  # of Adam in a round
@@ -52,12 +55,26 @@ _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.05, 5_000
 _CHUNK_NUMBERS = {"cpu": 2**19, "gpu": 2**25}  # on a CPU, they fit its cache
 
 
-@without_denormals()
+class TrainingRows(NamedTuple):
+    """These rows are of one table, or of a full outer join."""
+
+    columns: Sequence[Column]
+    ranks: Sequence[np.ndarray]  # by column; ABSENT where a row lacks the column's table
+    subtrees: Sequence[int]  # how many columns, in turn, meet in each child of the root
+
+
 def fit_as_published(sample: TableSample, budget: Budget, run: TrainingRun) -> TableModel:
-    usual = CPU_COMPONENTS if run.device == "cpu" else COMPONENTS
-    usual = min(usual, max(sample.size // _ROWS_PER_COMPONENT, 1))
-    model = _PaperModel(sample, min(network_count(sample.columns, budget, usual), sample.size), run)
-    order, spared = run.random.permutation(sample.size), int(_HELD_OUT_SHARE * sample.size)
+    count = len(sample.columns)
+    rows = TrainingRows(sample.columns, sample.ranks, [(count + 1) // 2, count // 2])
+    return fit_rows(rows, budget, run).export(sample.row_count)
+
+
+@without_denormals()
+def fit_rows(rows: TrainingRows, budget: Budget, run: TrainingRun) -> PaperModel:
+    size, usual = len(rows.ranks[0]), CPU_COMPONENTS if run.device == "cpu" else COMPONENTS
+    usual = min(usual, max(size // _ROWS_PER_COMPONENT, 1))
+    model = PaperModel(rows, min(network_count(rows.columns, budget, usual, run), size), run)
+    order, spared = run.random.permutation(size), int(_HELD_OUT_SHARE * size)
     held_out, used = np.split(order, [min(spared, _MOST_HELD_OUT)]) if spared else (order, order)
     started, done = time.monotonic(), 0
     sizes = [min(batch, len(used)) for batch, *_ in _STAGES]
@@ -75,21 +92,25 @@ def fit_as_published(sample: TableSample, budget: Budget, run: TrainingRun) -> T
                 break
         if run.is_late():
             break
-    return model.export()
+    return model
 
 
-class _PaperModel:
+class PaperModel:
     """These are the parameters. Lists have an item for each learned column, or each branch."""
 
-    def __init__(self, sample: TableSample, components: int, run: TrainingRun) -> None:
+    def __init__(self, sample: TrainingRows, components: int, run: TrainingRun) -> None:
         self._sample, self._run, self._components = sample, run, components
-        self._nodes, self._parents = _binary_tree(len(sample.columns))
+        self._nodes, self._parents = _tree(sample.subtrees)
         self._edges = [grid.cell_edges(column.marginal, _CELLS) for column in sample.columns]
         self._learned = [n for n, edges in enumerate(self._edges) if len(edges) > 2]
         self.has_networks = bool(self._learned)
         edges = [self._edges[n] for n in self._learned]
-        cells = [self._edges[n].searchsorted(sample.ranks[n], "right") - 1 for n in self._learned]
-        sampled = run.random.permutation(sample.size)[: max(_START_ROWS, components)]
+        # An absent value gets the cell after the last, in which every component has a mass of 1.
+        cells = [
+            (ends.searchsorted(sample.ranks[n], "right") - 1) % len(ends)
+            for n, ends in zip(self._learned, edges, strict=True)
+        ]
+        sampled = run.random.permutation(len(sample.ranks[0]))[: max(_START_ROWS, components)]
         labels = _halved(edges, [column[sampled] for column in cells], len(sampled), components)
         place = partial(floats, device=run.device)
         self._cells = [indexes(column, run.device) for column in cells]
@@ -98,7 +119,7 @@ class _PaperModel:
         self._mixings = [place(start) for _ in self._parents]
         # Each parameter times its gradient, which is the share of the rows that it accounts for.
         self._shares = [
-            place(_shares_by_cell(column[sampled], len(ends) - 1, labels, components))
+            place(_shares_by_cell(column[sampled], len(ends), labels, components)[:-1])
             for ends, column in zip(edges, cells, strict=True)
         ]
         self._shares += [*(mixing * self._weights for mixing in self._mixings), self._weights]
@@ -109,7 +130,7 @@ class _PaperModel:
         sample, run, components = self._sample, self._run, self._components
         self._positions = [edge_positions(sample.columns[n], self._edges[n]) for n in self._learned]
         self._scalings = [
-            networks.centres_and_spreads(shares / shares.sum(0), positions)
+            networks.centres_and_spreads(_normalised(shares), positions)
             for shares, positions in zip(self._shares, self._positions, strict=False)
         ]
         self._inputs = [
@@ -138,19 +159,30 @@ class _PaperModel:
         """Return the mean negative log-likelihood of some rows' values."""
         with torch.no_grad():
             parts = torch.split(indexes(rows, self._run.device), self._chunk_rows)
-            return -sum(
-                float(to_numpy(self._log_likelihood(self._leaves(part)))) for part in parts
-            ) / len(rows)
+            sums = torch.stack([self._log_likelihood(self._leaves(part)) for part in parts])
+            return -float(to_numpy(sums.sum())) / len(rows)
 
-    def export(self) -> TableModel:
+    def memberships(self) -> Iterator[tuple[slice, torch.Tensor]]:
+        """Yield runs of rows, with each row's chance to belong to each of the root's components."""
+        size, chunk = len(self._sample.ranks[0]), self._chunk_rows
+        for start in range(0, size, chunk):
+            self._run.step("weighting the join's rows")
+            rows = torch.arange(start, min(start + chunk, size), device=self._run.device)
+            with torch.no_grad():
+                factors, _ = self._at_root(self._leaves(rows))
+                joint = (factors * self._weights).expand(len(rows), -1) + _FLOOR**3
+            yield slice(start, start + chunk), joint / joint.sum(1, keepdim=True)
+
+    def export(self, row_count: float) -> TableModel:
         axes = {
             n: Axis(edges, np.ones((1, self._components)), node)
             for n, (edges, node) in enumerate(zip(self._edges, self._nodes, strict=True))
         }
+        shape = self._run.shape
         for place, column in enumerate(self._learned):
             trained = torch.split(self._networks, self._components, 1)[place]
-            parameters = to_numpy(networks.absorb_scaling(trained, *self._scalings[place]))
-            form = Networks(parameters, self._positions[place], np.empty(0))
+            parameters = to_numpy(networks.absorb_scaling(trained, *self._scalings[place], shape))
+            form = Networks(parameters, self._positions[place], np.empty(0), shape=shape)
             axes[column] = Axis(self._edges[column], form, self._nodes[column])
         *mixings, weights = (
             to_numpy(tensor).astype(np.float64) for tensor in [*self._mixings, self._weights]
@@ -161,8 +193,8 @@ class _PaperModel:
             Branch(parent, mixing / mixing.sum(0))
             for parent, mixing in zip(self._parents, mixings, strict=True)
         )
-        mixture = Mixture(weights * (self._sample.row_count / weights.sum()), branches)
-        return TableModel(self._sample.columns, mixture, (), axes, exact_marginals=False)
+        mixture = Mixture(weights * (row_count / weights.sum()), branches)
+        return TableModel(tuple(self._sample.columns), mixture, (), axes, exact_marginals=False)
 
     @property
     def _chunk_rows(self) -> int:
@@ -172,7 +204,7 @@ class _PaperModel:
 
     def _fit_networks(self, rate: float) -> None:
         """Move each network towards the rows that it accounts for, at some of its own quantiles."""
-        self._optimiser.param_groups[0]["lr"] = rate
+        self._optimiser.param_groups[0]["lr"] = rate * (self._run.learning_rate or _RATE) / _RATE
         for _ in range(_STEPS // 2):
             merged = [
                 networks.merge_cells(_normalised(shares), self._run.random.random(), _FITTED_EDGES)
@@ -191,9 +223,11 @@ class _PaperModel:
                     self._networks,
                     inputs,
                     torch.cat([masses for _, masses in merged], 1),
+                    self._run.shape,
                 )
         parameters = torch.split(self._networks.detach(), self._components, 1)
-        self._masses = list(map(networks.cell_masses, parameters, self._inputs))
+        masses = map(partial(networks.cell_masses, shape=self._run.shape), parameters, self._inputs)
+        self._masses = [torch.nn.functional.pad(part, (0, 0, 0, 1), value=1) for part in masses]
 
     def _batch_shares(self, rows: np.ndarray, chunk: int) -> list[torch.Tensor]:
         dense = [parameter.requires_grad_() for parameter in [*self._mixings, self._weights]]
@@ -205,11 +239,12 @@ class _PaperModel:
                 self._log_likelihood(leaves), [*leaves, *dense], materialize_grads=True
             )
             for total, cells, gradient in zip(gradients, self._cells, found, strict=False):
-                total.index_add_(0, cells[part], gradient)
+                add_rows(total, cells[part], gradient)
             for total, gradient in zip(gradients[len(leaves) :], found[len(leaves) :], strict=True):
                 total += gradient
         pairs = zip([*self._masses, *dense], gradients, strict=True)
-        return [parameter.detach() * gradient / len(rows) for parameter, gradient in pairs]
+        shares = [parameter.detach() * gradient / len(rows) for parameter, gradient in pairs]
+        return [part[: len(old)] for part, old in zip(shares, self._shares, strict=True)]
 
     def _leaves(self, rows: torch.Tensor) -> list[torch.Tensor]:
         return [
@@ -218,6 +253,10 @@ class _PaperModel:
         ]
 
     def _log_likelihood(self, leaves: Sequence[torch.Tensor]) -> torch.Tensor:
+        factors, logs = self._at_root(leaves)
+        return sum(logs, (factors @ self._weights).clamp_min(_FLOOR**3).log().sum())
+
+    def _at_root(self, leaves: Sequence[torch.Tensor]) -> tuple[torch.Tensor, list[torch.Tensor]]:
         """Contract the tree. Each node is rescaled, or many columns' product would underflow."""
         factors: list[list[torch.Tensor]] = [[] for _ in range(len(self._parents) + 1)]
         for column, leaf in zip(self._learned, leaves, strict=True):
@@ -229,8 +268,7 @@ class _PaperModel:
                 scale = mixed.detach().amax(1, keepdim=True).clamp_min(_FLOOR**3)
                 factors[self._parents[node - 1]].append(mixed / scale)
                 logs.append(scale.log().sum())
-        densities = reduce(mul, factors[ROOT]) @ self._weights
-        return sum(logs, densities.clamp_min(_FLOOR**3).log().sum())
+        return reduce(mul, factors[ROOT] or [torch.ones_like(self._weights)]), logs
 
 
 def _shares_by_cell(
@@ -249,7 +287,7 @@ def _halved(
 ) -> np.ndarray:
     """Give each row a component to start in, by halving the largest and widest along a column."""
     levels = [
-        (ends[column] + ends[column + 1]) / (2 * ends[-1])
+        np.append((ends[:-1] + ends[1:]) / (2 * ends[-1]), 0.5)[column]
         for ends, column in zip(edges, cells, strict=True)
     ]
     points = np.log(levels / (1 - np.array(levels))) if levels else np.zeros((1, rows))
@@ -266,18 +304,18 @@ def _halved(
     return labels
 
 
-def _binary_tree(columns: int) -> tuple[list[int], list[int]]:
-    """Return each column's node, and each branch's parent."""
+def _tree(subtrees: Sequence[int]) -> tuple[list[int], list[int]]:
+    """Return each column's node, and each branch's parent. Below the root, the tree is binary."""
     nodes: list[int] = []
     parents: list[int] = []
 
-    def split(count: int, node: int) -> None:
-        for half in filter(None, [(count + 1) // 2, count // 2]):
-            if half == 1:
+    def add(counts: Sequence[int], node: int) -> None:
+        for count in filter(None, counts):
+            if count == 1:
                 nodes.append(node)
             else:
                 parents.append(node)
-                split(half, len(parents))
+                add([(count + 1) // 2, count // 2], len(parents))
 
-    split(columns, ROOT)
+    add(subtrees, ROOT)
     return nodes, parents

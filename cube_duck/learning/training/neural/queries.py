@@ -6,6 +6,8 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +17,12 @@ from cube_duck.learning.training import grid
 from cube_duck.learning.training.budget import Budget
 from cube_duck.learning.training.compressing import network_count
 from cube_duck.learning.training.neural import networks
-from cube_duck.learning.training.neural.trainable import TrainableModel, finished
+from cube_duck.learning.training.neural.trainable import (
+    Exported,
+    Subjoins,
+    TrainableModel,
+    finished,
+)
 from cube_duck.learning.training.run import TrainingRun
 from cube_duck.model.axis import Axis, Networks
 from cube_duck.model.marginal import coverage
@@ -23,6 +30,7 @@ from cube_duck.model.mixture import Mixture
 from cube_duck.model.region import Box
 from cube_duck.model.table import Column, RankBox, TableModel
 from cube_duck.support.devices import (
+    add_rows,
     floats,
     indexes,
     to_numpy,
@@ -49,7 +57,7 @@ class Descent:
 @without_denormals()
 def descend(
     model: TrainableModel, losses: Losses, examples: int, descent: Descent, run: TrainingRun
-) -> TableModel:
+) -> Exported:
     order = run.random.permutation(examples)
     held_out, used = order, order
     if examples >= _FEWEST_TO_HOLD_OUT:
@@ -68,14 +76,14 @@ def descend(
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
         optimiser.step()
 
-    optimiser = torch.optim.Adam(model.parameters, descent.rate)
-    best, best_score = model.start, with_smaller_chunks(score, descent.batch)
+    optimiser = torch.optim.Adam(model.parameters, rate := run.learning_rate or descent.rate)
+    best, best_score = model.export(), with_smaller_chunks(score, descent.batch)
     started = time.monotonic()
     for number in range(1, descent.most_steps + 1):
         run.step(f"step {number}")
         elapsed = (time.monotonic() - started) / max(run.deadline - started, 1e-9)
         progress = min(max(number / descent.most_steps, elapsed), 1)
-        optimiser.param_groups[0]["lr"] = descent.rate * (1 + math.cos(math.pi * progress)) / 2
+        optimiser.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * progress)) / 2
         with_smaller_chunks(step, descent.batch)
         is_last = run.is_late() or number == descent.most_steps
         if is_last or number % descent.check_steps == 0:
@@ -87,7 +95,13 @@ def descend(
     return best
 
 
-Example = tuple[Sequence[Box], int]  # a filter and its true count
+class CountedBoxes(NamedTuple):
+    """This is a query of a workload, in the columns of one mixture."""
+
+    boxes: Sequence[Box]
+    rows: int
+    subjoin: int = 0
+
 
 COMPONENTS = 384  # counts say less than rows do, so a larger mixture only overfits
 FROM_SCRATCH = Descent(rate=0.03, batch=1_024, most_steps=3_200, check_steps=200)
@@ -99,77 +113,77 @@ _START_SPREAD = 0.5
 
 
 def fit_to_queries(
-    columns: Sequence[Column], examples: Sequence[Example], budget: Budget, run: TrainingRun
+    columns: Sequence[Column], examples: Sequence[CountedBoxes], budget: Budget, run: TrainingRun
 ) -> TableModel:
-    """Fit a model to a workload's counts.
+    """Fit a model to a workload's counts. Of the table, this sees only each column's marginal."""
+    start = random_model(columns, budget, run)
+    return from_scratch(start, Subjoins.of_table(start), examples, run).model
 
-    Of the table itself, this sees only each column's marginal.
-    """
-    count = network_count(columns, budget, COMPONENTS)
-    rows = columns[0].marginal.total_rows
+
+def random_model(columns: Sequence[Column], budget: Budget, run: TrainingRun) -> TableModel:
+    count, rows = network_count(columns, budget, COMPONENTS, run), columns[0].marginal.total_rows
     axes = {number: _random_axis(column, count, run) for number, column in enumerate(columns)}
-    start = TableModel(tuple(columns), Mixture(np.full(count, rows / count)), axes=axes)
-    return _descend(start, examples, softplus, FROM_SCRATCH, run)  # log(q-error + 1)
+    return TableModel(tuple(columns), Mixture(np.full(count, rows / count)), axes=axes)
 
 
-def tune(fitted: TableModel, examples: Sequence[Example], run: TrainingRun) -> TableModel:
-    """Tune a fitted model on a workload.
+def from_scratch(
+    start: TableModel, subjoins: Subjoins, examples: Sequence[CountedBoxes], run: TrainingRun
+) -> Exported:
+    return _descend(start, subjoins, examples, softplus, FROM_SCRATCH, run)  # log(q-error + 1)
+
+
+def tune(fitted: TableModel, examples: Sequence[CountedBoxes], run: TrainingRun) -> TableModel:
+    """Take the last steps of a fitted model's networks on a workload.
 
     A fitted model is close already, so the loss is aimed at its tail and the steps are small.
-
     They shrink with the model's error, or their noise would outweigh what is left to gain.
     """
-    errors = pilot_errors(fitted, examples)
-    descent = replace(FROM_DATA, rate=FROM_DATA.rate * min(float(np.log(errors).mean()), 1))
-    return _descend(fitted, examples, torch.square, descent, run)
-
-
-def pilot_errors(model: TableModel, examples: Sequence[Example]) -> np.ndarray:
     pilot = examples[:: len(examples) // _PILOT_EXAMPLES + 1]
-    return q_errors([model.rows(boxes) for boxes, _ in pilot], [count for _, count in pilot])
+    errors = q_errors([fitted.rows(e.boxes) for e in pilot], [e.rows for e in pilot])
+    descent = replace(FROM_DATA, rate=FROM_DATA.rate * min(float(np.log(errors).mean()), 1))
+    return _descend(fitted, Subjoins.of_table(fitted), pilot, torch.square, descent, run).model
 
 
 def _descend(
     start: TableModel,
-    examples: Sequence[Example],
+    subjoins: Subjoins,
+    examples: Sequence[CountedBoxes],
     loss: Callable[[torch.Tensor], torch.Tensor],
     descent: Descent,
     run: TrainingRun,
-) -> TableModel:
+) -> Exported:
     """Minimise a loss of the log q-error, by differentiating through the merged calculation."""
     run.step("encoding the workload")
-    located = [start.locate(box)[0] for boxes, _ in examples for box in boxes]
-    covered = _cell_coverage(start, located)
+    model, place = TrainableModel(start, subjoins, run.device), partial(floats, device=run.device)
+    located = [start.locate(box)[0] for example in examples for box in example.boxes]
+    covered = {axis: place(cells) for axis, cells in _cell_coverage(start, located).items()}
     if not covered:
-        return finished(start) if start.axes else start
-    sizes = np.array([len(boxes) for boxes, _ in examples])
-    firsts = sizes.cumsum() - sizes
-    counts = np.array([count for _, count in examples], dtype=np.float64)
-    model = TrainableModel(start, run.device)
+        return finished(model.export(), subjoins)
+    # The filters on groups are not tuned, so the kernel reads them once.
+    counted = place(np.array([_group_shares(start, b) for b in located])) if start.groups else None
+    sizes = np.array([len(example.boxes) for example in examples])
+    firsts, sets = sizes.cumsum() - sizes, np.array([example.subjoin for example in examples])
+    counts = np.array([example.rows for example in examples], dtype=np.float64)
+    # Flooring every estimate at one row would leave the worst of them without a gradient.
+    truths, floors = place(counts.clip(1)), place(np.where(counts <= 1, 1, 1e-20))
+    set_rows = place(np.diag(subjoins.sizes))
 
     def losses(numbers: np.ndarray) -> torch.Tensor:
         owners = np.repeat(np.arange(len(numbers)), sizes[numbers])
-        places = firsts[numbers][owners] + np.arange(len(owners)) - np.searchsorted(owners, owners)
-        rows = model.shares() * start.row_count
-        if start.groups:
-            counted = np.array([_group_shares(start, located[place]) for place in places])
-            rows = rows * floats(counted.reshape(len(places), len(rows)), run.device)
+        turns = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        boxes, shares = indexes(firsts[numbers][owners] + turns, run.device), model.shares()
+        rows = set_rows[indexes(sets[numbers][owners], run.device)] @ shares
+        rows = rows if counted is None else rows * counted[boxes]
         for axis, cells in covered.items():
-            rows = rows * (floats(cells[places], run.device) @ model.masses(axis))
-        rows = rows.sum(1)
-        # Gathered, with a zero as padding, because index_add is not deterministic on CUDA.
-        gathered = np.full((len(numbers), max(sizes[numbers].max(), 1)), len(owners))
-        gathered[owners, places - firsts[numbers][owners]] = np.arange(len(owners))
-        estimates = torch.cat([rows, rows.new_zeros(1)])[indexes(gathered, run.device)].sum(1)
-        truths = floats(counts[numbers].clip(1), run.device)
-        # Flooring every estimate at one row would leave the worst of them without a gradient.
-        floors = floats(np.where(counts[numbers] <= 1, 1, 1e-20), run.device)
-        log_errors = (torch.maximum(estimates, floors) / truths).log().abs()
+            rows = rows * (cells[boxes] @ model.masses(axis, shares))
+        chosen = indexes(numbers, run.device)
+        estimates = add_rows(rows.new_zeros(len(numbers)), indexes(owners, run.device), rows.sum(1))
+        log_errors = (torch.maximum(estimates, floors[chosen]) / truths[chosen]).log().abs()
         return loss(log_errors.clamp_max(math.log(_ABSURD_ERROR)))
 
     steps = _MOST_EPOCHS * math.ceil(len(examples) / descent.batch)
     descent = replace(descent, most_steps=min(descent.most_steps, steps))
-    return finished(descend(model, losses, len(examples), descent, run))
+    return finished(descend(model, losses, len(examples), descent, run), subjoins)
 
 
 def _cell_coverage(model: TableModel, boxes: Sequence[RankBox]) -> dict[int, np.ndarray]:
@@ -199,5 +213,5 @@ def _random_axis(column: Column, count: int, run: TrainingRun) -> Axis:
     else:
         parameters = networks.placed_parameters(run.random.normal(size=count), _START_SPREAD, run)
         null_shares = np.full(count if column.marginal.null_rows else 0, shares[-1])
-        masses = Networks(parameters, positions, null_shares)
+        masses = Networks(parameters, positions, null_shares, shape=run.shape)
     return Axis(edges, masses)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch.nn.functional import logsigmoid
 
 from cube_duck.learning.training.neural import networks
 from cube_duck.model.axis import Axis, Networks
@@ -37,16 +41,17 @@ class TrainableNetworks:
         self._support = floats(stored.support(), device)
         parameters = floats(stored.parameters, device)
         inputs = floats(stored.positions[:, None], device)
-        masses = networks.cell_masses(parameters, inputs)
+        masses = networks.cell_masses(parameters, inputs, stored.shape)
         self._centres, self._spreads = networks.centres_and_spreads(masses, stored.positions)
         self._inputs = (inputs - self._centres) / self._spreads
         self.parameters = [
-            networks.extract_scaling(parameters, self._centres, self._spreads),
+            networks.extract_scaling(parameters, self._centres, self._spreads, stored.shape),
             floats(stored.null_shares, device).logit(eps=1e-7),
         ]
 
     def masses(self) -> torch.Tensor:
-        masses, nulls = networks.cell_masses(self.parameters[0], self._inputs), self.parameters[1]
+        parameters, nulls = self.parameters
+        masses = networks.cell_masses(parameters, self._inputs, self._stored.shape)
         masses = masses * self._support[: len(masses)] + _FLOOR
         masses = masses / masses.sum(0)
         if not len(nulls):
@@ -54,33 +59,54 @@ class TrainableNetworks:
         return torch.cat([masses * torch.sigmoid(-nulls), torch.sigmoid(nulls)[None]])
 
     def export(self) -> Networks:
-        parameters = networks.absorb_scaling(self.parameters[0], self._centres, self._spreads)
+        parameters = networks.absorb_scaling(
+            self.parameters[0], self._centres, self._spreads, self._stored.shape
+        )
         null_shares = to_numpy(torch.sigmoid(self.parameters[1]))
         null_shares = null_shares * (self._stored.null_shares > 0)
         return replace(self._stored, parameters=to_numpy(parameters), null_shares=null_shares)
 
 
+class Subjoins(NamedTuple):
+    """A model answers for these sets of tables. One table alone is the case of a single set."""
+
+    sizes: np.ndarray  # the rows of each
+    # [sets, factors]: the indicators and reciprocal fan-outs that weigh on each (Theorem 2).
+    factors: np.ndarray
+    homes: Mapping[int, int]  # by column, the set that is its table alone
+
+    @classmethod
+    def of_table(cls, model: TableModel) -> Subjoins:
+        return cls(np.array([model.row_count]), np.zeros((1, 0)), dict.fromkeys(model.axes, 0))
+
+
+class Exported(NamedTuple):
+    model: TableModel
+    rows: np.ndarray  # [sets of tables, components]
+
+
 class TrainableModel:
-    def __init__(self, start: TableModel, device: str) -> None:
-        self.start = start
-        self._device = device
-        self._log_weights = floats(np.log(start.mixture.weights + _FLOOR), device)
+    def __init__(self, start: TableModel, subjoins: Subjoins, device: str) -> None:
+        self._start, self._subjoins = start, subjoins
+        place, weights = partial(floats, device=device), start.mixture.weights
+        self._log_weights, self._uses = place(np.log(weights + _FLOOR)), place(subjoins.factors)
+        self._factors = place(np.zeros((subjoins.factors.shape[1], len(weights))))  # as logits
         self.axes = {column: _trainable(axis, device) for column, axis in start.axes.items()}
+        self._wanted = {n: place(a.cell_rows / a.cell_rows.sum()) for n, a in start.axes.items()}
         self._scales: dict[int, torch.Tensor] = {}
         # If rows were counted, the weights must go on agreeing with them.
-        self.parameters = [] if start.splits else [self._log_weights]
+        self.parameters = [] if start.splits else [self._log_weights, self._factors]
         self.parameters += [p for part in self.axes.values() for p in part.parameters]
         for parameter in self.parameters:
             parameter.requires_grad_()
 
     def shares(self) -> torch.Tensor:
-        """Return each root component's share of the rows."""
-        return self._log_weights.softmax(0)
+        """Return each root component's share of the rows of each set of tables (Corollary 2)."""
+        return (self._log_weights + self._uses @ logsigmoid(self._factors)).softmax(1)
 
-    def masses(self, axis: int) -> torch.Tensor:
+    def masses(self, axis: int, shares: torch.Tensor) -> torch.Tensor:
         """Return the masses of an axis at the root, scaled to its marginal as `finished` will."""
-        shares, cell_rows = self.shares(), self.start.axes[axis].cell_rows
-        wanted = floats(cell_rows / cell_rows.sum(), self._device)
+        wanted, shares = self._wanted[axis], shares[self._subjoins.homes[axis]]
         masses = self.axes[axis].masses()
         scale = self._scales.get(axis, torch.ones_like(wanted))
         for _ in range(_CALIBRATION_ROUNDS if axis in self._scales else _FIRST_CALIBRATION_ROUNDS):
@@ -89,20 +115,21 @@ class TrainableModel:
         masses = masses * scale[:, None]
         return masses / masses.sum(0)
 
-    def export(self) -> TableModel:
-        start = self.start
+    def export(self) -> Exported:
+        start = self._start
         axes = {n: replace(axis, form=self.axes[n].export()) for n, axis in start.axes.items()}
         if start.splits:
-            return replace(start, axes=axes)
+            return Exported(replace(start, axes=axes), start.mixture.weights[None])
         shares = to_numpy(self.shares()).astype(np.float64) + _FLOOR
-        mixture = Mixture(shares * (start.row_count / shares.sum()))
-        return replace(start, axes=axes, mixture=mixture)
+        rows = shares * (self._subjoins.sizes / shares.sum(1))[:, None]
+        return Exported(replace(start, axes=axes, mixture=Mixture(rows[0])), rows)
 
 
-def finished(model: TableModel) -> TableModel:
+def finished(exported: Exported, subjoins: Subjoins) -> Exported:
     """Give a model's axes the scales that make its marginals exact."""
-    axes = {n: with_scales(axis, model.mixture.weights) for n, axis in model.axes.items()}
-    return replace(model, axes=axes)
+    model, rows = exported
+    axes = {n: with_scales(axis, rows[subjoins.homes[n]]) for n, axis in model.axes.items()}
+    return Exported(replace(model, axes=axes), rows)
 
 
 def _trainable(axis: Axis, device: str) -> TrainableMasses | TrainableNetworks:

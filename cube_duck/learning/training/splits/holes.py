@@ -22,6 +22,7 @@ from cube_duck.learning.training.variables import Variable
 _MOST_PAIRS = 64  # the worst ones, which bounds the time for a wide table
 _TOLERANCE = 0.2  # of the logarithm
 _LEAST_GAIN = 1e-6
+_FOCUS = 10  # the further weight of a pair that a workload always filters on
 
 
 class _HoleSplit(NamedTuple):
@@ -76,6 +77,10 @@ class _Grids:
         harm = {
             pair: self._excess(pair, self._cross(tree.order, *pair))[0].mean() for pair in pairs
         }
+        self._weights = {
+            (x, y): 1 + _FOCUS * variables[x].interest * variables[y].interest for x, y in pairs
+        }
+        harm = {pair: harm[pair] * self._weights[pair] for pair in pairs}
         worst = sorted(filter(harm.__getitem__, pairs), key=lambda pair: -harm[pair])
         self.pairs = worst[:_MOST_PAIRS]
         self._truths = [self._cross(tree.order, *pair) for pair in self.pairs]
@@ -98,7 +103,11 @@ class _Grids:
         charges, debts = [], np.zeros((count, len(self.pairs)))
         for place, ((x, y), truth) in enumerate(zip(self.pairs, self._truths, strict=True)):
             excess, expected = self._excess((x, y), truth)
-            charges.append((excess / (expected + 1e-9) / expected.size).astype(np.float32))
+            charges.append(
+                (self._weights[x, y] * excess / (expected + 1e-9) / expected.size).astype(
+                    np.float32
+                )
+            )
             if excess.any():
                 owed = self._margins[x][:count] @ charges[-1] * self._margins[y][:count]
                 debts[:, place] = owed.sum(1) / np.diff(self._tree.runs)[:, 0]
