@@ -158,22 +158,22 @@ class _Search:
         before = firsts[0].shared + seconds[0].shared
         members = (*firsts[0].levels, *seconds[0].levels)
         has_key = any(self._variables[n].is_key for n in members)
-        is_hot = all(any(map(self._is_hot, side[0].levels)) for side in (firsts, seconds))
+        hot = [any(map(self._is_hot, side[0].levels)) for side in (firsts, seconds)]
         best, priority = None, 0.0
 
         def fits(first: _Option, second: _Option) -> bool:
             nonlocal best, priority
             possible = first.shared + second.shared + min(first.entropy, second.entropy)
-            if not is_hot and possible - before <= (best.gain if best else 0):
+            if not all(hot) and possible - before <= (best.gain if best else 0):
                 return True
             _, rows = tally(pair_codes(first.tuples, second.tuples, second.size))
             added = len(rows) / max(first.size, second.size) - 1
             levels = first.levels | second.levels
-            limit = self._room.limit(len(levels), added > _FEW_ADDED, has_key, is_hot)
+            limit = self._room.limit(len(levels), added > _FEW_ADDED, has_key, any(hot))
             if extrapolated(rows, self._room.rows / self._rows) > limit:
                 return False
             gain = self._shared(levels, rows) - before
-            if is_hot:  # its tuples are worth their cost, however little the columns share
+            if all(hot):  # its tuples are worth their cost, however little the columns share
                 gain += _TUPLE_COST * len(rows) / self._rows + 2 * _LEAST_GAIN
             priority = max(priority, gain / len(rows))
             if gain > max(_LEAST_GAIN * min(added, 1), best.gain if best else 1e-3):
