@@ -1,4 +1,4 @@
-# Each target sets up what it needs in .venv.
+# Each target but test-gpu sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
@@ -22,8 +22,9 @@ test-oldest: .venv/dev .venv/tpch.json
 test-tools: .venv/dev .venv/tools
 	CUBE_DUCK_TOOLS=$(CURDIR)/.venv/clients $(PYTEST) tests/api/test_tools.py
 
-test-gpu: .venv/demo
-	$(BIN)/python tests/gpu_check.py $(DEVICE)
+# It installs nothing, since a machine with a GPU often has no network.
+test-gpu:
+	PYTHONPATH=$(CURDIR):$$PYTHONPATH $(or $(wildcard $(BIN)/python),$(PYTHON)) tests/gpu_check.py $(DEVICE)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -60,4 +60,8 @@ def network_inputs(column: Column, edges: np.ndarray) -> np.ndarray | None:
     inner = edges[edges < present][1:]
     if is_text(column) or len(inner) + 1 < _FEWEST_NETWORK_CELLS:
         return None
-    return np.array([NormalDist().inv_cdf(share) for share in (inner / present).tolist()])
+    return normal_scores(inner / present)
+
+
+def normal_scores(shares: np.ndarray) -> np.ndarray:
+    return np.array([NormalDist().inv_cdf(share) for share in shares.tolist()])

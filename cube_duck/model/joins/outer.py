@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 
 import numpy as np
 
@@ -48,9 +48,15 @@ class GlobalModel(Model):
         return [self.joined]
 
     def join_rows(self, query: JoinQuery) -> float:
-        # Filters on different tables are in different factors of the root, so they multiply.
-        rows = self.subset_rows[subset_of(query)].astype(np.float64)
-        for boxes in self.filters_of(query):
+        rows, filters = (
+            self.subset_rows[subset_of(query)].astype(np.float64),
+            self.filters_of(query),
+        )
+        if self.joined.mixture.branches:  # or else each table has factors of its own
+            filters = [
+                [{c: r for box in each for c, r in box.items()} for each in product(*filters)]
+            ]
+        for boxes in filters:
             rows *= self.joined.component_shares(boxes)
         return float(rows.sum())
 

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from cube_duck import CubeWarning, DeviceError, register
+from cube_duck.learning.training import run
 from cube_duck.learning.training.neural import networks, paper, queries
 from cube_duck.model import batch
 from cube_duck.querying.estimating import selectivity
@@ -25,9 +26,14 @@ class OnMeta(TorchFunctionMode):
         super().__init__()
         self.calls = 0
         self.strays = set()
+        self.names = set()
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name = getattr(function, "__name__", "")
+        if args and getattr(args[0], "is_meta", False):
+            self.names.add(
+                "float cumsum" if name == "cumsum" and args[0].is_floating_point() else name
+            )
         if name == "cpu":
             return torch.full(args[0].shape, int(args[0].is_floating_point()), dtype=args[0].dtype)
         result = function(*args, **(kwargs or {}))
@@ -127,7 +133,7 @@ def test_a_batch_in_torch_equals_the_kernel(trained, name, method):
 @needs_gpu
 def test_a_model_trained_on_a_gpu_is_accurate_on_the_cpu(con, cube):
     con.execute(WEATHER_SQL)
-    cube.train("weather", components=100)
+    cube.train("weather", components=100, method="paper")
     assert cube.models("weather")[0]["device"].startswith("cuda")
     assert error_percentiles(cube, "weather")[0] < 1.05
 
@@ -149,7 +155,7 @@ def test_auto_takes_a_gpu_that_passes_the_trial(broken_gpu, monkeypatch):
 
 def test_auto_passes_over_a_broken_gpu_and_naming_it_is_an_error(con, tiny, broken_gpu):
     with pytest.warns(CubeWarning, match="Using the CPU, since cuda failed"):
-        assert tiny.models(tiny.train("t"))[0]["device"] == "cpu"
+        assert tiny.models(tiny.train("t", method="paper", max_seconds=0.1))[0]["device"] == "cpu"
     with pytest.raises(DeviceError, match="Device 'cuda' failed"):
         tiny.refresh("t", device="cuda")
     register(con, device="cuda")
@@ -160,7 +166,7 @@ def test_auto_passes_over_a_broken_gpu_and_naming_it_is_an_error(con, tiny, brok
 def test_a_model_trained_on_a_gpu_refreshes_without_one(con, tiny):
     con.execute("""UPDATE cube_duck.models
         SET recipe = struct_update(recipe, device := 'cuda:63')""")
-    assert tiny.models(tiny.refresh("t"))[0]["device"] == str(devices.choose_device("auto"))
+    assert tiny.models(tiny.refresh("t"))[0]["device"] == "cpu"
 
 
 def test_a_missing_gpu_is_named(tiny):
@@ -175,10 +181,10 @@ def test_running_out_of_memory_retries_with_smaller_chunks_then_explains(
     model, program = program_of(trained[1], size=500)
     rows, given = batch._PlacedLayout.rows, (model.layout, program, 500, torch.device("cpu"))
 
-    def cramped(placed, boxes):
-        if len(boxes) > room:
+    def cramped(placed, intervals, boxes):
+        if boxes > room:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return rows(placed, boxes)
+        return rows(placed, intervals, boxes)
 
     monkeypatch.setattr(batch._PlacedLayout, "rows", cramped)
     if room > 64:
@@ -211,5 +217,63 @@ def test_a_first_large_batch_goes_to_a_gpu_but_never_to_torch_on_a_cpu(
 
 
 def test_the_check_of_a_gpu_runs_on_the_cpu_too():
-    lines = list(gpu_check.check(torch.device("cpu"), 50, components=8, max_seconds=0.5))
-    assert [line.split(":")[0] for line in lines] == ["data", "query", "hybrid", "paper"]
+    lines = list(gpu_check.check(torch.device("cpu"), 50, 30, components=8, max_seconds=0.2))
+    assert [line.split()[0].strip(":") for line in lines] == [m for m, _ in gpu_check.TRAININGS]
+
+
+def test_the_check_fails_if_a_method_leaves_the_gpu_idle(monkeypatch):
+    monkeypatch.setattr(devices, "choose_device", lambda _: None)
+    with pytest.raises(AssertionError, match="data trained on cpu"):
+        next(gpu_check.check("cuda", 50, 5))
+
+
+def test_a_training_without_networks_never_looks_for_a_gpu(tiny, monkeypatch):
+    monkeypatch.setattr(run, "may_use_gpu", pytest.fail)
+    assert tiny.models(tiny.train("t"))[0]["device"] == "cpu"
+
+
+def test_single_precision_keeps_the_ranks_of_a_large_table(con, cube, monkeypatch):
+    monkeypatch.setattr(batch, "precision_on", lambda _: torch.float32)
+    con.execute("""CREATE VIEW big AS SELECT CASE WHEN i < 900 THEN i END AS x, i % 3 AS y
+        FROM range(17000000) r(i)""")
+    loaded = cube._call.session.library.get(cube._call.caller, cube.train("big", sample_rows=9000))
+    model, listed = loaded.table, ", ".join(map(str, range(0, 900, 2)))
+    boxes = [
+        loaded.readers[0].read_plain(f"x {test} AND y = 1")
+        for test in ("IS NULL", f"IN ({listed})")
+    ]
+    program = [number for each in boxes for number in model.program(each)]
+    found = batch.estimate_on_device(model.layout, program, 2, torch.device("cpu"))
+    np.testing.assert_allclose(found, model.run(program, 2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["query", "paper"])
+def test_steps_on_a_join_stay_on_the_device_and_are_deterministic(
+    trained, meta, monkeypatch, method
+):
+    con, cube = trained
+    con.execute("CREATE TABLE seen AS SELECT 'FROM customers WHERE age < 40' query, 9 true_count")
+    in_steps = set()
+
+    def watched(step):
+        def stepped(*arguments):
+            meta.names = set()
+            result = step(*arguments)
+            in_steps.update(meta.names)
+            return result
+
+        return stepped
+
+    monkeypatch.setattr(paper.PaperModel, "step", watched(paper.PaperModel.step))
+    chunked = queries.with_smaller_chunks
+    monkeypatch.setattr(
+        queries,
+        "with_smaller_chunks",
+        lambda work, rows: chunked(watched(work) if work.__name__ == "step" else work, rows),
+    )
+    workload = "seen" if method == "query" else None
+    cube.train_join(
+        "j", SHOP_JOINS[:1], components=3, sample_rows=1100, method=method, workload=workload
+    )
+    assert (meta.strays, "index_put_" in in_steps) == (set(), True)
+    assert in_steps.isdisjoint({"cpu", "item", "index_add_", "index_add", "float cumsum"})

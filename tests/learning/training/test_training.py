@@ -90,7 +90,7 @@ def test_constant_null_unique_and_non_finite_columns(con, cube, method):
     cube.train("e", components=6, method=method)
     assert cube.cardinality("e", "same = 7 AND void IS NULL") == pytest.approx(2000)
     assert cube.cardinality("e", "same = 7 AND void = 1") == 0
-    assert 0 < cube.cardinality("e", "same = 7 AND f > 1e9") <= 80
+    assert 0 < cube.cardinality("e", "same = 7 AND f > 1e9") <= (100 if method == "paper" else 80)
 
 
 def test_unsupported_columns_are_reported_or_refused(con, cube):

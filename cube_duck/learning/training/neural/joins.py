@@ -30,8 +30,8 @@ def fit_join_as_published(
 ) -> tuple[GlobalModel, int]:
     """Fit CUBE-d, and return it with the number of rows drawn.
 
-    Each table's columns meet in one child of the root, beside a column for each key's fan-out,
-    which is 0 where the indicator is. The keys themselves are left out of the likelihood, since
+    The root has a further column for each key's fan-out, which is 0 where the indicator is.
+    The keys themselves are left out of the likelihood, since
     their being equal would take up all the components.
     """
     run.step("sampling the join")
@@ -48,7 +48,7 @@ def fit_join_as_published(
     given = paper.TrainingRows(
         [*(columns[n] for n in learned), *(column for column, _ in helpers)],
         [*(ranks[n] for n in learned), *(of_rows for _, of_rows in helpers)],
-        [*np.bincount([places[n][0] for n in learned], minlength=1).tolist(), *[1] * len(helpers)],
+        len(helpers),
     )
     fitted = paper.fit_rows(given, budget, run)
     model = fitted.export(join.size)

@@ -7,7 +7,6 @@ take steps along the natural gradient: each is multiplied by its gradient, as in
 
 from __future__ import annotations
 
-import heapq
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -22,7 +21,7 @@ from cube_duck.learning.training import grid
 from cube_duck.learning.training.budget import Budget
 from cube_duck.learning.training.compressing import network_count
 from cube_duck.learning.training.neural import networks
-from cube_duck.learning.training.neural.networks import edge_positions
+from cube_duck.learning.training.neural.start import starting_tree
 from cube_duck.learning.training.run import TrainingRun
 from cube_duck.model.axis import Axis, Networks
 from cube_duck.model.mixture import ROOT, Branch, Mixture
@@ -37,16 +36,21 @@ from cube_duck.support.devices import (
     without_denormals,
 )
 
-COMPONENTS, CPU_COMPONENTS = 1_000, 384  # the mixings take time in the square of this
+COMPONENTS = 1_000
+# In all the forward passes. With the backward ones, two cores take about a minute.
+_MOST_PRODUCTS = {"cpu": 1.5e12, "gpu": 1e15}
+_PRODUCTS_PER_MASS = 50  # so many take the time of gathering one mass
 _ROWS_PER_COMPONENT = 8  # a small table gets fewer components
-_CELLS = 1_024  # a column with more distinct values has neighbours share one
+_CELLS = 2_048  # a column with more distinct values has neighbours share one
 _START_ROWS = 200_000
-_OFF_DIAGONAL = 0.05  # the share of each mixing that starts outside the identity
+_SMOOTHING = 0.00001  # the share of each mixing that starts as if its nodes were independent
+_LEAST_SPREAD = 0.001
+_FIRST_ROUNDS = 6
 _FLOOR = 1e-12
 _NEGLIGIBLE_SHARE = 1e-5  # of a component; smaller ones are not worth storing
+_RATE = 0.01
 # Each stage has its rows per batch, Adam's rate, and the share of the earlier gradients it keeps.
-_RATE = 0.03
-_STAGES = ((16_384, _RATE, 0.5), (32_768, 0.02, 0.6), (65_536, 0.01, 0.7), (131_072, 0.003, 0.85))
+_STAGES = ((65_536, _RATE, 0.6), (131_072, 0.3 * _RATE, 0.7))
 _MOST_ROUNDS = 40  # in a stage
 _PATIENCE, _LEAST_GAIN = 8, 0.003  # a stage has converged once so many rounds gain so few nats
 _STEPS = 6  # of Adam in a round
@@ -60,38 +64,37 @@ class TrainingRows(NamedTuple):
 
     columns: Sequence[Column]
     ranks: Sequence[np.ndarray]  # by column; ABSENT where a row lacks the column's table
-    subtrees: Sequence[int]  # how many columns, in turn, meet in each child of the root
+    at_root: int = 0  # how many of the last columns hang on the root itself
 
 
 def fit_as_published(sample: TableSample, budget: Budget, run: TrainingRun) -> TableModel:
-    count = len(sample.columns)
-    rows = TrainingRows(sample.columns, sample.ranks, [(count + 1) // 2, count // 2])
+    rows = TrainingRows(sample.columns, sample.ranks)
     return fit_rows(rows, budget, run).export(sample.row_count)
 
 
 @without_denormals()
 def fit_rows(rows: TrainingRows, budget: Budget, run: TrainingRun) -> PaperModel:
-    size, usual = len(rows.ranks[0]), CPU_COMPONENTS if run.device == "cpu" else COMPONENTS
-    usual = min(usual, max(size // _ROWS_PER_COMPONENT, 1))
+    size = len(rows.ranks[0])
+    usual = min(COMPONENTS, max(size // _ROWS_PER_COMPONENT, 1))
     model = PaperModel(rows, min(network_count(rows.columns, budget, usual, run), size), run)
     order, spared = run.random.permutation(size), int(_HELD_OUT_SHARE * size)
     held_out, used = np.split(order, [min(spared, _MOST_HELD_OUT)]) if spared else (order, order)
     started, done = time.monotonic(), 0
     sizes = [min(batch, len(used)) for batch, *_ in _STAGES]
+    affordable = _MOST_PRODUCTS[model.kind] / model.products_per_row / len(_STAGES)
+    rounds = [min(round(affordable / batch), _MOST_ROUNDS) for batch in sizes]
     for stage, (_, rate, kept) in enumerate(_STAGES if model.has_networks else ()):
         end = started + (run.deadline - started) * (stage + 1) / len(_STAGES)
         losses = [math.inf] * _PATIENCE
-        for rounds_left in reversed(range(_MOST_ROUNDS)):
+        for rounds_left in reversed(range(0 if run.is_late() else rounds[stage])):
             model.step(run.random.choice(used, sizes[stage], replace=False), rate, kept)
             losses.append(model.loss(held_out))
             now, done = time.monotonic(), done + sizes[stage]
-            rows_left = rounds_left * sizes[stage] + _MOST_ROUNDS * sum(sizes[stage + 1 :])
+            rows_left = rounds_left * sizes[stage] + np.dot(rounds[stage + 1 :], sizes[stage + 1 :])
             seconds = min((now - started) * rows_left / done, max(run.deadline - now, 0))
             run.step(f"loss {losses[-1]:.3f}, at most about {seconds:.0f} s left")
             if now >= end or losses[-1] > losses[-1 - _PATIENCE] - _LEAST_GAIN:
                 break
-        if run.is_late():
-            break
     return model
 
 
@@ -99,8 +102,7 @@ class PaperModel:
     """These are the parameters. Lists have an item for each learned column, or each branch."""
 
     def __init__(self, sample: TrainingRows, components: int, run: TrainingRun) -> None:
-        self._sample, self._run, self._components = sample, run, components
-        self._nodes, self._parents = _tree(sample.subtrees)
+        self._sample, self._run = sample, run
         self._edges = [grid.cell_edges(column.marginal, _CELLS) for column in sample.columns]
         self._learned = [n for n, edges in enumerate(self._edges) if len(edges) > 2]
         self.has_networks = bool(self._learned)
@@ -110,39 +112,55 @@ class PaperModel:
             (ends.searchsorted(sample.ranks[n], "right") - 1) % len(ends)
             for n, ends in zip(self._learned, edges, strict=True)
         ]
-        sampled = run.random.permutation(len(sample.ranks[0]))[: max(_START_ROWS, components)]
-        labels = _halved(edges, [column[sampled] for column in cells], len(sampled), components)
-        place = partial(floats, device=run.device)
+        sampled = run.random.permutation(len(sample.ranks[0]))[:_START_ROWS]
+        levels = np.full((len(sampled), max(len(cells), 1)), 0.5)
+        for line, ends, column in zip(levels.T, edges, cells, strict=False):
+            line[:] = np.append((ends[:-1] + ends[1:]) / (2 * ends[-1]), 0.5)[column[sampled]]
+        at_root = sum(n >= len(sample.columns) - sample.at_root for n in self._learned)
+        nodes, self._parents, labels = starting_tree(levels, at_root, components, run)
+        self._nodes = dict(zip(self._learned, nodes, strict=False))
+        self._sizes = [int(of_rows.max()) + 1 for of_rows in labels]  # of each node
         self._cells = [indexes(column, run.device) for column in cells]
-        self._weights = place(np.bincount(labels) / len(labels))
-        start = np.eye(components) * (1 - _OFF_DIAGONAL) + _OFF_DIAGONAL / components
-        self._mixings = [place(start) for _ in self._parents]
+
+        def together(rows: np.ndarray, size: int, node: int) -> torch.Tensor:
+            counts = np.bincount(
+                rows * self._sizes[node] + labels[node], None, size * self._sizes[node]
+            )
+            return floats(counts.reshape(size, -1) / len(sampled), run.device)
+
         # Each parameter times its gradient, which is the share of the rows that it accounts for.
         self._shares = [
-            place(_shares_by_cell(column[sampled], len(ends), labels, components)[:-1])
-            for ends, column in zip(edges, cells, strict=True)
+            together(column[sampled], len(ends), node)[:-1]
+            for ends, column, node in zip(edges, cells, nodes, strict=False)
         ]
-        self._shares += [*(mixing * self._weights for mixing in self._mixings), self._weights]
+        for node, parent in enumerate(self._parents, start=1):
+            shares = together(labels[node], self._sizes[node], parent)
+            self._shares.append(
+                shares.lerp(shares.sum(1, keepdim=True) * shares.sum(0), _SMOOTHING)
+            )
+        self._shares.append(floats(np.bincount(labels[ROOT]) / len(sampled), run.device))
+        *self._mixings, self._weights = map(_normalised, self._shares[len(cells) :])
         self._start_networks()
 
     def _start_networks(self) -> None:
         """Scale each network's inputs to its component, and fit it to that component's rows."""
-        sample, run, components = self._sample, self._run, self._components
-        self._positions = [edge_positions(sample.columns[n], self._edges[n]) for n in self._learned]
+        run, self._widths = self._run, [self._sizes[node] for node in self._nodes.values()]
+        self._positions = [
+            grid.normal_scores(self._edges[n][1:-1] / self._edges[n][-1]) for n in self._learned
+        ]
         self._scalings = [
-            networks.centres_and_spreads(_normalised(shares), positions)
+            networks.centres_and_spreads(_normalised(shares), positions, _LEAST_SPREAD)
             for shares, positions in zip(self._shares, self._positions, strict=False)
         ]
         self._inputs = [
             (floats(positions[:, None], run.device) - centres) / spreads
             for positions, (centres, spreads) in zip(self._positions, self._scalings, strict=True)
         ]
-        count = components * len(self._cells)
-        self._networks = networks.initial_parameters(count, run).requires_grad_()
+        self._networks = networks.initial_parameters(sum(self._widths), run).requires_grad_()
         self._optimiser = torch.optim.Adam([self._networks], betas=(0.8, 0.99))
         self._masses: list[torch.Tensor] = []
-        for _ in range(3 * self.has_networks):
-            self._fit_networks(_STAGES[0][1])
+        for _ in range(_FIRST_ROUNDS * self.has_networks):
+            self._fit_networks(6 * _RATE)
 
     def step(self, rows: np.ndarray, rate: float, kept: float) -> None:
         found = with_smaller_chunks(partial(self._batch_shares, rows), self._chunk_rows)
@@ -175,12 +193,11 @@ class PaperModel:
 
     def export(self, row_count: float) -> TableModel:
         axes = {
-            n: Axis(edges, np.ones((1, self._components)), node)
-            for n, (edges, node) in enumerate(zip(self._edges, self._nodes, strict=True))
+            n: Axis(edges, np.ones((1, self._sizes[ROOT]))) for n, edges in enumerate(self._edges)
         }
         shape = self._run.shape
         for place, column in enumerate(self._learned):
-            trained = torch.split(self._networks, self._components, 1)[place]
+            trained = torch.split(self._networks, self._widths, 1)[place]
             parameters = to_numpy(networks.absorb_scaling(trained, *self._scalings[place], shape))
             form = Networks(parameters, self._positions[place], np.empty(0), shape=shape)
             axes[column] = Axis(self._edges[column], form, self._nodes[column])
@@ -197,10 +214,17 @@ class PaperModel:
         return TableModel(tuple(self._sample.columns), mixture, (), axes, exact_marginals=False)
 
     @property
+    def kind(self) -> str:
+        return "cpu" if self._run.device == "cpu" else "gpu"
+
+    @property
+    def products_per_row(self) -> int:
+        mixed = sum(mixing.numel() for mixing in self._mixings)
+        return mixed + _PRODUCTS_PER_MASS * sum(self._widths) + 1
+
+    @property
     def _chunk_rows(self) -> int:
-        return max(
-            _CHUNK_NUMBERS["cpu" if self._run.device == "cpu" else "gpu"] // self._components, 1
-        )
+        return max(_CHUNK_NUMBERS[self.kind] // max(self._sizes), 1)
 
     def _fit_networks(self, rate: float) -> None:
         """Move each network towards the rows that it accounts for, at some of its own quantiles."""
@@ -225,7 +249,7 @@ class PaperModel:
                     torch.cat([masses for _, masses in merged], 1),
                     self._run.shape,
                 )
-        parameters = torch.split(self._networks.detach(), self._components, 1)
+        parameters = torch.split(self._networks.detach(), self._widths, 1)
         masses = map(partial(networks.cell_masses, shape=self._run.shape), parameters, self._inputs)
         self._masses = [torch.nn.functional.pad(part, (0, 0, 0, 1), value=1) for part in masses]
 
@@ -280,42 +304,3 @@ def _shares_by_cell(
 
 def _normalised(shares: torch.Tensor) -> torch.Tensor:
     return (shares + _FLOOR) / (shares + _FLOOR).sum(0)
-
-
-def _halved(
-    edges: Sequence[np.ndarray], cells: Sequence[np.ndarray], rows: int, components: int
-) -> np.ndarray:
-    """Give each row a component to start in, by halving the largest and widest along a column."""
-    levels = [
-        np.append((ends[:-1] + ends[1:]) / (2 * ends[-1]), 0.5)[column]
-        for ends, column in zip(edges, cells, strict=True)
-    ]
-    points = np.log(levels / (1 - np.array(levels))) if levels else np.zeros((1, rows))
-    heap = [(0.0, 0, np.arange(rows))]
-    for number in range(1, components):
-        *_, members = heapq.heappop(heap)
-        widest = points[points[:, members].var(1).argmax(), members]
-        for side, half in enumerate(np.array_split(members[widest.argsort(kind="stable")], 2)):
-            need = (len(half) - 1) * (math.sqrt(points[:, half].var(1).sum()) + _FLOOR)
-            heapq.heappush(heap, (-need, 2 * number + side, half))
-    labels = np.empty(rows, np.int64)
-    for label, (*_, members) in enumerate(heap):
-        labels[members] = label
-    return labels
-
-
-def _tree(subtrees: Sequence[int]) -> tuple[list[int], list[int]]:
-    """Return each column's node, and each branch's parent. Below the root, the tree is binary."""
-    nodes: list[int] = []
-    parents: list[int] = []
-
-    def add(counts: Sequence[int], node: int) -> None:
-        for count in filter(None, counts):
-            if count == 1:
-                nodes.append(node)
-            else:
-                parents.append(node)
-                add([(count + 1) // 2, count // 2], len(parents))
-
-    add(subtrees, ROOT)
-    return nodes, parents

@@ -107,6 +107,7 @@ COMPONENTS = 384  # counts say less than rows do, so a larger mixture only overf
 FROM_SCRATCH = Descent(rate=0.03, batch=1_024, most_steps=3_200, check_steps=200)
 FROM_DATA = Descent(rate=0.015, batch=1_024, most_steps=250, check_steps=50)
 _MOST_EPOCHS = 200
+_MOST_CPU_NETWORK_STEPS = 7_500_000  # over all networks, which takes about two minutes
 _PILOT_EXAMPLES = 1_000
 _ABSURD_ERROR = 1e8  # such queries are left out of a step, as in the paper
 _START_SPREAD = 0.5
@@ -157,6 +158,7 @@ def _descend(
     model, place = TrainableModel(start, subjoins, run.device), partial(floats, device=run.device)
     located = [start.locate(box)[0] for example in examples for box in example.boxes]
     covered = {axis: place(cells) for axis, cells in _cell_coverage(start, located).items()}
+    is_cut = {axis: np.array([axis in box for box in located]) for axis in covered}
     if not covered:
         return finished(model.export(), subjoins)
     # The filters on groups are not tuned, so the kernel reads them once.
@@ -171,17 +173,23 @@ def _descend(
     def losses(numbers: np.ndarray) -> torch.Tensor:
         owners = np.repeat(np.arange(len(numbers)), sizes[numbers])
         turns = np.arange(len(owners)) - np.searchsorted(owners, owners)
-        boxes, shares = indexes(firsts[numbers][owners] + turns, run.device), model.shares()
+        numbered, shares = firsts[numbers][owners] + turns, model.shares()
         rows = set_rows[indexes(sets[numbers][owners], run.device)] @ shares
-        rows = rows if counted is None else rows * counted[boxes]
+        rows = rows if counted is None else rows * counted[indexes(numbered, run.device)]
         for axis, cells in covered.items():
-            rows = rows * (cells[boxes] @ model.masses(axis, shares))
+            cut = np.flatnonzero(is_cut[axis][numbered])
+            passing = cells[indexes(numbered[cut], run.device)] @ model.masses(axis, shares)
+            rows = rows.index_put((at := indexes(cut, run.device),), rows[at] * passing)
         chosen = indexes(numbers, run.device)
         estimates = add_rows(rows.new_zeros(len(numbers)), indexes(owners, run.device), rows.sum(1))
         log_errors = (torch.maximum(estimates, floors[chosen]) / truths[chosen]).log().abs()
         return loss(log_errors.clamp_max(math.log(_ABSURD_ERROR)))
 
     steps = _MOST_EPOCHS * math.ceil(len(examples) / descent.batch)
+    if run.device == "cpu":
+        steps = min(
+            steps, _MOST_CPU_NETWORK_STEPS // (len(covered) * len(start.mixture.weights)) + 1
+        )
     descent = replace(descent, most_steps=min(descent.most_steps, steps))
     return finished(descend(model, losses, len(examples), descent, run), subjoins)
 
