@@ -19,6 +19,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from cube_duck import options
+from cube_duck.database.names import TableName
 from cube_duck.database.optimizers import semi_joins_are_reliable
 from cube_duck.errors import CubeError, DamagedModel, UnsupportedSQL
 from cube_duck.querying.estimating.analysis import analyse_script
@@ -52,6 +53,7 @@ LEAST_GAIN_SHARE = 0.25  # of DuckDB's predicted time; the cost model is no bett
 _MOST_IDLE_SECONDS = 0.04
 _NO_GAIN = "No plan is predicted to be clearly faster than DuckDB's."
 _HAS_LOST = "Our plan was slower than DuckDB's on an earlier query of this outline."
+_TWICE = "Another subquery has an outer join of the same table."
 _MAY_OVERFLOW = "It adds numbers of over 28 digits, which may overflow in another order."
 _JOINS = re.compile(r"\bjoin\b| , ", re.IGNORECASE)  # as DuckDB writes them in a view
 
@@ -145,12 +147,17 @@ class QueryPlanner:
         reasons = [f"It cannot be rewritten safely: {text}." for text in obstacles if text]
         if all(obstacles):
             return [], reasons[0]
-        plans = []
+        plans, outer_joined = [], set[TableName]()
         for block, plan in self.plans.items():
             doubt = None if self.planning.is_forced else self._doubt(plan)
             doubt = _MAY_OVERFLOW if plan.demand.may_overflow else doubt
             if not doubt and not semi_joins_are_reliable() and plan.filters_by_inequality:
                 doubt = "This DuckDB can get a semi or anti join with an inequality wrong."
+            # DuckDB 2.0.1 can lose all rows if two subqueries outer-join the same empty groups.
+            if block.parent and plan.sizes.graph.outer_joins:
+                tables = {r.table.name for r in plan.flat.relations if r.table}
+                doubt = doubt or (_TWICE if tables & outer_joined else None)
+                outer_joined |= tables
             reasons += [doubt] if doubt else []
             plans += [] if doubt or self.uses[block].obstacle else [plan]
         return plans, reasons[0] if reasons else ""
