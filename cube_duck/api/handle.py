@@ -246,7 +246,10 @@ class Cube:
     ) -> list[BoundsRow]:
         """Return one row: the `estimate`, and the least and the most rows that there can be."""
         return bounds.bounds(
-            analyse(self._asking(query, model), query, parameters, model),
+            self._asking(query, model),
+            query,
+            parameters,
+            model,
             options.flag("strict", strict),
             bool(check_stale),
         )

@@ -44,7 +44,7 @@ def estimate_on_device(
     """Return what `kernel.estimate` finds, up to rounding."""
     numbers = np.asarray(program, np.float64)
     by_box, by_interval = np.empty((2, len(numbers) // 2)), np.empty((4, len(numbers) // 2))
-    boxes, count = _unpack(numbers, queries, by_box, by_interval)
+    boxes, count = unpack_program(numbers, queries, by_box, by_interval)
     (owners, rows), (numbered, columns, lows, highs) = by_box[:, :boxes], by_interval[:, :count]
     filtered, places = np.unique(numbered.astype(int), return_inverse=True)
     intervals = _Intervals(places, columns.astype(int), lows, highs)
@@ -66,7 +66,7 @@ def estimate_on_device(
 
 
 @compiled
-def _unpack(
+def unpack_program(
     program: np.ndarray, queries: int, by_box: np.ndarray, by_interval: np.ndarray
 ) -> tuple[int, int]:
     """Write each box's query and ceiling, and the fields of `_Intervals`. Returns their numbers."""

@@ -34,8 +34,9 @@ class _PerClass(NamedTuple):
 def table_bounds(table: TableModel, selection: Selection) -> Bounds:
     if table.splits is None:  # it has not counted every row
         return Bounds(0, table.row_count)
+    known: dict[str, np.ndarray] = {}
     low, high = (
-        sum(_Side(table, box, is_upper).rows() for box in _boxes(selection, is_upper))
+        sum(_Side(table, box, is_upper, known).rows() for box in _boxes(selection, is_upper))
         for is_upper in (False, True)
     )
     return Bounds(low, min(high, table.row_count))
@@ -102,7 +103,7 @@ def _send(
     }
     total, heaviest = np.zeros((2, link.class_count + 1))
     for box in _boxes(query.filters[relation], is_upper):
-        side = _Side(model.tables[query.tables[relation]], box, is_upper)
+        side = _Side(model.tables[query.tables[relation]], box, is_upper, {})
         classes, rows, each = side.weighted_entries(model.hidden_columns[key], weights)
         total += np.bincount(classes, rows * each, len(total))
         if not link.is_plain:
@@ -124,8 +125,11 @@ def _boxes(selection: Selection, is_upper: bool) -> Sequence[Box]:
 class _Side:
     """A side is the lower or the upper bound on a table's rows in a box."""
 
-    def __init__(self, table: TableModel, box: Box, is_upper: bool) -> None:
+    def __init__(
+        self, table: TableModel, box: Box, is_upper: bool, known: dict[str, np.ndarray]
+    ) -> None:
         self._table = table
+        self._known = known  # the rows in some cells, which are often the same for both sides
         self._is_upper = is_upper
         self._spans = {
             column: table.columns[column].marginal.certain_spans(region, is_upper)
@@ -136,6 +140,8 @@ class _Side:
         table = self._table
         by_marginals = [span_rows(spans) for spans in self._spans.values()]
         alone = self._combined(table.row_count, table.row_count, by_marginals)
+        if len(self._spans) < 2 or (self._is_upper and not alone):
+            return float(alone)
         together = self._combined(table.mixture.weights, table.mixture.weights, self._passing(()))
         return float((min if self._is_upper else max)(alone, together.sum()))
 
@@ -157,7 +163,7 @@ class _Side:
             factors *= extreme
         components, rows, each = self._entries(home, weights)
         rows = self._combined(rows, sizes[components], [passed[components] for passed in passing])
-        return table.layout.entry_cells(hidden), rows, each * factors[components]
+        return table.entries_of(home).entry_cells(hidden), rows, each * factors[components]
 
     def _combined(self, rows: Any, sizes: Any, passing: Sequence[Any]) -> Any:
         """Bound how many of some `rows` among `sizes` pass all factors, given what each passes."""
@@ -170,9 +176,8 @@ class _Side:
         table, sizes = self._table, self._table.mixture.weights
         passing, by_group = [], defaultdict[int, dict[int, Spans]](dict)
         for column in sorted(self._spans):
-            cells = self._cells(column)
             if column in table.axes:
-                form = table.axes[column].form
+                form, cells = table.axes[column].form, self._cells(column)
                 support = (
                     form.support() if isinstance(form, Networks) else np.ones((len(cells), 1), bool)
                 )
@@ -180,15 +185,34 @@ class _Side:
                     sizes * (support[cells].any(0) if self._is_upper else ~support[~cells].any(0))
                 )
             elif table.group_of[column] not in skipped:
-                changes = np.flatnonzero(np.diff(cells, prepend=False, append=False))
-                by_group[table.group_of[column]][column] = table.edges_of(column)[changes].tolist()
-        return passing + [np.rint(sizes * table.shares_in(spans)) for spans in by_group.values()]
+                by_group[table.group_of[column]][column] = self._whole_cells(column)
+        return passing + [self._rows_in(spans) for spans in by_group.values()]
+
+    def _rows_in(self, spans: dict[int, Spans]) -> np.ndarray:
+        if (label := str(spans)) not in self._known:
+            rows = self._table.shares_in(spans) * self._table.mixture.weights
+            self._known[label] = np.rint(rows, out=rows)
+        return self._known[label]
+
+    def _whole_cells(self, column: int) -> Spans:
+        """Move the ends of a column's spans to the edges of cells: outwards, or else inwards."""
+        edges, spans, moved = self._table.edges_of(column), self._spans[column], list[float]()
+        for low, high in zip(spans[::2], spans[1::2], strict=True):
+            ends = int(low), int(high)
+            (first, last), is_upper = edges.searchsorted(ends).tolist(), self._is_upper
+            first -= is_upper and edges[first] > low
+            last -= not is_upper and edges[last] > high
+            if moved and edges[first] <= moved[-1]:
+                moved[-1] = int(edges[last])
+            elif first < last:
+                moved += int(edges[first]), int(edges[last])
+        return moved
 
     def _entries(
         self, group: int, weights: Mapping[int, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the component, the passing rows and the weight of each of a group's entries."""
-        layout = self._table.layout
+        layout = self._table.entries_of(group)
         rows = layout.rows[layout.entries(group)].astype(np.float64)
         each = np.ones(len(rows))
         for column in self._table.groups[group].columns:

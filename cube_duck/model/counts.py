@@ -39,8 +39,13 @@ class Counts(NamedTuple):
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each entry's tuple and its component."""
-        tuples = self.places // self.components
+        tuples = self.places.astype(np.int64, copy=False) // self.components
         return tuples, self.places - tuples * self.components
+
+    def widened(self) -> Counts:
+        """Return stored counts in integers that can be added to."""
+        numbers = (part.astype(np.int64) for part in (self.places, self.rows))
+        return Counts(self.tuples.astype(np.int32), next(numbers), next(numbers), self.components)
 
     def with_cells(self, cells: Sequence[np.ndarray]) -> Counts:
         """Give each tuple other cells, and merge the tuples that are then equal."""

@@ -7,22 +7,30 @@ A *factor* is a group or an axis.
   An axis has a mark at every edge, and no entries.
 - By component: a group's entries with the cells of all its columns, for filters on several of them.
 - By tuple: the same where a tuple has many entries, so that it is tested only once.
+
+Room is set aside for all of that, but each part is written when an estimate first needs it. Until
+then it takes no memory.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+import mmap
+import threading
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from cube_duck.model.axis import Axis
-from cube_duck.model.counts import Counts, Group, tally
+from cube_duck.model.counts import Counts, Group, pair_codes, tally
 from cube_duck.model.mixture import ROOT, Mixture
 
 _LEAST_REPEATS = 3  # entries for each tuple, for a group to be kept by tuple too
 _LEAST_STEP = 64
+_ENTRIES_PER_TOTAL = 2  # between two marks, for each component
+_MOST_AMOUNT = 2**16 - 1  # a larger entry is listed several times
 _FAR = 2**40  # entries; it stands between the edges of an axis, so that its marks are always used
 
 
@@ -65,126 +73,185 @@ class Layout(NamedTuple):
         return self.cells[offset + self.firsts[group, 0] : offset + self.firsts[group, -1]]
 
 
-def lay_out(
-    mixture: Mixture, groups: Sequence[Group], axes: Mapping[int, Axis], filterable: int
-) -> Layout:
-    """Arrange a model whose first `filterable` columns can be filtered; the others are hidden."""
-    width = max([len(mixture.weights), *(len(branch.mixing) for branch in mixture.branches)])
-    # Narrow totals are twice as quick to read.
-    is_narrow = not axes and all(
-        group.counts.rows.dtype.kind == "i" and group.counts.rows.sum() < 2**31 for group in groups
-    )
-    builder = _Builder(width, np.int32 if is_narrow else np.float64)
-    for group in groups:
-        builder.add_group(group, filterable)
-    for column, axis in axes.items():
-        builder.add_axis(column, axis)
-    mixings = np.zeros((len(mixture.branches), width, width))
-    for padded, (_, mixing) in zip(mixings, mixture.branches, strict=True):
-        padded[: len(mixing), : mixing.shape[1]] = mixing
-    return builder.layout(
-        np.pad(mixture.weights.astype(np.float64), (0, width - len(mixture.weights))),
-        np.array([branch.parent for branch in mixture.branches], np.int64),
-        mixings,
-    )
+class LazyLayout:
+    """This writes a model's `arrays`, part by part."""
 
-
-class _Builder:
-    def __init__(self, width: int, precision: type) -> None:
-        self._width = width
-        self._precision = precision
-        self._parts: dict[str, list[np.ndarray]] = defaultdict(list)
-        self._lengths: dict[str, int] = defaultdict(int)
-        self._columns: dict[int, tuple[int, ...]] = {}
-
-    def add_group(self, group: Group, filterable: int) -> None:
-        counts, factor = group.counts, self._lengths["nodes"]
-        tuples, components = counts.entries()
-        order = np.argsort(components.astype(np.uint16), kind="stable")
-        first = self._add("rows", counts.rows[order], self._precision)
-        self._add("owners", components[order], np.uint16)
-        ends = np.bincount(components, minlength=self._width).cumsum()
-        self._add("firsts", first + np.append(0, ends)[None])
-        self._add_factor(ROOT, np.bincount(components, counts.rows, self._width))
-        by_component, listed = tuples[order], self._add_tuples(counts, tuples, components)
-        for column, edges, cells in zip(group.columns, group.edges, counts.tuples, strict=True):
-            offset = self._add("cells", cells[by_component], np.int32) - first
-            places = offset, self._add("cells", cells[:listed], np.int32)
-            self._columns[column] = factor, self._lengths["edges"], len(edges) - 1, *places
-            if column < filterable:
-                codes = cells[tuples].astype(np.int64) * self._width + components
-                self._add_index(edges, Counts(cells, *tally(codes, counts.rows), self._width))
-
-    def add_axis(self, column: int, axis: Axis) -> None:
-        masses, cells = axis.masses(), len(axis.edges) - 1
-        totals = np.zeros((cells + 1, self._width))
-        totals[1:, : masses.shape[1]] = masses.cumsum(0)
-        self._columns[column] = self._lengths["nodes"], self._lengths["edges"], cells, 0, 0
-        self._add_factor(axis.node, totals[-1])
-        places = np.arange(cells + 1)
-        self._add_marks(axis.edges, _FAR * places, places, places, totals)
-
-    def layout(self, weights: np.ndarray, parents: np.ndarray, mixings: np.ndarray) -> Layout:
-        self._add("firsts", np.zeros((0, self._width + 1)))
-        self._add("tuple_runs", np.zeros((0, 2)))
-        self._add("tuple_starts", np.zeros(0))
-        for name, kind in ("amounts", self._precision), ("rows", self._precision):
-            self._add(name, np.zeros(0), kind)
-        for name in "components", "owners":
-            self._add(name, np.zeros(0), np.uint16)
-        self._add("cells", np.zeros(0), np.int32)
-        joined = {name: np.concatenate(self._parts.pop(name)) for name in list(self._parts)}
-        columns = np.array([self._columns[column] for column in sorted(self._columns)], np.int64)
-        return Layout(weights, columns, parents=parents, mixings=mixings, **joined)
-
-    def _add_tuples(self, counts: Counts, tuples: np.ndarray, components: np.ndarray) -> int:
-        """Add a group's entries by tuple, if that can pay. Returns how many tuples it has added."""
-        columns, distinct = counts.tuples.shape
-        listed = distinct if columns > 1 and len(tuples) >= _LEAST_REPEATS * distinct else 0
-        entries = slice(len(tuples) if listed else 0)
-        first = self._add("components", components[entries], np.uint16)
-        self._add("amounts", counts.rows[entries], self._precision)
-        starts = first + np.append(0, np.bincount(tuples[entries]).cumsum())
-        self._add("tuple_runs", np.array([[self._add("tuple_starts", starts), listed]]))
-        return listed
-
-    def _add_factor(self, node: int, sizes: np.ndarray) -> None:
-        self._add("nodes", np.array([node]))
-        self._add("sizes", np.where(sizes > 0, sizes, 1)[None], np.float64)
-
-    def _add_index(self, edges: np.ndarray, counts: Counts) -> None:
-        """Add a column's entries, with marks that take about as much memory as they do."""
-        cells, components = counts.entries()
-        starts = np.append(0, np.bincount(cells, minlength=len(edges) - 1).cumsum())
-        step = self._width + _LEAST_STEP
-        crossed = np.flatnonzero(np.diff(starts // step)) + 1
-        is_heavy = np.diff(starts)[crossed - 1] >= step // 2
-        marked = np.unique(np.concatenate([[0, len(edges) - 1], crossed, crossed[is_heavy] - 1]))
-        stretches = marked.searchsorted(np.arange(len(edges)), "right")[cells]
-        totals = np.bincount(
-            stretches * self._width + components, counts.rows, len(marked) * self._width
+    def __init__(self, mixture: Mixture, groups: Sequence[Group], axes: Mapping[int, Axis]) -> None:
+        self._groups, self._axes, self._lock = groups, axes, threading.Lock()
+        self._width = max([len(mixture.weights), *(len(b.mixing) for b in mixture.branches)])
+        self._step = _ENTRIES_PER_TOTAL * self._width + _LEAST_STEP
+        self.indexed: set[int] = set()  # the columns that are written
+        self._listed: set[int] = set()  # the groups that are
+        self._ends: Counter[str] = Counter()  # of what is written, in the arrays that parts share
+        self._is_counted = not axes and all(
+            group.counts.rows.dtype.kind == "i" and group.counts.rows.sum() < 2**31
+            for group in groups
         )
-        nearest = ((starts[marked][1:] + starts[marked][:-1]) / 2).searchsorted(starts)
-        first = self._add("components", components, np.uint16)
-        self._add("amounts", counts.rows, self._precision)
-        running = totals.reshape(-1, self._width).cumsum(0)
-        self._add_marks(edges, first + starts, nearest, marked, running)
+        self.arrays = self._set_aside(mixture)
 
-    def _add_marks(
+    def index(self, columns: Iterable[int]) -> None:
+        """Write what a filter on each of some columns reads."""
+        with self._lock:
+            for column in set(columns) - self.indexed:
+                (self._write_axis if column in self._axes else self._write_index)(column)
+                self.indexed.add(column)
+
+    def list_entries(self, groups: Iterable[int]) -> Layout:
+        """Write the entries of some groups by component and by tuple, and return the arrays."""
+        for group in groups:
+            if group not in self._listed:
+                with self._lock:
+                    if group not in self._listed:
+                        self._write_entries(group)
+                        self._listed.add(group)
+        return self.arrays
+
+    def whole(self) -> Layout:
+        self.index(range(len(self.arrays.columns)))
+        return self.list_entries(range(len(self._groups)))
+
+    def _set_aside(self, mixture: Mixture) -> Layout:
+        groups, width = self._groups, self._width
+        lines: dict[int, list[int]] = {}
+        edges = cells = marks = amounts = 0
+        for factor, group in enumerate(groups):
+            first, count = sum(len(g.counts.rows) for g in groups[:factor]), len(group.counts.rows)
+            room = count + int(group.counts.rows.sum() // _MOST_AMOUNT)
+            for column, ranks in zip(group.columns, group.edges, strict=True):
+                lines[column] = [factor, edges, len(ranks) - 1, cells - first, cells + count]
+                edges, cells = edges + len(ranks), cells + count + _listed_tuples(group.counts)
+                marks += 2 * (room // self._step) + 2
+            amounts += room * (len(group.columns) + 1)
+        for factor, (column, axis) in enumerate(self._axes.items(), start=len(groups)):
+            lines[column] = [factor, edges, len(axis.edges) - 1, 0, 0]
+            edges, marks = edges + len(axis.edges), marks + len(axis.edges)
+        mixings = np.zeros((len(mixture.branches), width, width))
+        for padded, (_, mixing) in zip(mixings, mixture.branches, strict=True):
+            padded[: len(mixing), : mixing.shape[1]] = mixing
+        # Narrow numbers are quicker to read too.
+        total, amount = (np.int32, np.uint16) if self._is_counted else (np.float64, np.float64)
+        is_narrow = self._is_counted and max(line[2] for line in lines.values()) <= 2**16
+        ends = np.cumsum([0, *(len(group.counts.rows) for group in groups)])
+        firsts = np.zeros((len(groups), width + 1), np.int64)
+        firsts[:, 0], firsts[:, -1] = ends[:-1], ends[1:]
+        runs = np.array([_listed_tuples(group.counts) for group in groups], np.int64)
+        return Layout(
+            weights=np.pad(mixture.weights.astype(np.float64), (0, width - len(mixture.weights))),
+            columns=np.array([lines[column] for column in sorted(lines)], np.int64),
+            nodes=np.array([*[ROOT] * len(groups), *(a.node for a in self._axes.values())]),
+            sizes=np.zeros((len(groups) + len(self._axes), width)),
+            edges=_untouched(edges, np.float64),
+            starts=_untouched(edges, np.int64),
+            nearest=_untouched(edges, np.int32),
+            mark_starts=np.zeros(marks, np.int64),
+            totals=_untouched(marks * width, total).reshape(marks, width),
+            components=_untouched(amounts, np.uint16),
+            amounts=_untouched(amounts, amount),
+            firsts=firsts,
+            rows=_untouched(ends[-1], total),
+            owners=_untouched(ends[-1], np.uint16),
+            cells=_untouched(cells, np.uint16 if is_narrow else np.int32),
+            tuple_runs=np.column_stack([(runs + 1).cumsum() - runs - 1, runs]),
+            tuple_starts=_untouched((runs + 1).sum(), np.int64),
+            parents=np.array([branch.parent for branch in mixture.branches], np.int64),
+            mixings=mixings,
+        )
+
+    def _write_entries(self, number: int) -> None:
+        layout, counts = self.arrays, self._groups[number].counts
+        tuples, components = self._entries(number)
+        order, entries = np.argsort(components, kind="stable"), layout.entries(number)
+        layout.rows[entries], layout.owners[entries] = counts.rows[order], components[order]
+        sizes = np.bincount(components, minlength=self._width)
+        layout.firsts[number, 1:] = entries.start + sizes.cumsum()
+        (run, listed), by_component = layout.tuple_runs[number], tuples[order]
+        for column, cells in zip(self._groups[number].columns, counts.tuples, strict=True):
+            layout.entry_cells(column)[:] = cells[by_component]
+            layout.cells[layout.columns[column, 4] :][:listed] = cells[:listed]
+        if listed:
+            starts = self._write_amounts(tuples, listed, components, counts.rows)
+            layout.tuple_starts[run : run + listed + 1] = starts
+
+    def _write_index(self, column: int) -> None:
+        """Write a column's entries, with marks that take about half as much memory as they do."""
+        number, width = self.arrays.columns[column, 0], self._width
+        group, (tuples, components) = self._groups[number], self._entries(number)
+        edges, rows = group.edges_of(column), group.counts.rows
+        cells = group.counts.tuples[group.columns.index(column)][tuples]
+        if len(group.columns) > 1:
+            places, rows = tally(
+                pair_codes(cells, components, width), rows.astype(self.arrays.rows.dtype)
+            )
+            components = (places - (cells := places // width) * width).astype(np.uint16)
+        starts = self._write_amounts(cells, len(edges) - 1, components, rows)
+        crossed = np.flatnonzero(np.diff((starts - starts[0]) // self._step)) + 1
+        is_heavy = np.diff(starts)[crossed - 1] >= self._step // 2
+        marked = np.unique(np.concatenate([[0, len(edges) - 1], crossed, crossed[is_heavy] - 1]))
+        nearest = ((starts[marked][1:] + starts[marked][:-1]) / 2).searchsorted(starts)
+        totals = self._write_marks(column, edges, starts, nearest, marked)
+        for number, (start, end) in enumerate(pairwise(starts[marked].tolist())):
+            added = np.bincount(
+                self.arrays.components[start:end], self.arrays.amounts[start:end], width
+            )
+            totals[number + 1] = totals[number] + added
+
+    def _write_axis(self, column: int) -> None:
+        axis, places = self._axes[column], np.arange(len(self._axes[column].edges))
+        masses = axis.masses()
+        totals = self._write_marks(column, axis.edges, _FAR * places, places, places)
+        totals[1:, : masses.shape[1]] = masses.cumsum(0)
+        self.arrays.sizes[self.arrays.columns[column, 0]] = np.where(totals[-1] > 0, totals[-1], 1)
+
+    def _entries(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return each entry's tuple and component, and see that the group's sizes are written."""
+        counts, sizes = self._groups[number].counts, self.arrays.sizes[number]
+        tuples = counts.places // counts.components
+        components = (counts.places - tuples * counts.components).astype(np.uint16)
+        if not sizes[0]:
+            found = np.bincount(components, counts.rows, self._width)
+            sizes[:] = np.where(found > 0, found, 1)
+        return tuples, components
+
+    def _write_amounts(
+        self, owners: np.ndarray, count: int, components: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Append entries in the order of their `owners`, and return where each owner's start."""
+        if self._is_counted and rows.max(initial=0) > _MOST_AMOUNT:
+            times = (rows - 1) // _MOST_AMOUNT + 1
+            last, rows = rows - (times - 1) * _MOST_AMOUNT, np.full(times.sum(), _MOST_AMOUNT)
+            rows[times.cumsum() - 1] = last
+            owners, components = owners.repeat(times), components.repeat(times)
+        place = self._claim("amounts", len(rows))
+        self.arrays.components[place], self.arrays.amounts[place] = components, rows
+        return np.asarray(place.start + np.append(0, np.bincount(owners, minlength=count).cumsum()))
+
+    def _write_marks(
         self,
+        column: int,
         edges: np.ndarray,
         starts: np.ndarray,
         nearest: np.ndarray,
         marked: np.ndarray,
-        totals: np.ndarray,
-    ) -> None:
-        self._add("edges", edges, np.float64)
-        self._add("starts", starts)
-        self._add("nearest", self._add("mark_starts", starts[marked]) + nearest)
-        self._add("totals", totals, self._precision)
+    ) -> np.ndarray:
+        """Return the marks' totals, which are yet to be written."""
+        layout, marks = self.arrays, self._claim("marks", len(marked))
+        own = slice(first := layout.columns[column, 1], first + len(edges))
+        layout.edges[own], layout.starts[own] = edges, starts
+        layout.nearest[own], layout.mark_starts[marks] = marks.start + nearest, starts[marked]
+        return layout.totals[marks]
 
-    def _add(self, name: str, values: np.ndarray, kind: type = np.int64) -> int:
-        """Append to one of the arrays, and return where the new values start."""
-        self._parts[name].append(values.astype(kind, copy=False))
-        self._lengths[name] += len(values)
-        return self._lengths[name] - len(values)
+    def _claim(self, name: str, count: int) -> slice:
+        self._ends[name] += count
+        return slice(self._ends[name] - count, self._ends[name])
+
+
+def _listed_tuples(counts: Counts) -> int:
+    """Return how many of a group's tuples are kept by tuple: all, if that can pay."""
+    columns, distinct = counts.tuples.shape
+    return int(distinct) if columns > 1 and len(counts.rows) >= _LEAST_REPEATS * distinct else 0
+
+
+def _untouched(count: int, kind: type) -> np.ndarray:
+    """Return zeros in pages of their own, which the system provides as they are written."""
+    pages = mmap.mmap(-1, max(int(count) * np.dtype(kind).itemsize, 1), access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, kind, count)

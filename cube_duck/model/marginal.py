@@ -77,7 +77,7 @@ class Marginal:
     def distinct_values(self) -> int:
         return len(self.keys) + int(self.gap_values.sum())
 
-    @property
+    @cached_property
     def is_complete(self) -> bool:
         return not self.gap_rows.any()
 

@@ -126,7 +126,7 @@ class SyntheticRows:
         means = np.bincount(self.components, passing, len(self._counts)) / self._counts.clip(1)
         means[self._counts == 0] = passing.mean()
         numbers = sorted({self._model.group_of[c] for c in columns if c in self._model.group_of})
-        owners = list(map(self._model.layout.entry_components, numbers))
+        owners = list(map(self._model.entries_of(*numbers).entry_components, numbers))
         sizes = [np.bincount(owner, minlength=len(means)) for owner in owners]
         homes = np.argmax([np.ones(len(means)), *sizes], axis=0)
         by_group = {}
@@ -148,12 +148,13 @@ class SyntheticRows:
             axis = model.axes[column]
             components = self._node_components(axis.node)
             return self._draw(axis.masses(), components, (1, column)), axis.edges
-        entries = self._entries(model.group_of[column])
-        return model.layout.entry_cells(column).take(entries), model.edges_of(column)
+        entries = self._entries(number := model.group_of[column])
+        cells = model.entries_of(number).entry_cells(column).astype(np.int32, copy=False)
+        return cells.take(entries), model.edges_of(column)
 
     def _entries(self, number: int) -> np.ndarray:
         def draw() -> np.ndarray:
-            layout = self._model.layout
+            layout = self._model.entries_of(number)
             sizes = layout.sizes[number, layout.entry_components(number)]
             ends = (layout.rows[layout.entries(number)] / sizes).cumsum()
             places = self.components + self._strata((4, number))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cube_duck.model.axis import Axis, Networks
 from cube_duck.model.counts import Group
-from cube_duck.model.layout import Layout, lay_out
+from cube_duck.model.layout import Layout, LazyLayout
 from cube_duck.model.marginal import Marginal, Spans, span_rows
 from cube_duck.model.mixture import Mixture
 from cube_duck.model.region import Box
@@ -27,6 +27,7 @@ CellWeights = Mapping[int, np.ndarray]  # for some hidden columns, what a row of
 RankBox = Mapping[int, Spans]  # a box, as ranks of each filtered column
 
 _NOTHING = np.empty(0)
+_MOST_REMEMBERED = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +82,23 @@ class TableModel:
     def group_of(self) -> dict[int, int]:
         return {column: n for n, group in enumerate(self.groups) for column in group.columns}
 
-    @cached_property
+    @property
     def layout(self) -> Layout:
-        return lay_out(self.mixture, self.groups, self.axes, len(self.columns))
+        """Return all the arrays that estimates read. Most need only a part of them."""
+        return self._lazy.whole()
 
     @cached_property
-    def _kernel(self) -> kernel.EntryPoints:
-        return kernel.entry_points(self.layout)
+    def _prepared(self) -> tuple[LazyLayout, kernel.EntryPoints]:
+        lazy = LazyLayout(self.mixture, self.groups, self.axes)
+        return lazy, kernel.entry_points(lazy.arrays)
+
+    @property
+    def _lazy(self) -> LazyLayout:
+        return self._prepared[0]
+
+    def entries_of(self, *groups: int) -> Layout:
+        """Return the layout, with at least these groups' entries."""
+        return self._lazy.list_entries(groups)
 
     @property
     def network_columns(self) -> list[int]:
@@ -102,12 +113,24 @@ class TableModel:
 
     def forget_layout(self) -> None:
         """Free the arrays that estimates read, which take many times the room of the model."""
-        vars(self).pop("layout", None)
-        vars(self).pop("_kernel", None)
+        vars(self).pop("_prepared", None)
+        vars(self).pop("_ready", None)
+
+    @cached_property
+    def _ready(self) -> set[tuple[int, ...]]:
+        """Return the sets of filtered columns for which the layout is known to be written."""
+        return set()
+
+    def _prepare(self, columns: tuple[int, ...]) -> None:
+        groups = [self.group_of[column] for column in columns if column in self.group_of]
+        self._lazy.index(columns)
+        self._lazy.list_entries(group for group in groups if groups.count(group) > 1)
+        if len(self._ready) < _MOST_REMEMBERED:
+            self._ready.add(columns)
 
     def rows(self, boxes: Sequence[Box]) -> float:
         """Return the expected rows in a union of disjoint boxes."""
-        self._kernel.estimate(np.array(self.program(boxes), np.float64), found := np.empty(1))
+        self._prepared[1].estimate(np.array(self.program(boxes), np.float64), found := np.empty(1))
         return min(found.item(), float(self.row_count))
 
     def program(self, boxes: Sequence[Box]) -> list[float]:
@@ -118,6 +141,8 @@ class TableModel:
             if not ceiling or not spans or (len(spans) == 1 and self.exact_marginals):
                 program += ceiling, 0
                 continue
+            if (columns := tuple(spans)) not in self._ready:
+                self._prepare(columns)
             # With exact marginals, the ceiling cuts off nothing but rounding.
             program += ceiling if self.exact_marginals else self.row_count, len(spans)
             for column, ranks in spans.items():
@@ -127,7 +152,7 @@ class TableModel:
     def run(self, program: Sequence[float], queries: int) -> np.ndarray:
         """Return the rows of each of so many queries, whose programs follow one another."""
         found = np.empty(queries)
-        self._kernel.estimate(np.array(program, np.float64), found)
+        self._prepared[1].estimate(np.array(program, np.float64), found)
         return np.minimum(found, self.row_count, out=found)
 
     def selected_rows(self, selection: Selection) -> float:
@@ -194,7 +219,11 @@ class TableModel:
         power: int,
         by_cell: np.ndarray,
     ) -> np.ndarray:
-        layout, components = self.layout, len(self.mixture.weights)
+        if (columns := tuple(spans)) not in self._ready:
+            self._prepare(columns)
+        keyed = [self.group_of[column] for column in (*weights, hidden) if column >= 0]
+        layout = self.entries_of(*keyed, *(kept.by_group if kept else ()))
+        components = len(self.mixture.weights)
         tables = [(column, -1, table) for column, table in sorted(weights.items())]
         for group, weighted in kept.by_group.items() if kept else ():
             tables.append((self.groups[group].columns[0], -2, weighted.by_entry))
@@ -212,7 +241,7 @@ class TableModel:
         shares = np.ones((len(layout.parents) + 1, len(layout.weights)))
         if kept:
             shares[0, :components] = kept.by_component
-        self._kernel.apply_box(
+        self._prepared[1].apply_box(
             np.array(program, np.float64), 0, joined, shares, hidden, power, by_cell
         )
         return shares[0, :components]

@@ -47,8 +47,12 @@ class Folder:
 
     def integers(self, name: str, *shape: int | None, below: int = 0, least: int = 0) -> np.ndarray:
         """Read an array of integers. None in the shape stands for any size."""
-        array = self._get(name, "i", shape).astype(np.int64)
-        if array.size and (array.min() < least or 0 < below <= array.max()):
+        return self.narrow(name, *shape, below=below, least=least).astype(np.int64)
+
+    def narrow(self, name: str, *shape: int | None, below: int = 0, least: int = 0) -> np.ndarray:
+        """Read integers in the type in which they are stored."""
+        array = self._get(name, "i", shape)
+        if array.size and (int(array.min()) < least or 0 < below <= int(array.max())):
             raise ValueError(f"array {self._prefix}{name} is out of range")
         return array
 

@@ -64,9 +64,13 @@ def _unpack_integers(packed: bytes, count: int) -> np.ndarray:
         raise ValueError("packed integers have no valid header")
     width = packed[1]
     planes = _decompressed(packed[2:], count * width + 1)
-    by_number = np.frombuffer(planes, np.uint8).reshape(width, count).T.copy()
-    numbers = by_number.view(f"<i{width}").ravel().astype(f"i{width}")
-    return numbers.cumsum(dtype=numbers.dtype) if packed[:1] == _DIFFERENCES else numbers
+    by_number = np.empty((count, width), np.uint8)
+    for place, plane in enumerate(np.frombuffer(planes, np.uint8).reshape(width, count)):
+        by_number[:, place] = plane  # several times faster than copying the transpose
+    numbers = by_number.view(f"<i{width}").ravel().astype(f"i{width}", copy=False)
+    return (
+        numbers.cumsum(out=numbers, dtype=numbers.dtype) if packed[:1] == _DIFFERENCES else numbers
+    )
 
 
 def _decompressed(packed: bytes, most_bytes: int) -> bytes:

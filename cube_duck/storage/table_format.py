@@ -139,12 +139,15 @@ def _read_group(folder: Folder, columns: Sequence[Column], components: int) -> G
         rows = columns[0 if is_hidden else number].marginal.total_rows
         require(ranks[-1] == rows, "cells do not cover the rows")
         edges.append(ranks)
-        cells.append((folder / "member" / place).integers("cells", None, below=len(ranks) - 1))
-    tuples = np.array(cells, np.int32)
-    places = folder.integers("positions", None, below=tuples.shape[1] * components)
-    steps = np.diff(places // components, prepend=-1, append=tuples.shape[1])
-    require((np.diff(places) > 0).all() and steps.max() == 1, "tuples lack rows")
-    rows_each = folder.integers("rows", len(places), least=1, below=2**48)
+        cells.append((folder / "member" / place).narrow("cells", None, below=len(ranks) - 1))
+    tuples = np.array(cells)
+    places = folder.narrow("positions", None, below=tuples.shape[1] * components)
+    places = places.astype(np.promote_types(places.dtype, np.int32), copy=False)
+    owners = places // components
+    is_whole = owners[0] == 0 and owners[-1] == tuples.shape[1] - 1
+    require(is_whole and np.diff(owners).max(initial=0) <= 1, "tuples lack rows")
+    require((places[1:] > places[:-1]).all(), "entries out of order")
+    rows_each = folder.narrow("rows", len(places), least=1, below=2**48)
     return Group(tuple(members), tuple(edges), Counts(tuples, places, rows_each, components))
 
 

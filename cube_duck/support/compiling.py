@@ -31,6 +31,9 @@ def compiled(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:
         return function
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    if function.__name__.startswith("_"):
+        # Only compiled code calls a private function, and that is kept with its own copy.
+        return cast(F, numba.njit(no_cpython_wrapper=True, **options)(function))
     function.__qualname__ += f"_{_digest(function.__module__)}"
     try:
         dispatcher = numba.njit(cache=True, **options)(function)

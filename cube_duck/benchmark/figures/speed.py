@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.api.handle import call_of
 from cube_duck.benchmark.figures import large, ordinary
 from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, ResultRows
 from cube_duck.database.connection import registered
@@ -100,13 +99,11 @@ def _ways(lab: Lab, database: str, table: str) -> dict[str, Any]:
             "statement_us": each(partial(fetch, f"SELECT cube_selectivity('{table}', ?)")),
             "count_us": each(partial(_count, connection, table), _PER_ROUND // 4),
         }
-        layout = (call := call_of(cube)).session.library.get(call.caller, table).table.layout
     return (
         {"table": table}
         | {name: round(us) for name, us in times.items()}
         | {
             "times_count": round(times["count_us"] / times["selectivity_us"]),
-            "layout_mb": round(sum(array.nbytes for array in layout) / 1e6),
         }
     )
 

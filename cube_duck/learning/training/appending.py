@@ -110,7 +110,7 @@ def _regridded(group: Group, grids: Resolutions, boundaries: Sequence[np.ndarray
     ):
         first_pieces = boundaries[column].searchsorted(edges[:-1], "right") - 1
         cells.append((grid.searchsorted(first_pieces, "right") - 1)[of_tuples])
-    return GridCounts(0, group.counts._replace(tuples=np.array(cells, np.int32)))
+    return GridCounts(0, group.counts.widened()._replace(tuples=np.array(cells, np.int32)))
 
 
 def _room(model: TableModel, new_rows: int) -> int:

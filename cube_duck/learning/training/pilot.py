@@ -19,7 +19,7 @@ from cube_duck.learning.workloads.styles import (
     styled_filters,
 )
 from cube_duck.model import kernel
-from cube_duck.model.layout import lay_out
+from cube_duck.model.layout import LazyLayout
 from cube_duck.model.mixture import Mixture
 from cube_duck.support.q_error import q_errors
 
@@ -80,7 +80,7 @@ class _SampleTest:
     def error(self, counts: GroupCounts) -> float:
         """Return the mean logarithm of the q-error, for counts of the sample."""
         groups, found = counts.groups(self._by_piece, len(self._by_piece)), np.empty(_QUERIES)
-        layout = lay_out(Mixture(counts.weights()), groups, {}, len(self._by_piece))
+        layout = LazyLayout(Mixture(counts.weights()), groups, {}).whole()
         kernel.estimate(layout, self._program, found)
         return float(np.log(q_errors(found, self._truths)).mean())
 

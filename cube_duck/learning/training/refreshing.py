@@ -80,7 +80,7 @@ def router_of(model: TableModel, olds: Sequence[Marginal]) -> Router:
             cells = counts.tuples[0]
         else:
             group = model.groups[model.group_of[column]]
-            counts, cells = group.counts, group.counts.tuples[group.columns.index(column)]
+            counts, cells = group.counts.widened(), group.counts.tuples[group.columns.index(column)]
         edges = model.edges_of(column)
         middles = boundaries[column].searchsorted((edges[1:] + edges[:-1]) // 2, "right") - 1
         return counts.with_cells([middles[cells]])

@@ -9,21 +9,24 @@ import math
 import warnings
 from typing import TypedDict
 
+from cube_duck import options
 from cube_duck.errors import CubeWarning
 from cube_duck.model.bounds import widened
 from cube_duck.model.interface import Bounds
 from cube_duck.model.joins.schema import JoinQuery
-from cube_duck.querying.estimating import certainty
-from cube_duck.querying.estimating.analysis import Analysis
+from cube_duck.querying.estimating import certainty, templates
+from cube_duck.querying.estimating.analysis import analyse
 from cube_duck.querying.estimating.constants import first_list
 from cube_duck.querying.estimating.estimate import answer, from_and_where
 from cube_duck.querying.estimating.parts import Part
 from cube_duck.querying.estimating.resolving import Resolver
 from cube_duck.querying.estimating.rules import Rules
+from cube_duck.querying.models.session import Call
 from cube_duck.querying.plan.nodes import Block, Limit, Node, RowFactor, SetOperation, top_block
 from cube_duck.querying.plan.restriction import TooManyTerms
 from cube_duck.querying.plan.terms import Term
 from cube_duck.querying.sources.changes import stale_message
+from cube_duck.querying.sql.parameters import Parameters
 
 _NOTHING_KNOWN = Bounds(0.0, math.inf)
 
@@ -34,7 +37,13 @@ class BoundsRow(TypedDict):
     high: float
 
 
-def bounds(analysis: Analysis, strict: bool, check_stale: bool) -> list[BoundsRow]:
+def bounds(
+    call: Call, sql: str, parameters: Parameters, model: str | None, strict: bool, check_stale: bool
+) -> list[BoundsRow]:
+    sql, model = options.text("query", sql), None if model is None else options.text("model", model)
+    if not check_stale and parameters is None and (quick := _of_one_table(call, sql, model)):
+        return [quick]
+    analysis = analyse(call, sql, parameters, model)
     rules, rows = answer(analysis, from_and_where, check_stale, strict, warns_of_drift=False)
     low, high = around(query_bounds(rules, rules.statistics.analysis.query.root), rows)
     for name, reason in rules.statistics.resized.items():
@@ -45,6 +54,23 @@ def bounds(analysis: Analysis, strict: bool, check_stale: bool) -> list[BoundsRo
         if part.candidate.entry.name not in rules.statistics.resized:
             part.candidate.loaded.warn_of_drift(analysis.call.caller, part.query)
     return [BoundsRow(low=low, estimate=rows, high=high)]
+
+
+def _of_one_table(call: Call, sql: str, model: str | None) -> BoundsRow | None:
+    """Bound plain filters on a table that has kept its size, from their template."""
+    joins = templates.joins_of(call.allow_lag(), sql, model)
+    call.allow_lag(0)  # bounds are certain, so the rows are counted now
+    if not joins or len(joins) > 1 or joins[0][1].shared_keys:
+        return None
+    [(part, query)] = joins
+    loaded, [table] = part.candidate.loaded, query.tables
+    if loaded.readers[table].contexts or certainty.has_missing_texts(part):
+        return None
+    if loaded.drifts[table].row_count.now(call.caller) != part.row_counts[0]:
+        return None
+    rows = loaded.model.join_rows(query)
+    low, high = around(part_bounds(part, query), rows)
+    return BoundsRow(low=low, estimate=rows, high=high)
 
 
 def around(bounds: Bounds, estimate: float) -> Bounds:

@@ -56,11 +56,12 @@ def keys_stay_apart(statistics: Statistics, leaf: Leaf, term: Term) -> bool:
 
 def _may_be_collated(statistics: Statistics, part: Part) -> bool:
     """Tell whether a default collation may match texts that the model has not kept."""
+    return has_missing_texts(part) and statistics.evaluator.has_default_collation()
+
+
+def has_missing_texts(part: Part) -> bool:
     columns = (column for table in part.tables for column in part.candidate.loaded.columns[table])
-    has_gaps = any(
-        column.type == "VARCHAR" and not column.marginal.is_complete for column in columns
-    )
-    return has_gaps and statistics.evaluator.has_default_collation()
+    return any(column.type == "VARCHAR" and not column.marginal.is_complete for column in columns)
 
 
 def _has_lapsed_key(statistics: Statistics, part: Part, edge: Edge) -> bool:

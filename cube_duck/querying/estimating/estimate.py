@@ -41,8 +41,8 @@ def estimate(
     sql, model = options.text("query", sql), None if model is None else options.text("model", model)
     if not check_stale:
         text = sql if parameters is None else bind_parameters(tokenize(sql), parameters).text
-        if (rows := templates.estimate(call.allow_lag(), text, model)) is not None:
-            return rows
+        if (joins := templates.joins_of(call.allow_lag(), text, model)) is not None:
+            return templates.rows_of(call, joins)
     return answer(analyse(call, sql, parameters, model), from_and_where, check_stale, strict)[1]
 
 

@@ -189,16 +189,19 @@ def block_of(analysis: Analysis, outline: Outline) -> Block | None:
     return None
 
 
-def estimate(call: Call, sql: str, model: str | None) -> float | None:
-    """Return the rows of FROM and WHERE, if they are an inner join of tables with plain filters."""
+def joins_of(call: Call, sql: str, model: str | None) -> list[tuple[Part, JoinQuery]] | None:
+    """Return the parts of FROM and WHERE, if they are inner joins of tables with plain filters."""
     template = remembered(call, outline := outline_of(sql), model, _inner_join)
     if not isinstance(template, tuple):
         return None
     parts, binding = template
-    if (queries := binding.queries(outline)) is None:
-        return None
+    queries = binding.queries(outline)
+    return None if queries is None else list(zip(parts, queries, strict=True))
+
+
+def rows_of(call: Call, joins: Sequence[tuple[Part, JoinQuery]]) -> float:
     sizes = []
-    for part, query in zip(parts, queries, strict=True):
+    for part, query in joins:
         part.candidate.loaded.warn_of_drift(call.caller, query)
         sizes.append(part.candidate.loaded.model.join_rows(query))
     return math.prod(sorted(sizes))
@@ -225,7 +228,7 @@ def _inner_join(analysis: Analysis, outline: Outline) -> tuple[list[Part], Filte
 def _narrowed(selection: Selection, found: list[Box]) -> Selection:
     if selection.boxes == [{}] and not selection.weights:
         return Selection(found)
-    return Selection(boxes.all_of([selection.boxes, found]), selection.weights)
+    return selection._replace(boxes=boxes.all_of([selection.boxes, found]))
 
 
 def _clause_end(shape: str) -> int:

@@ -104,7 +104,7 @@ def with_classes(table: TableModel, hidden: int, count: int) -> TableModel:
     number = table.group_of[hidden]
     group = table.groups[number]
     place = group.columns.index(hidden)
-    edges, tuples = list(group.edges), group.counts.tuples.copy()
+    edges, tuples = list(group.edges), group.counts.tuples.astype(np.int32)
     if (null := len(edges[place]) - 2) == count:
         return table
     edges[place] = np.insert(edges[place], null, np.full(count - null, edges[place][null]))

@@ -37,7 +37,7 @@ class GrowingTree:
     ) -> None:
         """Divide leaves by `sides`. Each keeps its left part; the right ones are added in turn."""
         cuts = np.empty(len(leaves), np.int64)
-        _partition(self.order, self.sides, self.runs[leaves], cuts)
+        partition(self.order, self.sides, self.runs[leaves], cuts)
         self.runs = np.vstack([self.runs, np.column_stack([cuts, self.runs[leaves, 1]])])
         self.runs[leaves, 1] = cuts
         self._cuts.append(cuts)
@@ -76,7 +76,7 @@ class GrowingTree:
 
 
 @compiled
-def _partition(order: np.ndarray, sides: np.ndarray, runs: np.ndarray, cuts: np.ndarray) -> None:
+def partition(order: np.ndarray, sides: np.ndarray, runs: np.ndarray, cuts: np.ndarray) -> None:
     """Move each run's rows that go right to its end, in order, and write where they start."""
     for run in range(len(runs)):
         start, end = runs[run, 0], runs[run, 1]
