@@ -60,7 +60,8 @@ class Counts(NamedTuple):
         return Counts(self.tuples, *tally(tuples * count + merged[components], self.rows), count)
 
     def rows_by_component(self) -> np.ndarray:
-        return np.bincount(self.entries()[1], self.rows, self.components)
+        components = self.places - self.places // self.components * self.components
+        return np.bincount(components, self.rows, self.components)
 
     def dense(self, cells: int) -> np.ndarray:
         """Return the rows of a single column as [cells, components]."""

@@ -26,9 +26,11 @@ import numpy as np
 from cube_duck.model.axis import Axis
 from cube_duck.model.counts import Counts, Group, pair_codes, tally
 from cube_duck.model.mixture import ROOT, Mixture
+from cube_duck.support.memory import release_freed_memory
 
 _LEAST_REPEATS = 3  # entries for each tuple, for a group to be kept by tuple too
 _LEAST_STEP = 64
+_MANY_ENTRIES = 100_000  # whose temporary arrays take megabytes
 _ENTRIES_PER_TOTAL = 2  # between two marks, for each component
 _MOST_AMOUNT = 2**16 - 1  # a larger entry is listed several times
 _FAR = 2**40  # entries; it stands between the edges of an axis, so that its marks are always used
@@ -80,7 +82,7 @@ class LazyLayout:
         self._groups, self._axes, self._lock = groups, axes, threading.Lock()
         self._width = max([len(mixture.weights), *(len(b.mixing) for b in mixture.branches)])
         self._step = _ENTRIES_PER_TOTAL * self._width + _LEAST_STEP
-        self.indexed: set[int] = set()  # the columns that are written
+        self._indexed: set[int] = set()  # the columns that are written
         self._listed: set[int] = set()  # the groups that are
         self._ends: Counter[str] = Counter()  # of what is written, in the arrays that parts share
         self._is_counted = not axes and all(
@@ -92,9 +94,10 @@ class LazyLayout:
     def index(self, columns: Iterable[int]) -> None:
         """Write what a filter on each of some columns reads."""
         with self._lock:
-            for column in set(columns) - self.indexed:
+            for column in set(columns) - self._indexed:
                 (self._write_axis if column in self._axes else self._write_index)(column)
-                self.indexed.add(column)
+                self._indexed.add(column)
+                self._tidy()
 
     def list_entries(self, groups: Iterable[int]) -> Layout:
         """Write the entries of some groups by component and by tuple, and return the arrays."""
@@ -104,11 +107,16 @@ class LazyLayout:
                     if group not in self._listed:
                         self._write_entries(group)
                         self._listed.add(group)
+                        self._tidy()
         return self.arrays
 
     def whole(self) -> Layout:
         self.index(range(len(self.arrays.columns)))
         return self.list_entries(range(len(self._groups)))
+
+    def _tidy(self) -> None:
+        if len(self.arrays.rows) > _MANY_ENTRIES:
+            release_freed_memory()
 
     def _set_aside(self, mixture: Mixture) -> Layout:
         groups, width = self._groups, self._width

@@ -5,13 +5,14 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cube_duck.storage.packing import pack, unpack
 from cube_duck.support.lazy import pa
+from cube_duck.support.threads import Threads
 
 Arrays = dict[str, np.ndarray]  # text has dtype object
 
@@ -28,6 +29,7 @@ _LIST_OF = {dtype: name for name, dtype in _LISTS.items()}
 # IMPORT DATABASE reads CSV, and refuses a line over 2 MB.
 _CHUNK_NUMBERS = 32_768
 _CHUNK_CHARACTERS = 200_000
+_UNPACKING_THREADS = 2
 _FEWEST_PACKED = 256  # a shorter array of integers or texts stays a list, which SQL can read
 
 
@@ -51,20 +53,25 @@ def from_rows(rows: Iterable[Mapping[str, Any]]) -> Arrays:
 
     `rows` is sorted by chunk. Raises ValueError or KeyError if they do not add up.
     """
-    chunks: dict[str, list[np.ndarray]] = {}
-    shapes = {}
+    by_path: dict[str, list[Mapping[str, Any]]] = {}
     for row in rows:
-        path, earlier = row["path"], chunks.setdefault(row["path"], [])
-        shapes[path] = row["shape"]
+        by_path.setdefault(row["path"], []).append(row)
+    with Threads(_UNPACKING_THREADS, "cube-duck-load") as pool:
+        return dict(zip(by_path, pool.map(_assembled, by_path.values()), strict=True))
+
+
+def _assembled(rows: Sequence[Mapping[str, Any]]) -> np.ndarray:
+    chunks, shape = list[np.ndarray](), rows[-1]["shape"]
+    for row in rows:
         for name, dtype in _LISTS.items():
             if row[name] is not None:
                 if None in row[name]:
-                    raise ValueError(f"array {path} has NULLs")
-                earlier.append(np.array(row[name], dtype))
+                    raise ValueError(f"array {row['path']} has NULLs")
+                chunks.append(np.array(row[name], dtype))
         if row.get("packed") is not None:  # format 1 has no such column
-            left = math.prod(shapes[path]) - _CHUNK_NUMBERS * len(earlier)
-            earlier.append(unpack(row["packed"], min(left, _CHUNK_NUMBERS)))
-    return {path: np.concatenate(chunks[path]).reshape(shape) for path, shape in shapes.items()}
+            left = math.prod(shape) - _CHUNK_NUMBERS * len(chunks)
+            chunks.append(unpack(row["packed"], min(left, _CHUNK_NUMBERS)))
+    return np.concatenate(chunks).reshape(shape)
 
 
 def checksum(arrays: Arrays) -> str:
@@ -74,7 +81,8 @@ def checksum(arrays: Arrays) -> str:
         if array.dtype == object:
             digest.update(json.dumps(array.tolist()).encode())
         else:  # adding 0 turns -0.0 into 0.0, as DuckDB's compression may
-            digest.update((array + 0).astype(array.dtype.newbyteorder("<")).tobytes())
+            numbers = array + 0 if array.dtype.kind == "f" else array
+            digest.update(np.ascontiguousarray(numbers, array.dtype.newbyteorder("<")).ravel().data)
     return digest.hexdigest()
 
 

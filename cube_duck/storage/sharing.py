@@ -13,6 +13,7 @@ from cube_duck.model.interface import Model
 from cube_duck.storage import store
 from cube_duck.storage.store import Entry
 from cube_duck.support.alarms import alarms
+from cube_duck.support.memory import release_freed_memory
 
 _HELD_SECONDS = 60.0  # so that a model outlives a short-lived cursor, until the next one comes
 _CONTENT = "SELECT sum(hash(hash(stored))) AS content FROM {} AS stored"
@@ -42,6 +43,7 @@ def shared_model(cursor: Connection, entry: Entry) -> Model:
     with decoding:
         if (model := _models.get(key)) is None:
             model = _models[key] = store.decoded(entry, store.fetch(cursor, entry))
+            release_freed_memory()
     _held[entry.database, entry.name] = model
     alarms.set(_HELD_SECONDS, _Release((entry.database, entry.name)))
     return model

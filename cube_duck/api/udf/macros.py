@@ -65,12 +65,11 @@ def _filter_call(token: int, name: str, values: str) -> str:
     """
     # With current_database() DuckDB plans a prepared statement anew, so that it sees a retrain.
     quick = f'cube_duck_quick_{name}({token}, "model", "predicate", current_database())'
-    dialogue = f"cube_duck_start_filter({token}, '{name}', cube_duck_values, '')"
-    asked = f"cube_duck_{name}(json_serialize_plan({dialogue}::VARCHAR))"
-    return (
-        f"list_reduce([{values}::VARCHAR], lambda cube_duck_known, cube_duck_values: "
-        f"coalesce(cube_duck_known, {asked}::VARCHAR), {quick}::VARCHAR)::DOUBLE"
-    )
+    row = "cube_duck_row"  # a lambda cannot read the arguments themselves, if they have subqueries
+    dialogue = f"cube_duck_start_filter({token}, '{name}', {row}.given, '')"
+    asked = f"cube_duck_{name}(json_serialize_plan({dialogue}))"
+    given = f"{{'known': {quick}, 'given': {values}}}"
+    return f"list_transform([{given}], lambda {row}: coalesce({row}.known, {asked}))[1]"
 
 
 def _digests(token: int, name: str, values: str) -> str:

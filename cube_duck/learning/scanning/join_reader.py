@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,9 @@ from cube_duck.model.marginal import Marginal, as_keys
 from cube_duck.model.sample import ABSENT, pieces_at
 from cube_duck.model.table import Column
 from cube_duck.support.lazy import pa
+from cube_duck.support.memory import release_freed_memory
+
+_LEAST_AGREEMENT = 1e-4  # the chance that two rows have the same text
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,16 @@ class KeyedSample:
             (ids, *pieces), _ = encode(encoders, batch)
             yield ids, pieces
 
+    def telling_columns(self, keys: NumberedKeys, of_keys: Iterable[int]) -> list[int]:
+        """Return the columns but those of some keys, and free text, whose values are mere names."""
+        named = {column for key in of_keys for column in keys.schema.keys[key].columns}
+        return [
+            number
+            for number, column in enumerate(self.table.sample.columns)
+            if number not in named
+            and (column.type != "VARCHAR" or column.marginal.agreement > _LEAST_AGREEMENT)
+        ]
+
     def rows_by_id(self, keys: NumberedKeys, key: int) -> np.ndarray:
         size = len(keys.rows[key])
         found = (ids[ids != ABSENT] for ids, _ in self.all_rows(keys, key))
@@ -133,6 +146,7 @@ def draw_keyed(
     sampled, ids = draw(extras=[sql for of_key in encoders.values() for sql in of_key.sql]), {}
     for key, encoder in encoders.items():
         ids[key], _ = encoder.encode([sampled.extras.pop(0).combine_chunks() for _ in encoder.sql])
+    release_freed_memory()
     return KeyedSample(connection, sampled, ids)
 
 

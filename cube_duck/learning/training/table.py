@@ -30,6 +30,7 @@ from cube_duck.model.marginal import Marginal
 from cube_duck.model.mixture import MAX_COMPONENTS, Mixture
 from cube_duck.model.table import Column, TableModel
 from cube_duck.storage.format import forecast_bytes, stored_bytes
+from cube_duck.support.memory import release_freed_memory
 
 COMPONENTS = 8_192  # for the default bytes, and more for more
 _SAMPLED_ROWS_PER_COMPONENT = 32  # fewer would learn which rows happened to be drawn
@@ -123,6 +124,7 @@ def count_table(
     router = structure.pruned(all_counts.splits.components).router()
     all_counts = all_counts._replace(counted=())
     run.step("counting every row")
+    release_freed_memory()
     rows, census = table.count(
         RowCounter([*column_encoders(columns, growth), *hidden], router, plans)
     )

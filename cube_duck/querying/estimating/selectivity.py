@@ -51,6 +51,10 @@ def estimate_column(
 ) -> list[float | None]:
     """Estimate for a SQL function, with a model for each row. None means that it must first ask."""
     rows: list[float | None] = [None] * len(models)
+    if len(models) == 1 and models[0] is not None and predicates[0] is not None:
+        with suppress(Question):  # a statement of its own, which a batch's set-up would slow down
+            rows[0] = estimate_one(call, models[0], predicates[0], as_share)
+        return rows
     places: dict[str, dict[int, str]] = defaultdict(dict)
     for place, (model, predicate) in enumerate(zip(models, predicates, strict=True)):
         if model is not None and predicate is not None:

@@ -69,15 +69,11 @@ def _key_weights(keys: NumberedKeys, link: int) -> np.ndarray:
 def _features(
     keys: NumberedKeys, sample: KeyedSample, key: int, run: TrainingRun
 ) -> Iterator[np.ndarray]:
-    """Yield what one table says of each key: its rows, and their mean position in each column.
-
-    The columns of keys are left out, since their values are mere names.
-    """
-    named = {column for number in sample.key_ids for column in keys.schema.keys[number].columns}
+    """Yield what one table says of each key: its rows, and their mean position in each column."""
     rows, columns = keys.rows[key], sample.table.sample.columns
     yield np.log(rows.clip(1))
     yield rows > 0
-    others = [number for number in range(len(columns)) if number not in named]
+    others = sample.telling_columns(keys, sample.key_ids)
     steps = [
         np.rint(_POSITION_STEPS * positions_of(columns[n].marginal.boundaries)) for n in others
     ]

@@ -31,6 +31,7 @@ from cube_duck.model.sample import ABSENT
 from cube_duck.model.table import TableModel
 from cube_duck.storage.format import stored_bytes
 from cube_duck.storage.packing import forecast_packed
+from cube_duck.support.memory import release_freed_memory
 
 _BYTES_PER_CLASS = 50  # of a table's budget
 _VALUES_SHARE = 0.2  # of a table's budget, for the values of a link's keys
@@ -70,6 +71,7 @@ def fit_keys(
     spare = budget.bytes - stored_bytes(replace(without_tables, tables=(*tables.values(),)))
     # The smallest tables come first, and leave what they do not need to the others.
     for done, number in enumerate(sorted(samples, key=lambda n: schema.scans[n].row_count)):
+        release_freed_memory()
         left, sampled = len(samples) - done, samples[number].table
         stage = run.part(f"table {done + 1} of {len(samples)}", 1 / left)
         share = Budget(min(max(spare, 0) / left, per_table), budget.components)

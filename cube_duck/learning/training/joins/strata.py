@@ -55,7 +55,7 @@ def find_strata(
     row_of = np.full(len(strata) + 1, ABSENT)
     row_of[sample.key_ids[parent]] = np.arange(sample.table.sample.size)
     row_of[ABSENT] = ABSENT
-    columns = _other_columns(keys, sample, parent)
+    columns = sample.telling_columns(keys, [parent])
     pilots = [_pilot(keys, child, key, row_of, len(columns), run) for key, child in sampled.items()]
     if not (pilots := [pilot for pilot in pilots if len(pilot.parents)]):
         return strata
@@ -67,11 +67,6 @@ def find_strata(
         for line, grid, of_rows in zip(cells, grids, pieces, strict=True):
             line[ids] = 1 + cells_in(grid.edges, of_rows)
     return number_tuples(cells[:, :-1])[0]
-
-
-def _other_columns(keys: NumberedKeys, sample: KeyedSample, key: int) -> list[int]:
-    columns = range(len(sample.table.sample.columns))
-    return [column for column in columns if column not in keys.schema.keys[key].columns]
 
 
 def _variable(sample: KeyedSample, column: int, rows: np.ndarray) -> Variable:
@@ -88,7 +83,7 @@ def _pilot(
     run: TrainingRun,
 ) -> _Pilot:
     """Take one row for each of some keys, since the rows of one key are alike in any case."""
-    columns, own = _other_columns(keys, child, key), np.full(len(row_of), ABSENT)
+    columns, own = child.telling_columns(keys, [key]), np.full(len(row_of), ABSENT)
     order = run.random.permutation(child.table.sample.size)
     own[child.key_ids[key][order]] = order
     size = int(np.clip(_PAIRED_ROWS // max(len(columns) * parent_columns, 1), *_PILOT_ROWS))
