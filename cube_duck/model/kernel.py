@@ -21,13 +21,21 @@ from typing import NamedTuple
 import numpy as np
 
 from cube_duck.model.layout import Layout
-from cube_duck.support.compiling import compiled, compiled_sum, for_types_of
+from cube_duck.support.caching import lazy_attribute
+from cube_duck.support.compiling import (
+    compiled,
+    compiled_sum,
+    for_types_of,
+    inlined,
+    without_allocation,
+)
 
 _FACTOR, _FIRST_EDGE, _CELL_COUNT, _CELLS_AT, _TUPLE_CELLS_AT = range(5)
 _BY_CELL, _BY_ENTRY = -1, -2
 # As numpy's integers, these do not make numba compile a function anew for each plain constant.
-_NO_COLUMN, _FIRST_POWER, _OF_ENTRIES, _OF_TUPLES = np.array([-1, 1, _CELLS_AT, _TUPLE_CELLS_AT])
+_NO_FACTOR, _START, _OF_ENTRIES, _OF_TUPLES = np.array([-1, 0, _CELLS_AT, _TUPLE_CELLS_AT])
 _COMPONENTS_PER_ENTRY = 8  # a row of totals is read so much faster than single entries
+_FLAT = np.empty(0)
 _BLOCK = 512  # entries that are tested at a time
 _ENTRIES_PER_JUMP = 4  # so many are tested in turn in the time that one is added out of turn
 
@@ -42,20 +50,23 @@ class _Tests(NamedTuple):
     covers: np.ndarray  # each cell's part, for filters of several intervals
     weights: np.ndarray
     are_plain: bool  # whether each is a run of whole cells
+    has_weights: bool
 
 
-class EntryPoints(NamedTuple):
-    estimate: Callable[..., None]
-    apply_box: Callable[..., int]
+class EntryPoints:
+    """These are the kernel's functions for one layout. All other arrays must be plain doubles."""
 
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
 
-def entry_points(layout: Layout) -> EntryPoints:
-    """Return `estimate` and `apply_box` for one layout. All other arrays must be plain doubles."""
-    flat, rows = np.empty(0), np.empty((0, 0))
-    return EntryPoints(
-        partial(for_types_of(estimate, layout, flat, flat), layout),
-        partial(for_types_of(apply_box, layout, flat, 0, flat, rows, 0, 0, flat), layout),
-    )
+    @lazy_attribute
+    def estimate(self) -> Callable[..., None]:
+        return partial(for_types_of(estimate, self._layout, _FLAT, _FLAT), self._layout)
+
+    @lazy_attribute
+    def apply_box(self) -> Callable[..., None]:
+        given = self._layout, _FLAT, _FLAT, _FLAT[None], 0, 0, _FLAT
+        return partial(for_types_of(apply_box, *given), self._layout)
 
 
 @compiled
@@ -72,7 +83,7 @@ def estimate(layout: Layout, program: np.ndarray, found: np.ndarray) -> None:
                 total, at = total + ceiling, at + 2
                 continue
             _copy(layout.weights, rows[0])
-            at = apply_box(layout, program, at, nothing, rows, _NO_COLUMN, _FIRST_POWER, nothing)
+            at = _multiply_by_box(layout, program, at, nothing, rows, _NO_FACTOR)
             total += min(_sum(rows[0]), ceiling)
         found[query] = total
 
@@ -81,21 +92,38 @@ def estimate(layout: Layout, program: np.ndarray, found: np.ndarray) -> None:
 def apply_box(
     layout: Layout,
     program: np.ndarray,
-    at: int,
     tables: np.ndarray,
     rows: np.ndarray,
     hidden: int,
     power: int,
     by_cell: np.ndarray,
-) -> int:
-    """Multiply each component's `rows[0]` by its share in the box at `at`; return where that ends.
+) -> None:
+    """Multiply each component's `rows[0]` by its share in a box.
 
     `rows` has a row for each node of the mixture. If `hidden` is a column and not -1, `rows[0]`
     holds shares, and the passing rows are added to `by_cell` by their cell of that column. Each row
     counts for this `power`, 1 or 2, of its chance to pass.
     """
-    places, factors, end = _read_box(program, at, layout.columns)
     home = layout.columns[hidden, _FACTOR] if hidden >= 0 else -1
+    _multiply_by_box(layout, program, _START, tables, rows, home)
+    if hidden >= 0:
+        (places, factors, _), scales = (
+            _read_box(program, _START, layout.columns),
+            np.empty(rows.shape[1]),
+        )
+        for k in range(len(scales)):
+            share = rows[0, k] if power == 1 else rows[0, k] * rows[0, k]
+            scales[k] = share * (layout.weights[k] / layout.sizes[home, k])
+        tests = _compile_tests(layout, program, _filters_on(home, places, factors), tables)
+        _add_by_cell(layout, tests, hidden, scales, power, by_cell)
+
+
+@inlined
+def _multiply_by_box(
+    layout: Layout, program: np.ndarray, at: int, tables: np.ndarray, rows: np.ndarray, home: int
+) -> int:
+    """Apply the box at `at`, but for its filters on the factor `home`. Returns where it ends."""
+    places, factors, end = _read_box(program, at, layout.columns)
     passing, is_used = np.empty(rows.shape[1]), np.zeros(len(rows), np.bool_)
     is_used[0] = True
     # Factors with one range come first: they are cheap, and they empty components for the others.
@@ -119,13 +147,6 @@ def apply_box(
         if is_used[node]:
             parent = _use_node(layout.parents[node - 1], rows, is_used)
             _mix(rows[node], layout.mixings[node - 1], passing, parent)
-
-    if hidden >= 0:
-        for k in range(len(passing)):
-            share = rows[0, k] if power == 1 else rows[0, k] * rows[0, k]
-            passing[k] = share * (layout.weights[k] / layout.sizes[home, k])
-        tests = _compile_tests(layout, program, _filters_on(home, places, factors), tables)
-        _add_by_cell(layout, tests, hidden, passing, power, by_cell)
     return end
 
 
@@ -162,7 +183,7 @@ def _use_node(node: int, rows: np.ndarray, is_used: np.ndarray) -> np.ndarray:
     return rows[node]
 
 
-@compiled
+@without_allocation
 def _passing(layout: Layout, program: np.ndarray, at: int, out: np.ndarray) -> None:
     """Write each component's rows in the intervals of one filter."""
     column = layout.columns[int(program[at])]
@@ -183,7 +204,7 @@ def _passing(layout: Layout, program: np.ndarray, at: int, out: np.ndarray) -> N
                 _add_cells(layout, high, high + 1, high_part, out)
 
 
-@compiled
+@without_allocation
 def _cells(edges: np.ndarray, low: float, high: float) -> tuple[int, int, float, float]:
     """Return the first and the last cell that an interval reaches, and the part of each in it."""
     first, last = _below(edges, low, True), _below(edges, high, False)
@@ -192,7 +213,7 @@ def _cells(edges: np.ndarray, low: float, high: float) -> tuple[int, int, float,
     return first, last, first_part, last_part
 
 
-@compiled
+@without_allocation
 def _below(edges: np.ndarray, rank: float, or_at: bool) -> int:
     """Return the last cell that starts below a rank."""
     low, high = 0, len(edges) - 1
@@ -205,7 +226,7 @@ def _below(edges: np.ndarray, rank: float, or_at: bool) -> int:
     return low
 
 
-@compiled
+@without_allocation
 def _add_cells(layout: Layout, low: int, high: int, part: float, out: np.ndarray) -> None:
     """Add a part of each component's rows between two edges, in the cheaper of two ways."""
     if low >= high:
@@ -225,7 +246,7 @@ def _add_cells(layout: Layout, low: int, high: int, part: float, out: np.ndarray
     _add_entries(layout.components, layout.amounts, end_mark, end, part, out)
 
 
-@compiled
+@without_allocation
 def _add_entries(
     components: np.ndarray, amounts: np.ndarray, start: int, end: int, part: float, out: np.ndarray
 ) -> None:
@@ -268,7 +289,7 @@ def _settle(
 def _compile_tests(
     layout: Layout, program: np.ndarray, places: np.ndarray, tables: np.ndarray
 ) -> _Tests:
-    count, needed, are_plain = len(places), 0, True
+    count, needed, are_plain, has_weights = len(places), 0, True, False
     kinds, columns = np.empty(count, np.int64), np.empty((count, 5), np.int64)
     ends, parts = np.zeros((count, 2), np.int64), np.ones((count, 2))
     for test, at in enumerate(places):
@@ -289,11 +310,12 @@ def _compile_tests(
             for cell in range(low, high + 1):
                 part = low_part if cell == low else high_part if cell == high else 1.0
                 covers[ends[test, 0] + cell] += part
+        has_weights |= kinds[test] < 0
         are_plain &= kinds[test] == 2 and parts[test, 0] == parts[test, 1] == 1
-    return _Tests(kinds, columns, ends, parts, covers, tables, are_plain)
+    return _Tests(kinds, columns, ends, parts, covers, tables, are_plain, has_weights)
 
 
-@compiled
+@without_allocation
 def _test(
     tests: _Tests, cells: np.ndarray, field: int, start: int, origin: int, chances: np.ndarray
 ) -> None:
@@ -373,7 +395,7 @@ def _add_by_tuple(
     firsts, starts, allowed = layout.firsts[group], layout.tuple_starts[first:], 0
     for k in range(len(is_unsure)):
         allowed += (firsts[k + 1] - firsts[k]) * is_unsure[k]
-    if not 0 < count < allowed // 2 or tests.kinds.min() < 0:
+    if not 0 < count < allowed // 2 or tests.has_weights:
         return False
     chances, found, entries = np.empty(_BLOCK), 0, 0
     tuples, parts = np.empty(count + 1, np.int32), np.empty(count + 1)
@@ -426,7 +448,7 @@ def _add_by_cell(
             by_cell[np.uint32(cells[n])] += chances[n]
 
 
-@compiled
+@without_allocation
 def _keep(tests: _Tests, cells: np.ndarray, start: int, rows: np.ndarray, kept: np.ndarray) -> None:
     """Write the rows of the entries from `start` on that pass plain tests, and 0 for the others."""
     for n in range(len(kept)):
@@ -438,7 +460,7 @@ def _keep(tests: _Tests, cells: np.ndarray, start: int, rows: np.ndarray, kept: 
             kept[n] *= (tested[n] >= low) & (tested[n] <= high)
 
 
-@compiled
+@without_allocation
 def _mix(shares: np.ndarray, mixing: np.ndarray, mixed: np.ndarray, parent: np.ndarray) -> None:
     _fill(mixed, 0.0)
     for child in range(len(shares)):
@@ -450,7 +472,7 @@ def _mix(shares: np.ndarray, mixing: np.ndarray, mixed: np.ndarray, parent: np.n
         parent[k] *= mixed[k]
 
 
-@compiled
+@without_allocation
 def _multiply(rows: np.ndarray, passing: np.ndarray, sizes: np.ndarray) -> None:
     for k in range(len(rows)):
         rows[k] = rows[k] * passing[k] / sizes[k]
@@ -467,13 +489,13 @@ def _sum(values: np.ndarray) -> float:
 # Numba's own slice assignment is slower, and takes seconds to compile.
 
 
-@compiled
+@without_allocation
 def _fill(values: np.ndarray, value: float) -> None:
     for k in range(len(values)):
         values[k] = value
 
 
-@compiled
+@without_allocation
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for k in range(len(source)):
         target[k] = source[k]

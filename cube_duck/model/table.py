@@ -90,7 +90,7 @@ class TableModel:
     @cached_property
     def _prepared(self) -> tuple[LazyLayout, kernel.EntryPoints]:
         lazy = LazyLayout(self.mixture, self.groups, self.axes)
-        return lazy, kernel.entry_points(lazy.arrays)
+        return lazy, kernel.EntryPoints(lazy.arrays)
 
     @property
     def _lazy(self) -> LazyLayout:
@@ -242,6 +242,6 @@ class TableModel:
         if kept:
             shares[0, :components] = kept.by_component
         self._prepared[1].apply_box(
-            np.array(program, np.float64), 0, joined, shares, hidden, power, by_cell
+            np.array(program, np.float64), joined, shares, hidden, power, by_cell
         )
         return shares[0, :components]

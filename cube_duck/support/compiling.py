@@ -68,6 +68,16 @@ def compiled_sum(function: F) -> F:
     return compiled(function, fastmath={"reassoc"})
 
 
+def inlined(function: F) -> F:
+    """Compile a function only as a part of its callers, so that it is optimised once."""
+    return compiled(function, inline="always")
+
+
+def without_allocation(function: F) -> F:
+    """Compile a function that makes no array, without the reference counts that slow both down."""
+    return compiled(function, _nrt=False)
+
+
 def for_types_of(function: F, *arguments: Any) -> F:
     """Return the code for arguments of just these types. Calling it saves finding their types."""
     if numba.config.DISABLE_JIT:
