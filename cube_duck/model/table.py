@@ -150,7 +150,7 @@ class TableModel:
         return program
 
     def run(self, program: Sequence[float], queries: int) -> np.ndarray:
-        """Return the rows of each of so many queries, whose programs follow one another."""
+        """Return the rows of each of so many queries, whose `program`s follow one another."""
         found = np.empty(queries)
         self._prepared[1].estimate(np.array(program, np.float64), found)
         return np.minimum(found, self.row_count, out=found)

@@ -48,7 +48,7 @@ def test_a_long_run_of_unions_is_estimated(con, tiny):
 
 
 @pytest.mark.parametrize(
-    "condition", ["NOT o.total <> C.age ** 2", "hash(o.total, random()) <> 3", "total<>'x'||age"]
+    "condition", ["NOT o.total > C.age ** 2", "hash(o.total, age) <> 3", "total<>'x'||age"]
 )
 def test_a_refusal_quotes_the_users_own_words(trained, condition):
     query = f"FROM orders o JOIN customers c ON (o.customer = c.id AND age > 70) OR {condition}"

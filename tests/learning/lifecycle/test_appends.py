@@ -9,6 +9,7 @@ from tables import SHOP_JOINS, SHOP_SQL, WEATHER_SQL, count, one, raw_bounds
 import cube_duck
 from cube_duck import CubeWarning
 from cube_duck.learning.scanning import counting
+from cube_duck.learning.training import methods
 from cube_duck.model.splits import Splits
 from cube_duck.querying.models import session
 
@@ -72,7 +73,10 @@ def test_an_append_that_hides_an_update_takes_a_recount(con, cube, counted):
 
 
 @pytest.mark.parametrize("options", [{}, {"max_bytes": 120_000}], ids=["own", "shared classes"])
-def test_a_join_takes_in_new_keys_without_reading_old_rows(con, cube, counted, options):
+def test_a_join_takes_in_new_keys_without_reading_old_rows(
+    con, cube, counted, options, monkeypatch
+):
+    monkeypatch.setattr(methods, "_AS_GOOD", 0)  # networks cannot be added to
     con.execute(SHOP_SQL)
     cube.train_join("shop", SHOP_JOINS, components=30, **options)
     counted.clear()

@@ -28,11 +28,11 @@ def held(monkeypatch):
     """Makes background work free, and holds it in the middle of a join's training until let go."""
     reached, released, fit = threading.Event(), threading.Event(), join_fitting.fit_keys
 
-    def holding(keys, samples, budget, run, inherited):
+    def holding(keys, samples, budget, run, *others):
         reached.set()
         while not released.wait(0.01):
             run.step("held")
-        return fit(keys, samples, budget, run, inherited)
+        return fit(keys, samples, budget, run, *others)
 
     monkeypatch.setattr(join_fitting, "fit_keys", holding)
     monkeypatch.setattr(on_demand, "_SECONDS_PER_SAMPLED_VALUE", 0)

@@ -124,9 +124,9 @@ def test_a_batch_in_torch_equals_the_kernel(trained, name, method):
     if method == "paper":
         trained[1].train("weather", method=method, components=5, sample_rows=500, max_seconds=1)
     model, program = program_of(trained[1])
-    expected = model.run(program, 50)
+    layout, expected = model.layout, model.run(program, 50)
     assert expected.sum() > 100
-    found = batch.estimate_on_device(model.layout, program, 50, torch.device(name))
+    found = batch.estimate_on_device(layout, program, 50, torch.device(name))
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
