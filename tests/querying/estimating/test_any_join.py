@@ -47,6 +47,8 @@ def graphs():
         for name, edges, nodes in ("few", 150, 30), ("many", 6000, 250):
             con.execute(GRAPH.format(name, edges, nodes))
             cube.train_join(name, [f"{name}.s = {name}.d"])
+        # DuckDB 1.4.0 can miscount an anti join with an inequality, once it has flipped it.
+        con.execute("SET disabled_optimizers = 'build_side_probe_side'")
         yield con, cube
 
 
