@@ -11,7 +11,6 @@ from typing import Any, cast
 import duckdb
 from duckdb import DuckDBPyConnection as Connection
 
-from cube_duck.database.bind_only import evaluate_by_binding
 from cube_duck.database.connection import scalar, scratch
 from cube_duck.database.names import quote
 from cube_duck.errors import CubeError, first_line
@@ -40,9 +39,8 @@ def is_in_transaction(connection: Connection) -> bool:
 
     An unfinished result counts too, since it keeps its transaction open.
     """
-    return evaluate_by_binding(connection, ["txid_current()"]) == evaluate_by_binding(
-        connection, ["txid_current()"]
-    )
+    named_after_it = "FROM query('SELECT 1 AS x' || txid_current())"  # it is bound, and not run
+    return connection.sql(named_after_it).columns == connection.sql(named_after_it).columns
 
 
 def would_commit_alone(connection: Connection) -> bool:

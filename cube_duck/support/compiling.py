@@ -6,10 +6,12 @@ Importing this module imports numba, so only the modules that hold compiled loop
 from __future__ import annotations
 
 import hashlib
+import os
 import re
+import subprocess
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from pickle import UnpicklingError
@@ -83,6 +85,38 @@ def for_types_of(function: F, *arguments: Any) -> F:
     if numba.config.DISABLE_JIT:
         return function
     return cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
+
+
+@contextmanager
+def compiled_aside(function: Callable[..., Any], first_use: Callable[[], None]) -> Iterator[None]:
+    """If a function has never been compiled, have a second process do that meanwhile.
+
+    Numba compiles one function at a time in a process. Whichever of the two gets there first
+    compiles, and the other loads the code, so a failure of the second costs nothing.
+    """
+    process = None
+    if _has_empty_cache(function) and sys.executable and not hasattr(sys, "frozen"):
+        program = f"from {first_use.__module__} import {first_use.__name__} as use; use()"
+        with suppress(OSError):
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-c", program],
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+    try:
+        yield
+    finally:
+        if process:
+            process.kill()
+            process.wait()
+
+
+def _has_empty_cache(dispatcher: Any) -> bool:
+    if numba.config.DISABLE_JIT or dispatcher.signatures or not dispatcher.stats.cache_path:
+        return False
+    return not any(Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__qualname__}-*"))
 
 
 @cache

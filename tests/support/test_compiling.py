@@ -113,3 +113,28 @@ cube = cube_duck.register(con)
 warnings.simplefilter("ignore", cube_duck.CubeWarning)
 print(round(cube.cardinality(cube.train("t", components=4), "x < 70 AND y < 9")))"""
     assert python(program) == "70"
+
+
+@pytest.mark.parametrize(("aside", "compiles_itself"), [("pass", False), ("os._exit(1)", True)])
+def test_a_second_process_compiles_meanwhile_or_else_the_first_does(folder, aside, compiles_itself):
+    (folder / "work.py").write_text(
+        f"import os{LOOP}def use():\n open('begun', 'w'); {aside}; product(Pair(1, 1))"
+    )
+    (folder / "loop.py").write_text("""import os, work
+from cube_duck.support.compiling import compiled_aside
+with compiled_aside(work.product, work.use):
+    if not os.path.exists("begun"): os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)
+    print(work.product(work.Pair(2, 21)))""")
+    assert compiles(start(folder)) == compiles_itself
+    assert not compiles(start(folder))
+
+
+def test_the_kernel_that_is_compiled_meanwhile_is_the_one_that_a_model_needs():
+    program = """import duckdb, cube_duck
+from cube_duck.model import kernel, warm_up
+warm_up.use_the_kernel()
+con = duckdb.connect()
+con.execute("CREATE TABLE t AS SELECT range AS x, range % 7 AS y FROM range(300)")
+cube = cube_duck.register(con)
+print(cube.cardinality(cube.train("t"), "x < 70 AND y < 1"), len(kernel.estimate.signatures))"""
+    assert python(program) == "10.0 1"

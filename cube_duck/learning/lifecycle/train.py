@@ -36,14 +36,16 @@ def fit_and_store(
     """
     # numba is slow to import
     from cube_duck.learning.lifecycle import fitting, join_fitting
+    from cube_duck.model.warm_up import compiling_the_kernel
 
     call, recipe = training.call, training.recipe
     request = JoinRequest(training.catalog, recipe, tables) if recipe.strategy else None
 
     def fit(job: Job) -> FittedModel | None:
-        if request:
-            return join_fitting.fit_join(training, job, request)
-        return fitting.fit_one_table(training, job, tables[0], data, cluster)
+        with compiling_the_kernel():
+            if request:
+                return join_fitting.fit_join(training, job, request)
+            return fitting.fit_one_table(training, job, tables[0], data, cluster)
 
     with call.caller.cursor() as cursor:
         store.require_writable(cursor, training.home)

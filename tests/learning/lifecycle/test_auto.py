@@ -183,7 +183,9 @@ def test_closing_the_connection_stops_the_worker_and_frees_the_file(tmp_path, he
     assert held[0].wait(30)
     con.close()
     join_workers()
-    program = "import sys, duckdb; con = duckdb.connect(sys.argv[1]); print(con.sql('FROM p').shape)"
+    program = (
+        "import sys, duckdb; con = duckdb.connect(sys.argv[1]); print(con.sql('FROM p').shape)"
+    )
     assert python(program, path) == "(20000, 3)"
 
 
