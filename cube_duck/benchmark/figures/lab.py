@@ -118,21 +118,21 @@ class Lab:
         return self._done[name]
 
     def train(self, database: str, subject: str, **options: Any) -> dict[str, Any]:
-        return self._in_own_process(_train, database, subject=subject, **options)
+        return self.in_own_process(_train, database, subject=subject, **options)
 
     def analyzed(self, database: str, folder: Path, **options: Any) -> dict[str, Any]:
         """Load and analyze a database once, and return what that cost."""
 
         def load_and_analyze() -> dict[str, Any]:
             self.load(database, folder)
-            return self._in_own_process(_analyze, database, **options)
+            return self.in_own_process(_analyze, database, **options)
 
         return self.once(database, load_and_analyze)
 
     def workload(self, setup: Setup, name: str) -> Workload:
         return read_workload(self.folder / setup.folder / f"{name}.csv")
 
-    def _in_own_process(self, work: _Work, database: str, **options: Any) -> dict[str, Any]:
+    def in_own_process(self, work: _Work, database: str, **options: Any) -> dict[str, Any]:
         """Work on a database in a process of its own, so that the peak memory is this work's."""
         options = {"seed": self.seed, "device": self.device, **options}
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
@@ -178,11 +178,11 @@ def _analyze(cube: cube_duck.Cube, **options: Any) -> dict[str, Any]:
 
 
 def _memory(model_bytes: int) -> dict[str, Any]:
-    return {"peak_mb": _peak_megabytes(), "model_mb": round(model_bytes / 1e6, 2)}
+    return {"peak_mb": megabytes("VmHWM"), "model_mb": round(model_bytes / 1e6, 2)}
 
 
-def _peak_megabytes() -> int | None:
-    """Return this process's peak on Linux. getrusage would report the parent's peak too."""
+def megabytes(field: str) -> int | None:
+    """Read this process's memory on Linux. getrusage would report the parent's peak too."""
     status = Path("/proc/self/status")
-    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    found = re.search(rf"{field}:\s*(\d+) kB", status.read_text()) if status.exists() else None
     return round(int(found[1]) * 1024 / 1e6) if found else None

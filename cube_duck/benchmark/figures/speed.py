@@ -12,11 +12,13 @@ import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection as Connection
 
+from cube_duck.api.handle import Cube
 from cube_duck.benchmark.figures import large, ordinary
-from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, ResultRows
+from cube_duck.benchmark.figures.lab import BJAQ5, STATS, Lab, ResultRows, megabytes
 from cube_duck.database.connection import registered
 from cube_duck.learning.scanning.tables import plan_scan
 from cube_duck.learning.workloads.styles import STYLES, conjunction, in_turn, table_filters
+from cube_duck.model.warm_up import use_the_kernel
 
 _ROUNDS = 5
 _PER_ROUND = 200
@@ -86,7 +88,7 @@ def _ways(lab: Lab, database: str, table: str) -> dict[str, Any]:
         def each(function: Callable[[str], object], size: int = _PER_ROUND) -> float:
             return mean_microseconds(rounds(size), function)[0]
 
-        styles = in_turn(list(STYLES), _ROUNDS * (4 * _PER_ROUND + _BATCH))
+        styles = in_turn(list(STYLES), _ROUNDS * (5 * _PER_ROUND + _BATCH))
         filters = table_filters(
             connection, plan_scan(connection, table, table, None), styles, lab.seed
         )
@@ -97,15 +99,28 @@ def _ways(lab: Lab, database: str, table: str) -> dict[str, Any]:
             "column_us": mean_microseconds([[texts] for texts in rounds(_BATCH)], column)[0]
             / _BATCH,
             "statement_us": each(partial(fetch, f"SELECT cube_selectivity('{table}', ?)")),
+            "bounds_us": each(lambda text: cube.bounds(f"FROM {table} WHERE {text}")),
             "count_us": each(partial(_count, connection, table), _PER_ROUND // 4),
         }
+        rest = [next(unused) for _ in range(_PER_ROUND)]
     return (
         {"table": table}
         | {name: round(us) for name, us in times.items()}
-        | {
-            "times_count": round(times["count_us"] / times["selectivity_us"]),
-        }
+        | {"times_count": round(times["count_us"] / times["selectivity_us"])}
+        | lab.in_own_process(_load, database, table=table, predicates=rest)
     )
+
+
+def _load(cube: Cube, table: str, predicates: Sequence[str], **_: Any) -> dict[str, Any]:
+    """Measure a model's first estimate, and its memory after many, with the kernel loaded."""
+    use_the_kernel()
+    before, started = megabytes("VmRSS"), time.perf_counter()
+    cube.selectivity(table, predicates[0])
+    seconds = time.perf_counter() - started
+    for predicate in predicates:
+        cube.selectivity(table, predicate)
+    after = megabytes("VmRSS")
+    return {"load_ms": round(1e3 * seconds), "memory_mb": after and before and after - before}
 
 
 def _count(connection: Connection, table: str, predicate: str) -> object:
