@@ -33,19 +33,20 @@ _UNPACKING_THREADS = 2
 _FEWEST_PACKED = 256  # a shorter array of integers or texts stays a list, which SQL can read
 
 
-def to_rows(arrays: Arrays) -> pa.Table:
-    rows = [
-        {"path": path, "shape": array.shape, "chunk": number, _column_for(array): chunk}
-        for path, array in arrays.items()
-        for number, chunk in enumerate(_chunks(array))
-    ]
+def to_rows(arrays: Arrays) -> tuple[pa.Table, int]:
+    """Return the rows that store some arrays, and their `size_in_bytes`."""
+    rows, size = [], 0
+    for path, array in arrays.items():
+        for number, chunk in enumerate(_chunks(array)):
+            column, size = _column_for(array), size + _size(chunk)
+            rows.append({"path": path, "shape": array.shape, "chunk": number, column: chunk})
     types = {name: "string" if dtype == "object" else dtype for name, dtype in _LISTS.items()}
     schema = pa.schema(
         [("path", pa.string()), ("shape", pa.list_(pa.int64())), ("chunk", pa.int32())]
         + [(name, pa.list_(pa.type_for_alias(alias))) for name, alias in types.items()]
         + [("packed", pa.binary())]
     )
-    return pa.Table.from_pylist(rows, schema)
+    return pa.Table.from_pylist(rows, schema), size
 
 
 def from_rows(rows: Iterable[Mapping[str, Any]]) -> Arrays:
@@ -88,13 +89,13 @@ def checksum(arrays: Arrays) -> str:
 
 def size_in_bytes(arrays: Arrays) -> int:
     """Return the arrays' size as they are handed to DuckDB, which may compress them further."""
-    size = 0
-    for array in arrays.values():
-        if _column_for(array) == "packed":
-            size += sum(map(len, _chunks(array)))
-        else:
-            size += len("".join(array).encode()) if array.dtype == object else array.nbytes
-    return size
+    return sum(_size(chunk) for array in arrays.values() for chunk in _chunks(array))
+
+
+def _size(chunk: np.ndarray | bytes) -> int:
+    if isinstance(chunk, bytes):
+        return len(chunk)
+    return len("".join(chunk).encode()) if chunk.dtype == object else chunk.nbytes
 
 
 def _column_for(array: np.ndarray) -> str:

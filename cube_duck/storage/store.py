@@ -175,11 +175,11 @@ def save(
     arrays = encode(model)
     model_id = uuid4().hex
     models = quote(database, SCHEMA, "models")
-    parts = asdict(description)
+    parts, (chunks, size) = asdict(description), array_rows.to_rows(arrays)
     row = [description.name, model_id, FORMAT_VERSION, array_rows.checksum(arrays)]
-    row += [array_rows.size_in_bytes(arrays), parts["sources"], parts["recipe"], parts["report"]]
+    row += [size, parts["sources"], parts["recipe"], parts["report"]]
     with (
-        registered(cursor, array_rows.to_rows(arrays)) as rows,
+        registered(cursor, chunks) as rows,
         _writing(cursor, database, description.name),
     ):
         cursor.execute(f"CREATE SCHEMA IF NOT EXISTS {quote(database, SCHEMA)}")
