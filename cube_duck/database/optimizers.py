@@ -105,5 +105,14 @@ def semi_joins_are_reliable() -> bool:
         return bool(scalar(connection, f"SELECT count(*) = 1 FROM {joined}"))
 
 
+@cache
+def subqueries_ignore_time_zones() -> bool:
+    """Tell whether IN takes a subquery's timestamps for UTC, where = takes them for local times."""
+    test = "TIMESTAMPTZ '2000-01-01 00:00:00+00' IN (SELECT TIMESTAMP '2000-01-01')"
+    with scratch() as connection, connection.cursor() as cursor:
+        cursor.execute("SET SESSION TimeZone = 'Asia/Tokyo'")
+        return bool(scalar(cursor, f"SELECT {test}"))
+
+
 def _disable(cursor: Connection, optimizers: str) -> None:
     cursor.execute(f"SET disabled_optimizers = {quote_text(optimizers)}")

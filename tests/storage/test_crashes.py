@@ -78,7 +78,8 @@ def test_a_kill_at_any_step_of_a_write_leaves_the_old_model_or_the_new(grown, ac
 
 def test_a_failed_write_leaves_the_old_model(con, tiny, monkeypatch):
     con.execute("INSERT INTO t FROM t")
-    monkeypatch.setattr(store.array_rows, "size_in_bytes", lambda _: "not a number")
+    to_rows = store.array_rows.to_rows
+    monkeypatch.setattr(store.array_rows, "to_rows", lambda a: (to_rows(a)[0], "not a number"))
     with pytest.raises(StorageError, match="unchanged"):
         tiny.train("t")
     assert tiny.cardinality("t", "x >= 0 AND y >= 0") == 100

@@ -85,7 +85,7 @@ class NoFacts(NamedTuple):
 class Expander:
     def __init__(self, facts: Facts) -> None:
         self.restrictor = Restrictor(self)
-        self.is_true = facts.is_true
+        self.is_true, self.types_of = facts.is_true, facts.types_of
         self.constant_rows, self.long_list = facts.constant_rows, facts.long_list
         self._facts = facts
         self._aliases: Counter[str] = Counter()

@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
-from cube_duck.database.types import find_type
+from cube_duck.database.optimizers import subqueries_ignore_time_zones
+from cube_duck.database.types import Family, find_type
 from cube_duck.errors import CubeError, LimitExceeded, UnsupportedSQL, excerpt
 from cube_duck.querying.filters.literals import may_lose_digits
 from cube_duck.querying.plan.nodes import Condition, Node, Padding, Ref, Subquery, Unknown
@@ -46,6 +47,7 @@ from cube_duck.querying.sql.expressions import (
 MAX_TERMS = 512
 _MOST_NODES = 10_000
 _NULL_IF_FIRST_IS = ("=", "<", "<=", ">", ">=", "between", "in", "like")
+_ZONED = "TIMESTAMP WITH TIME ZONE"
 
 
 class TooManyTerms(LimitExceeded):
@@ -71,6 +73,7 @@ class Expansion(Protocol):
     def node(self, node: Node, outer: Bindings) -> list[Term]: ...
     def constant_rows(self, node: Node) -> Sequence[Sequence[Expression]] | None: ...
     def long_list(self, node: Node) -> ConstantQuery | None: ...
+    def types_of(self, node: Node) -> Sequence[str] | None: ...
     def typed(self, value: Expression) -> Expression: ...
     def is_true(self, condition: Expression) -> bool: ...
 
@@ -167,6 +170,7 @@ class Restrictor:
         *tested, subquery = condition.operands
         assert isinstance(subquery, Subquery)
         fields = row_fields(tested[0]) if tested else ()
+        fields = [self._in_zone(term, *pair, subquery.node) for pair in enumerate(fields)]
         if listed := self._as_list(fields, subquery.node):
             return self._assume(term, listed, wanted)
         is_paired = len(fields) in (0, len(subquery.node.names))
@@ -179,6 +183,21 @@ class Restrictor:
         if nulls_count:
             return self._not_in(term, fields[0], rows, equal)
         return (self.matched if wanted.truth == wanted.holds else self.unmatched)(term, equal)
+
+    def _in_zone(self, term: Term, place: int, field: Expression, subquery: Node) -> Expression:
+        """Read a time with a zone as DuckDB does against a subquery's constants without one."""
+        own = (c.leaf.table and c.leaf.table.types.get(c.name) for c in columns_in(field))
+        if _ZONED not in own or not subqueries_ignore_time_zones():
+            return field
+        types = self._expansion.types_of(subquery) or ()
+        theirs = find_type(types[place]) if place < len(types) else None
+        if not theirs or theirs.family not in (Family.DATE, Family.TIMESTAMP):
+            return field
+        rows = self._expansion.node(subquery, term.values) if subquery.generators is None else ()
+        if any(row.leaves for row in rows):  # no model joins such keys
+            return field
+        form = "if(typeof(", f") = '{_ZONED}', timezone('UTC', ", "::TIMESTAMPTZ), ", ")"
+        return Operation("if", form, (field,) * 3)
 
     def _as_list(self, fields: Sequence[Expression], subquery: Node) -> Expression | None:
         """Write IN with a subquery of constants as IN with a list."""

@@ -40,6 +40,28 @@ def test_values_that_share_a_key_or_lie_at_an_end(con, cube, value, rest, expect
     assert raw_bounds(cube, f"FROM t {rest}") == expected
 
 
+@pytest.mark.parametrize(
+    "test",
+    [
+        "x IN (VALUES ({}))",
+        "x NOT IN (VALUES ({}), (NULL::DATE), (DATE '1970-01-01'))",
+        "x IN (SELECT {})",
+        "x + INTERVAL 1 DAY IN (VALUES ({}))",
+        "x::DATE IN (VALUES ({}))",
+        "(x, 1) IN (SELECT {}, 1)",
+        "x IN ({})",
+    ],
+)
+def test_a_subquery_of_times_without_a_zone(con, cube, test):
+    con.execute("""SET TimeZone = 'America/New_York'; CREATE TABLE t AS
+        SELECT TIMESTAMPTZ '2020-01-01' + INTERVAL (range % 3) DAY AS x FROM range(30)""")
+    cube.train("t")
+    for value in "DATE '2020-01-02'", "TIMESTAMP '2020-01-02 05:00:00'":
+        truth = count(con, "t", wanted := test.format(value))
+        low, high = raw_bounds(cube, query := f"FROM t WHERE {wanted}")
+        assert low <= truth == cube.estimate(query) <= high, query
+
+
 def test_an_edge_that_compares_more_finely_than_its_link(con, cube):
     con.execute("""CREATE TABLE a AS SELECT (16777210 + range)::INTEGER AS k FROM range(40);
                    CREATE TABLE b AS SELECT k::FLOAT AS k FROM a""")
