@@ -15,6 +15,9 @@ from cube_duck.model.counts import Group
 from cube_duck.model.table import Column, TableModel
 from cube_duck.storage.format import forecast_bytes, stored_bytes
 
+# Of a model's counts. Rows cannot be added to networks, so the first refresh must count all again.
+_LEAST_SAVING = 0.1
+
 
 def network_bytes(run: TrainingRun) -> int:
     return 4 * (run.shape.size + 1)  # with its share of NULLs
@@ -27,13 +30,13 @@ def network_count(columns: Sequence[Column], budget: Budget, usual: int, run: Tr
 
 
 def with_networks(model: TableModel, run: TrainingRun) -> TableModel:
-    """Give networks to each lone, ordered column of many values whose counts take more room."""
-    least_bytes = network_bytes(run) * len(model.mixture.weights)
-    axes = {}
-    for group in model.groups:
+    """Give networks to each lone, ordered column of many values whose counts take far more room."""
+    sizes, axes = [forecast_bytes(group.counts) for group in model.groups], {}
+    least_bytes = network_bytes(run) * len(model.mixture.weights) + _LEAST_SAVING * sum(sizes)
+    for group, size in zip(model.groups, sizes, strict=True):
         [column, *others] = group.columns
         is_lone = not others and column < len(model.columns)
-        is_large = is_lone and forecast_bytes(group.counts) > least_bytes and not run.is_late()
+        is_large = is_lone and size > least_bytes and not run.is_late()
         if is_large and (axis := _axis(model, group, run)):
             axes[column] = axis
     groups = tuple(group for group in model.groups if group.columns[0] not in axes)

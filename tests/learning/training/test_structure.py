@@ -99,6 +99,13 @@ def test_networks_carry_a_column_where_they_measure_as_well_as_its_counts(con, c
     assert worst_error(con, cube, "t", ["smooth < 300000 AND a > 40"]) < 1.02
 
 
+def test_networks_that_save_little_leave_the_counts_that_a_refresh_adds_to(con, cube):
+    con.execute(f"""CREATE TABLE t AS SELECT a, a // 7 AS twin, (40 * {uniform(2)})::INT / 7 smooth,
+        (400 * {uniform(3)})::INT AS b FROM (
+            SELECT i, (60000 * {uniform(1)})::INT AS a FROM range(200000) r(i))""")
+    assert cube.models(cube.train("t", components=1))[0]["networks"] == []
+
+
 def test_networks_are_cut_to_their_components_and_keep_the_marginal(con, cube, always_networks):
     con.execute(f"""CREATE TABLE t AS SELECT i % 4 AS a, (i % 4 * 1000 + 600 * {uniform(2)})::INT b,
                     (i * 7 % 11) AS c FROM range(20000) r(i)""")
