@@ -79,7 +79,7 @@ def count_appended(
         for plan, before, new in zip(plans, counted, rows.groups, strict=True)
     ]
     most = component_count(model.row_count + sample.row_count, 1, budget)
-    all_counts = GroupCounts(splits, resolutions, added).pruned(most)
+    all_counts = GroupCounts(splits, resolutions, added).pruned(most, run)
     by_piece = [np.diff(old) + new for old, new in zip(boundaries, rows.by_piece, strict=True)]
     whole = counted_columns(columns, rows, MARGINALS_SHARE * budget.bytes, olds)
     return CountedTable(assemble(whole, by_piece, all_counts, budget, run), census)

@@ -17,6 +17,7 @@ from cube_duck.model.counts import Counts, Group, group_on
 from cube_duck.model.splits import Splits
 from cube_duck.model.table import Column
 from cube_duck.storage.format import stored_bytes
+from cube_duck.support.threads import Threads
 
 MARGINALS_SHARE = 0.4  # of the bytes, at most
 
@@ -37,13 +38,17 @@ class GroupCounts(NamedTuple):
     def weights(self) -> np.ndarray:
         return self.counted[0].counts.rows_by_component()
 
-    def pruned(self, components: int) -> GroupCounts:
+    def pruned(self, components: int, run: TrainingRun) -> GroupCounts:
         """Undo the latest splits, until there are at most so many components."""
         if components >= self.splits.components:
             return self
         splits, merged = self.splits.pruned(components)
-        counted = [GridCounts(step, c.with_components(merged)) for step, c in self.counted]
-        return GroupCounts(splits, self.resolutions, counted)
+
+        def merge(group: GridCounts) -> GridCounts:
+            return GridCounts(group.step, group.counts.with_components(merged))
+
+        with Threads(min(run.threads, len(self.counted)), "cube-duck-prune") as pool:
+            return GroupCounts(splits, self.resolutions, list(pool.map(merge, self.counted)))
 
     def groups(self, by_piece: Sequence[np.ndarray], first_hidden: int) -> tuple[Group, ...]:
         """Return the counts as a model's groups, given the rows in each piece of each column."""
@@ -87,7 +92,7 @@ def shrunk(
             # Counts shrink more slowly than the components do.
             share = 0.97 * (max(most_bytes, 0) / size) ** 1.5
             smaller = GroupCounts(splits, resolutions, counted).pruned(
-                max(int(share * splits.components), 1)
+                max(int(share * splits.components), 1), run
             )
             splits, counted = smaller.splits, list(smaller.counted)
             sizes = [size_of(group.counts) for group in counted]
