@@ -53,8 +53,12 @@ class Race:
             alarms.cancel(watch)
             with self._deciding:  # after this, no interrupt can reach a later query
                 pass
-        # Even a result that came in time is lost, if it streams.
-        return INTERRUPTED if self._is_interrupted else result
+        if not self._is_interrupted:
+            return result
+        # Even a result that came in time is lost, if it streams. Until a statement ends it, the
+        # interrupt stays pending, and would fail whatever binds a file or fetches.
+        self._connection.execute("SELECT 1").fetchall()
+        return INTERRUPTED
 
     def _watch(self, should_stop: Callable[[], bool]) -> None:
         with suppress(Stopped, duckdb.Error):

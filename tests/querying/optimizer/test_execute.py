@@ -13,6 +13,7 @@ import cube_duck
 from cube_duck import CubeWarning, TooManyRows
 from cube_duck.api.handle import call_of
 from cube_duck.querying.optimizer import execute, planner
+from cube_duck.querying.optimizer.race import INTERRUPTED, Race
 
 pytestmark = pytest.mark.sql
 
@@ -140,6 +141,21 @@ def test_a_slow_query_on_a_temp_table_is_planned_the_next_time(con, cube, runs):
             thread.join()
     assert cube.execute(query).fetchall() == [(10**8, 6)]
     assert runs == ["duckdb", "ours"]
+
+
+def test_an_interrupt_that_comes_just_too_late_harms_no_later_work(con, tmp_path):
+    con.execute(f"COPY d TO '{tmp_path}/d.parquet'")
+    race, has_run = Race(con, head_start=0), threading.Event()
+
+    def finish_and_be_interrupted():
+        con.execute("FROM t")
+        has_run.set()
+        while not race._is_interrupted:
+            time.sleep(0.001)
+
+    assert race.run(finish_and_be_interrupted, has_run.wait) is INTERRUPTED
+    assert con.sql(f"FROM '{tmp_path}/d.parquet'").columns == ["k", "is_even"]
+    assert con.fetchall() == []
 
 
 def test_the_users_own_interrupt_is_raised(con, cube):
