@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from cube_duck.database.optimizers import try_is_reliable
+from cube_duck.database.quirks import try_is_reliable
 from cube_duck.querying.optimizer.aggregates import Combination, Partial, decompose, may_overflow
 from cube_duck.querying.optimizer.graph import JoinGraph, Mask, is_within
 from cube_duck.querying.optimizer.nulls import is_null_on

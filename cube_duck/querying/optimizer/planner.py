@@ -20,7 +20,7 @@ from functools import partial
 
 from cube_duck import options
 from cube_duck.database.names import TableName
-from cube_duck.database.optimizers import semi_joins_are_reliable
+from cube_duck.database.quirks import semi_joins_are_reliable
 from cube_duck.errors import CubeError, DamagedModel, UnsupportedSQL
 from cube_duck.querying.estimating.analysis import analyse_script
 from cube_duck.querying.estimating.rules import Rules

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
-from cube_duck.database.optimizers import subqueries_ignore_time_zones
+from cube_duck.database.quirks import subqueries_ignore_time_zones
 from cube_duck.database.types import Family, find_type
 from cube_duck.errors import CubeError, LimitExceeded, UnsupportedSQL, excerpt
 from cube_duck.querying.filters.literals import may_lose_digits
