@@ -48,7 +48,7 @@ def compiled(function: F, **options: Any) -> F:
             try:
                 return load_or_compile(signature)
             except (EOFError, UnpicklingError):  # a file was cut short
-                for path in Path(folder).glob(f"*.{function.__qualname__}-*"):
+                for path in _cached_files(dispatcher):
                     with suppress(OSError):
                         path.unlink()
                 with suppress(OSError, EOFError, UnpicklingError):
@@ -116,7 +116,11 @@ def compiled_aside(function: Callable[..., Any], first_use: Callable[[], None]) 
 def _has_empty_cache(dispatcher: Any) -> bool:
     if numba.config.DISABLE_JIT or dispatcher.signatures or not dispatcher.stats.cache_path:
         return False
-    return not any(Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__qualname__}-*"))
+    return not any(_cached_files(dispatcher))
+
+
+def _cached_files(dispatcher: Any) -> Iterator[Path]:
+    return Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__qualname__}-*")
 
 
 @cache
