@@ -39,7 +39,8 @@ def is_in_transaction(connection: Connection) -> bool:
 
     An unfinished result counts too, since it keeps its transaction open.
     """
-    named_after_it = "FROM query('SELECT 1 AS x' || txid_current())"  # it is bound, and not run
+    # This is bound, and not run. It is a `value_query` without the encoding, which adds a third.
+    named_after_it = "FROM query('SELECT 1 AS x' || txid_current())"
     return connection.sql(named_after_it).columns == connection.sql(named_after_it).columns
 
 
